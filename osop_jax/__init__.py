@@ -1,0 +1,5 @@
+"""Convex optimisation in JAX by online-scaled operator splitting."""
+
+
+class SolveWarning(RuntimeWarning):
+    """An eager solve did not succeed."""

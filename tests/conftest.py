@@ -1,0 +1,35 @@
+"""Tests run in float64 unless they ask otherwise, and draw their examples from a fixed seed."""
+
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public benchmark data beside the checkout."""
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the benchmark data folder ../shared/data is absent")
+    return SHARED_DATA
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision, for one test."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """A process can map only so many compiled programs, so drop them after each file."""
+    yield
+    jax.clear_caches()
