@@ -1,0 +1,69 @@
+"""Frozen dataclasses as pytrees, and the control flow that works on them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    jax.tree_util.register_dataclass(cls)
+    return cls
+
+
+class ByValue:
+    """Equality and hashing by content, for pytrees of options whose leaves are numbers."""
+
+    def _content(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *(x if isinstance(x, int | float) else id(x) for x in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    """`jnp.where` over two trees of one structure. Leaves that they share cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if the condition holds, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches and copies what they capture for each member.
+    This runs `update` only if some member needs it, and copies nothing. It has no reverse mode.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (jnp.asarray(condition), value),
+    )[1]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation is acting on some leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def same_layout(first: Any, second: Any) -> bool:
+    """Whether two trees have one structure, and leaves of the same shapes and types."""
+    (a, a_structure), (b, b_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return a_structure == b_structure and all(  # type: ignore[operator]
+        (x.shape, x.dtype) == (y.shape, y.dtype) for x, y in zip(a, b, strict=True)
+    )

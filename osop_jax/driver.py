@@ -1,0 +1,85 @@
+"""Runs a task for a front door: compiled once, interruptible when eager, and differentiable."""
+
+import math
+import numbers
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from osop_jax import implicit, loop
+from osop_jax._pytree import is_traced
+from osop_jax.options import Options
+from osop_jax.solution import Solution, SolveWarning, Status
+
+# An eager solve returns to Python about this often, to see the clock and Ctrl-C.
+_SLICE_SECONDS = 0.2
+_NO_PAUSE = np.iinfo(np.int32).max
+
+
+def run(
+    task: implicit.DifferentiableTask, init: Any, options: Options, time_limit: float | None
+) -> Solution:
+    """Solve the task, and warn if an eager solve fails."""
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
+        raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
+    transformed = is_traced((task, init, options))
+    data, init, options = _detach((task, init, options)) if transformed else (task, init, options)
+    context, carry = _begin(data, init, options)
+    if is_traced(carry.counters):
+        if time_limit is not None:
+            raise ValueError(
+                "`time_limit` works only in an eager call, since a compiled program has no clock. "
+                "Under jit or vmap, use `max_iter`."
+            )
+        solution = _advance(data, context, carry, options, np.int32(_NO_PAUSE))[1]
+    else:
+        solution = _in_slices(data, context, carry, options, time_limit)
+    return implicit.attach(task, solution) if transformed else solution
+
+
+def _detach(tree: Any) -> Any:
+    """Derivatives bypass the iterations. The barrier stops XLA folding set-up at compile time."""
+    return lax.optimization_barrier(lax.stop_gradient(tree))
+
+
+@jax.jit
+def _begin(task: loop.Task, init: Any, options: Options) -> tuple[Any, loop.Carry]:
+    with jax.default_matmul_precision("highest"):
+        start = task.setup(init)
+        return start.context, loop.begin(task, start, options)
+
+
+@jax.jit
+def _advance(
+    task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any
+) -> tuple[loop.Carry, Solution]:
+    with jax.default_matmul_precision("highest"):
+        carry = loop.advance(task, context, carry, options, pause)
+        return carry, loop.conclude(task, context, carry)
+
+
+def _in_slices(
+    task: loop.Task, context: Any, carry: loop.Carry, options: Options, time_limit: float | None
+) -> Solution:
+    """The same iterations as one call would make, in slices of a fraction of a second."""
+    entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(task))
+    length = max(1, min(500, 10**9 // (entries + 1))) if time_limit is None else 1
+    left = math.inf if time_limit is None else time_limit
+    done, clock = 0, None
+    while True:
+        pause = np.int32(min(done + length, _NO_PAUSE))
+        carry, solution = _advance(task, context, carry, options, pause)
+        clock = clock or time.perf_counter()  # Started here, so that compiling is not counted.
+        status, _, done = np.asarray(carry.counters)[:3].tolist()
+        elapsed = time.perf_counter() - clock
+        clock, left = clock + elapsed, left - elapsed
+        if status != loop.RUNNING or left <= 0:
+            break
+        length = max(1, int(length * min(8, min(_SLICE_SECONDS, left) / (elapsed + 1e-9))))
+    if status != Status.SOLVED:
+        warnings.warn(solution.message, SolveWarning, stacklevel=4)
+    return solution

@@ -1,0 +1,65 @@
+"""What a solver may ask of a function."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Function:
+    """A closed convex function, as a pytree whose leaves are its data.
+
+    A subclass defines `__call__`, and `prox` if it has one. The rest have defaults.
+    """
+
+    smooth: ClassVar[bool] = False
+    """Whether it has a Lipschitz gradient, so that it may stand as `f`."""
+
+    def __call__(self, x: Any) -> Array:
+        """The value at `x`. A set gives 0 inside and infinity outside."""
+        raise NotImplementedError
+
+    def prox(self, v: Any, gamma: Any) -> Any:
+        """`argminₓ f(x) + ‖x − v‖² / (2γ)`."""
+        raise NotImplementedError
+
+    def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
+        """The prox and the value there, which for a set is 0 whatever rounding did."""
+        point = self.prox(v, gamma)
+        return point, self(point)
+
+    def value_in_domain(self, x: Any) -> Array:
+        """The value at a point that is taken to be in the domain. For a set it is 0."""
+        return self(x)
+
+    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
+        """The value and the gradient of a smooth function."""
+        return jax.value_and_grad(self.__call__)(x)
+
+    def lipschitz(self) -> Array | None:
+        """The Lipschitz constant of the gradient, or None if backtracking must find it."""
+        return None
+
+    def free(self, point: Any) -> Any:
+        """Which entries of a prox's output `point` move with its input. True where unknown."""
+        return jax.tree.map(lambda leaf: jnp.ones(jnp.shape(leaf), bool), point)
+
+    def valid(self) -> Array:
+        """Whether the data defines a function of this kind: finite, and with the right signs."""
+        return jnp.asarray(True)
+
+    def bind(self, x: Any) -> "Function":
+        """This function, ready for points like `x`, a tree of objects with a shape and a dtype.
+
+        It raises if the shapes do not fit, and turns Python callables into pytrees. It does no
+        array work, since every eager solve calls it.
+        """
+        return self
+
+    def factor(self, gamma: Array) -> "Function":
+        """This function, with whatever makes repeated proxes at the step `gamma` cheap.
+
+        The prox of the result is still right at any other step.
+        """
+        return self

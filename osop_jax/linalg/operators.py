@@ -1,0 +1,133 @@
+"""The operator interface, with its dense and matrix-free forms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax._closure import Closure
+from osop_jax._pytree import pytree, static
+
+_SKETCH_SIZE = 16
+
+
+def probe_vectors(count: int, size: int, dtype: Any) -> Array:
+    """Fixed vectors with entries spread over ±[0.5, 1.5], from a hash that is quick to compile."""
+    bits = lax.iota(np.uint32, count * size) + np.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    uniform = (bits >> 8).astype(dtype) * 2.0**-23 - 1
+    return (uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)).reshape(count, size)
+
+
+class Operator:
+    """A matrix, known through its products.
+
+    A subclass is a pytree with `shape`, `dtype`, `mv` and `rmv`. The other methods follow from
+    those, and are overridden where the entries are at hand.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
+
+    def mv(self, x: Array) -> Array:
+        """`A x`, for a vector or a matrix `x`."""
+        raise NotImplementedError
+
+    def rmv(self, y: Array) -> Array:
+        """`Aᵀ y`, for a vector or a matrix `y`."""
+        raise NotImplementedError
+
+    def to_dense(self) -> Array:
+        """All entries. The caller decides whether they fit in memory."""
+        m, n = self.shape
+        if m < n:
+            return self.rmv(jnp.eye(m, dtype=self.dtype)).T
+        return self.mv(jnp.eye(n, dtype=self.dtype))
+
+    def is_finite(self) -> Array:
+        """Whether no entry is NaN or infinite."""
+        return jnp.all(jnp.isfinite(self.mv(probe_vectors(1, self.shape[1], self.dtype)[0])))
+
+    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
+        """`Σᵢ weightsᵢ (Aᵢⱼ − shiftⱼ)²` for each column. Without entries, an estimate."""
+        probes = probe_vectors(_SKETCH_SIZE, self.shape[0], self.dtype).T
+        probes = probes * jnp.sqrt(weights * (12 / 13))[:, None]
+        sketch = self.rmv(probes)
+        if shift is not None:
+            sketch = sketch - jnp.outer(shift, probes.sum(0))
+        return jnp.mean(sketch**2, axis=1)
+
+    def columns(self, indices: Array) -> Array:
+        """The chosen columns as a dense matrix. An index past the last gives zeros."""
+        return self.mv((jnp.arange(self.shape[1])[:, None] == indices).astype(self.dtype))
+
+
+@pytree
+class Dense(Operator):
+    """A matrix stored in full."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def mv(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix, x)
+
+    def rmv(self, y: Array) -> Array:
+        # On the CPU, `A.T @ y` inside a loop transposes the matrix at each iteration.
+        return jnp.matmul(y.T, self.matrix).T
+
+    def to_dense(self) -> Array:
+        return jnp.asarray(self.matrix)
+
+    def is_finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.matrix))
+
+    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
+        return jnp.matmul(weights, jnp.square(self.matrix - (0 if shift is None else shift)))
+
+    def columns(self, indices: Array) -> Array:
+        return jnp.take(self.matrix, indices, axis=1, mode="fill", fill_value=0)
+
+
+@pytree
+class MatrixFree(Operator):
+    """A matrix given by a function for `A x` and one for `Aᵀ y`."""
+
+    forward: Closure
+    backward: Closure
+    size: tuple[int, int] = static()
+    kind: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.kind
+
+    def mv(self, x: Array) -> Array:
+        return _by_column(self.forward, x)
+
+    def rmv(self, y: Array) -> Array:
+        return _by_column(self.backward, y)
+
+
+def _by_column(product: Closure, x: Array) -> Array:
+    result = product(x) if x.ndim == 1 else jax.vmap(product, 1, 1)(x)
+    return result.astype(x.dtype)

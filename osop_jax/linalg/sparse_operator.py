@@ -1,0 +1,137 @@
+"""Sparse matrices: the operator that solvers use, and the pytree that users hold."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from osop_jax._closure import Keyed
+from osop_jax._pytree import pytree, static
+from osop_jax.linalg.operators import Operator
+
+
+@pytree
+class Sparse(Operator):
+    """A matrix as coordinates and values, all of them leaves. Repeated coordinates add up.
+
+    Every index is in range. `by_rows` says that `rows` never decreases.
+    """
+
+    values: Array
+    rows: Array
+    cols: Array
+    size: tuple[int, int] = static()
+    by_rows: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def mv(self, x: Array) -> Array:
+        return _product(self.values, self.rows, self.cols, x, self.size[0])
+
+    def rmv(self, y: Array) -> Array:
+        return _product(self.values, self.cols, self.rows, y, self.size[1])
+
+    def to_dense(self) -> Array:
+        return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)
+
+    def is_finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.values))
+
+    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
+        n = self.size[1]
+        if shift is None:
+            return _product(self.values**2, self.cols, self.rows, weights, n)
+        stored = _product(
+            (self.values - take(shift, self.cols)) ** 2, self.cols, self.rows, weights, n
+        )
+        covered = add_at(take(weights, self.rows), self.cols, n)
+        return stored + jnp.maximum(jnp.sum(weights) - covered, 0) * shift**2
+
+    def sorted_by_rows(self) -> "Sparse":
+        """The same matrix with `by_rows` true."""
+        if self.by_rows:
+            return self
+        rows, cols, values = lax.sort((self.rows, self.cols, self.values))
+        return Sparse(values, rows, cols, self.size, by_rows=True)
+
+
+def take(x: Array, indices: Array) -> Array:
+    """`x[indices]` for indices known to be in range, which spares the checks."""
+    if not x.shape[0]:
+        return jnp.zeros(indices.shape + x.shape[1:], x.dtype)
+    return jnp.asarray(x).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(terms: Array, indices: Array, size: int) -> Array:
+    """The sum of the terms at each of `size` indices, which are known to be in range."""
+    total = jnp.zeros((size, *terms.shape[1:]), terms.dtype)
+    return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _product(values: Array, targets: Array, sources: Array, x: Array, size: int) -> Array:
+    factors = values if x.ndim == 1 else values[:, None]
+    return add_at(factors * take(x, sources), targets, size)
+
+
+@pytree
+class SparseMatrix:
+    """A sparse matrix with a fixed pattern, made by `osop.sparse`.
+
+    Its only leaf is `values`, in row-major order, so it passes through `jit`, `vmap` and `grad`.
+    """
+
+    values: Array
+    _pattern: Keyed = static(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._pattern.value[2]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each value."""
+        return self._pattern.value[0]
+
+    @property
+    def cols(self) -> np.ndarray:
+        """The column of each value."""
+        return self._pattern.value[1]
+
+    def with_values(self, values: Any) -> "SparseMatrix":
+        """The same pattern with other values."""
+        return dataclasses.replace(self, values=values)
+
+    def __matmul__(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(f"Cannot multiply a matrix of shape {self.shape} by {x.shape}.")
+        return self._operator().mv(x)
+
+    def todense(self) -> Array:
+        """All entries, as a JAX array."""
+        return self._operator().to_dense()
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix in SciPy's CSR form."""
+        return scipy.sparse.csr_array((np.asarray(self.values), (self.rows, self.cols)), self.shape)
+
+    def _operator(self) -> Sparse:
+        if self.values.shape != self.rows.shape:
+            raise ValueError(
+                f"A sparse matrix with {self.rows.size} entries has values of shape "
+                f"{self.values.shape}. For a batch of values, use jax.vmap."
+            )
+        return Sparse(self.values, self.rows, self.cols, self.shape, by_rows=True)  # type: ignore[arg-type]
