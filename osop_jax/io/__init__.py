@@ -1,0 +1,23 @@
+"""Readers for problem files: MPS and QPS, the Maros-Mészáros ``.mat`` layout, and LIBSVM text.
+
+Each unpacks gzip, bzip2 and xz, finds the text encoding, and returns float64 NumPy and SciPy data.
+"""
+
+from osop_jax.io._detect import read
+from osop_jax.io._libsvm import read_libsvm
+from osop_jax.io._mat import read_mat
+from osop_jax.io._mps import read_mps
+from osop_jax.io._problems import Dataset, QuadraticProgram
+from osop_jax.io._source import MAX_BYTES, MAX_INDEX, FormatError
+
+__all__ = [
+    "MAX_BYTES",
+    "MAX_INDEX",
+    "Dataset",
+    "FormatError",
+    "QuadraticProgram",
+    "read",
+    "read_libsvm",
+    "read_mat",
+    "read_mps",
+]

@@ -1,0 +1,43 @@
+"""Telling the formats apart."""
+
+from pathlib import Path
+
+from osop_jax.io._libsvm import parse_libsvm
+from osop_jax.io._mat import is_mat, parse_mat
+from osop_jax.io._mps import parse_mps
+from osop_jax.io._mps_records import SECTIONS, is_comment
+from osop_jax.io._problems import Dataset, QuadraticProgram
+from osop_jax.io._source import MAX_BYTES, FilePath, FormatError, contents, decode, lines, quote
+
+
+def read(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram | Dataset:
+    """Read a file in any supported format, which is known from its content, not its name.
+
+    Args:
+        path: An MPS, QPS, ``.mat`` or LIBSVM file, plain or packed with gzip, bzip2 or xz.
+        max_bytes: The limit on the unpacked size.
+
+    Returns:
+        A ``Dataset`` for LIBSVM text, and otherwise a ``QuadraticProgram``.
+
+    Raises:
+        FormatError: With the line and the cause, if the file cannot be read as any of them.
+    """
+    with contents(path, max_bytes) as data:
+        suffixes = Path(path).name.lower().split(".")[1:]
+        if is_mat(data) or ("mat" in suffixes and b"\0" * 4 in data[:1024]):
+            return parse_mat(data, path, max_bytes)
+        text = decode(data)
+        number, line = next((pair for pair in lines(text) if not is_comment(pair[1])), (0, ""))
+        if not line:
+            raise FormatError("the file holds only comments")
+        word = line.split(None, 1)[0]
+        if word.upper() in SECTIONS:
+            return parse_mps(text)
+        if word[0] in "+-.0123456789":
+            return parse_libsvm(text)
+        raise FormatError(
+            "not an MPS, QPS, MATLAB or LIBSVM file: expected a section such as NAME, or a "
+            f"numeric label, but found {quote(line.strip())}",
+            number,
+        )
