@@ -1,0 +1,1 @@
+"""Benchmarks of each front door beside its peers."""

@@ -1,0 +1,58 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from experiments.bench import harness
+
+
+def test_a_store_resumes_after_an_interrupted_write(tmp_path, capsys):
+    store = harness.Store("suite", folder=tmp_path)
+    row = store.run(lambda: {"seconds": jnp.asarray(0.5), "ok": np.True_}, problem="a", tau=0.1)
+    assert row == {"problem": "a", "tau": 0.1, "seconds": 0.5, "ok": True}
+    assert "problem=a" in capsys.readouterr().err
+    with store.path.open("a") as file:
+        file.write('{"problem": "b", "ta')
+
+    resumed = harness.Store("suite", folder=tmp_path)
+    assert resumed.run(lambda: pytest.fail("measured twice"), problem="a", tau=0.1) == row
+    resumed.run(lambda: {"seconds": None}, problem="b", tau=0.1)
+    assert len(harness.Store("suite", folder=tmp_path).select(tau=0.1)) == 2
+    assert harness.Store("suite", folder=tmp_path, fresh=True).rows == []
+
+
+def test_timing_tells_the_first_call_from_the_best_warm_one(monkeypatch):
+    clock, costs = [0.0], iter([5.0, 0.75, 0.5, 1.0, 0.125])
+
+    def call():
+        clock[0] += next(costs)
+        return "answer"
+
+    monkeypatch.setattr(harness.time, "perf_counter", lambda: clock[0])
+    timing = harness.timed(call, repeats=5, budget=2.0)
+    assert (*timing, timing.compile) == (5.0, 0.5, "answer", 4.5)
+
+
+def test_the_loosest_passing_tolerance_is_found():
+    def search(**options):
+        return harness.loosest_tolerance(lambda tol: 30 * tol, lambda e: e < 1e-4, **options)
+
+    assert search() == pytest.approx(1e-6)
+    assert search(tolerances=[1e-2, 1e-3]) is None
+    assert search(give_up_after=0) is None
+
+
+def test_means():
+    assert harness.geometric_mean([2, 8]) == pytest.approx(4)
+    shifted = harness.shifted_geometric_mean([0, None, math.nan, 99], shift=1, failure=15)
+    assert shifted == pytest.approx(7)
+
+
+def test_reports(tmp_path):
+    table = harness.markdown_table(["set", "s"], [["a", 0.012345], ["b", None], ["c", 1234.5]])
+    assert table.splitlines()[2:] == ["| a | 0.0123 |", "| b | – |", "| c | 1,234 |"]
+    harness.save_profile({"a": [1, 2], "b": [2, None]}, tmp_path / "p.png", title="Suite")
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert f"jax {jax.__version__}" in harness.environment("pytest")

@@ -1,0 +1,217 @@
+import re
+
+import highspy
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from osop_jax import io
+from tests.io.samples import QPS, dense, numbers
+
+INF = np.inf
+
+
+def test_a_small_file(save):
+    problem = io.read_mps(save(QPS))
+    expected = {"Q": [[2, 0], [0, 4]], "q": [-6, -4], "A": [[1, 1]], "l": [-INF], "u": [2.5]}
+    expected |= {"lb": [0, -INF], "ub": [10, INF], "constant": 1.5}
+    np.testing.assert_equal(numbers(problem), expected)
+    assert (problem.row_names, problem.column_names) == (("total",), ("x", "y"))
+    assert problem.objective([2, 0.5]) == -8
+
+
+@pytest.mark.parametrize(
+    ("kind", "width", "sides"),
+    [
+        ("G", "-2", (5, 7)),
+        ("L", "2", (3, 5)),
+        ("L", "-2", (3, 5)),
+        ("E", "2", (5, 7)),
+        ("E", "-2", (3, 5)),
+        ("E", "0", (5, 5)),
+        ("L", "1e30", (-INF, 5)),
+        ("G", "0.2D+1", (5, 7)),
+    ],
+)
+def test_ranges(save, kind, width, sides):
+    text = f"ROWS\n {kind} r\nCOLUMNS\n x r 1\nRHS\n r 5\nRANGES\n set r {width}\nENDATA"
+    problem = io.read_mps(save(text))
+    assert (*problem.l, *problem.u) == sides
+
+
+@pytest.mark.parametrize(
+    ("records", "bounds"),
+    [
+        ("", (0, INF)),
+        ("LO b x -2", (-2, INF)),
+        ("UP x 3", (0, 3)),
+        ("UP b x 0", (0, 0)),
+        ("UP b x -3", (-INF, -3)),
+        ("LO b x 0;UP b x -3", (0, -3)),
+        ("UP b x -3;LO b x -5", (-5, -3)),
+        ("FX b x -4", (-4, -4)),
+        ("FR x", (-INF, INF)),
+        ("FR b x 0.0", (-INF, INF)),
+        ("MI b x", (-INF, INF)),
+        ("UP b x 2;MI b x", (-INF, 2)),
+        ("LO b x 1;PL b x", (1, INF)),
+        ("LO b x -1e30;UP b x Infinity", (-INF, INF)),
+    ],
+)
+def test_bounds(save, records, bounds):
+    text = f"ROWS\n N c\nCOLUMNS\n x c 1\nBOUNDS; {records}\nENDATA".replace(";", "\n ")
+    problem = io.read_mps(save(text))
+    assert (*problem.lb, *problem.ub) == bounds
+
+
+@pytest.mark.parametrize(
+    "section",
+    [
+        "QUADOBJ\n x y 1",
+        "QUADOBJ\n y x 1",
+        "QSECTION cost\n x y 1",
+        "QMATRIX\n x y 1\n y x 1",
+    ],
+)
+def test_quadratic_sections(save, section):
+    problem = io.read_mps(save(QPS.replace("QUADOBJ", section)))
+    np.testing.assert_equal(dense(problem.Q), [[2, 1], [1, 4]])
+
+
+@pytest.mark.parametrize("sense", ["OBJSENSE\n    MAX", "OBJSENSE MAXIMIZE", "objsense\nmax"])
+def test_a_maximum_is_negated(save, sense):
+    problem = io.read_mps(save(QPS.replace("ROWS", f"{sense}\nROWS")))
+    assert (problem.maximize, problem.constant, *problem.q) == (True, -1.5, 6, 4)
+    assert problem.Q[0, 0] == -2
+    assert problem.objective([2, 0.5]) == -8
+
+
+def test_spare_objective_rows_are_dropped(save):
+    text = "ROWS\n N a\n N b\nCOLUMNS\n x a 1 b 2\nRHS\n s b 3\nENDATA"
+    first, named = io.read_mps(save(text)), io.read_mps(save("OBJNAME\n b\n" + text))
+    assert (first.A.shape, *first.q, first.constant) == ((0, 1), 1, 0)
+    assert (*named.q, named.constant) == (2, -3)
+
+
+@pytest.mark.parametrize("gap", [None, "\t"])
+def test_names_with_spaces(save, gap):
+    text = QPS.replace("total", "x + y").replace("x    ", "my x ").replace("rhs", "r 1")
+    if gap:
+        text = re.sub(r"(?m) {2,}|(?<=^ \w\w) ", gap, text)
+    problem = io.read_mps(save(text))
+    assert (problem.row_names, problem.column_names) == (("x + y",), ("my x", "y"))
+    np.testing.assert_equal(numbers(problem), numbers(io.read_mps(save(QPS))))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "cause"),
+    [
+        ("ENDATA\n", "", 15, "ends before ENDATA"),
+        ("ENDATA\n", "ENDATA\nQUADOBJ\n", 17, "after ENDATA"),
+        ("COLUMNS\n", "COLUMNS\n M 'MARKER' 'INTORG'\n", 6, "integer variables"),
+        (" FR bnd", " BV bnd", 12, "binary"),
+        (" UP bnd", " UI bnd", 11, "integer"),
+        (" UP bnd", " SC bnd", 11, "semi-continuous"),
+        (" UP bnd", " XX bnd", 11, "bound type 'XX'"),
+        (" FR bnd", " FR two", 12, "second set"),
+        (" FR bnd       y", " UP bnd x 3", 12, "second UP bound"),
+        (" FR bnd       y", " FR bnd z", 12, "column 'z' is not declared"),
+        ("  10.0", "", 11, "expected a number"),
+        (" L  total", " X  total", 4, "row type 'X'"),
+        (" L  total", " L  cost", 4, "declared twice"),
+        (" L  total", " L  other", 6, "row 'total' is not declared"),
+        ("    y         cost", "    x         cost", 7, "second entry"),
+        ("-6.0", "-6,0", 6, "expected a number, found '-6,0'"),
+        ("-6.0", " nan", 6, "expected a number"),
+        ("-6.0", " inf", 6, "not finite"),
+        ("-1.5", "", 9, "row 'cost' has no value"),
+        ("cost              -1.5", "total             -1.5", 9, "second value"),
+        ("BOUNDS", "BOUNDZ", 10, "expected an MPS section"),
+        ("BOUNDS", "RHS", 10, "repeats"),
+        ("BOUNDS", "SOS", 10, "special ordered sets"),
+        ("QUADOBJ", "QCMATRIX total", 13, "quadratic constraints"),
+        ("QUADOBJ", "QSECTION total", 13, "quadratic constraints"),
+        ("QUADOBJ", "QUADOBJ\n x y 1\n y x 1", 15, "given twice"),
+        ("QUADOBJ", "QMATRIX\n x y 1\n y x 2", 15, "not symmetric"),
+        ("QUADOBJ", "QMATRIX\n x y 1", 14, "no mirror image"),
+        ("ROWS", "OBJSENSE\n UP\nROWS", 3, "MIN or MAX"),
+        ("ROWS", "OBJSENSE\nROWS", 3, "MIN or MAX"),
+    ],
+)
+def test_a_fault_is_named_with_its_line(save, old, new, line, cause):
+    with pytest.raises(io.FormatError, match=cause) as caught:
+        io.read_mps(save(QPS.replace(old, new)))
+    assert caught.value.line == line
+
+
+def _random_bounds(rng, size):
+    lower = rng.integers(-3, 3, size).astype(float)
+    upper = lower + rng.integers(0, 3, size)
+    side = rng.integers(0, 4, size)
+    return np.where(side == 0, -INF, lower), np.where(side == 1, INF, upper)
+
+
+@settings(max_examples=50)
+@given(seed=st.integers(0, 10**6), m=st.integers(1, 5), n=st.integers(1, 5), sign=st.booleans())
+def test_what_highs_writes_is_read_back(save, seed, m, n, sign):
+    rng = np.random.default_rng(seed)
+    A, root = rng.integers(-2, 3, (m, n)) / 4, rng.integers(-1, 2, (n, n))
+    Q, q = root @ root.T + np.eye(n), rng.integers(1, 9, n) / 8
+    (l, u), (lb, ub) = _random_bounds(rng, m), _random_bounds(rng, n)
+    highs = highspy.Highs()
+    highs.silent()
+    highs.addVars(n, lb, ub)
+    highs.changeColsCost(n, np.arange(n), q)
+    rows, lower = sparse.csr_array(A), sparse.csc_array(np.tril(Q))
+    highs.addRows(m, l, u, rows.nnz, rows.indptr, rows.indices, rows.data)
+    highs.passHessian(n, lower.nnz, 1, lower.indptr, lower.indices, lower.data)
+    highs.changeObjectiveOffset(2.5)
+    highs.changeObjectiveSense(highspy.ObjSense.kMaximize if sign else highspy.ObjSense.kMinimize)
+    highs.writeModel(str(path := save("", "highs.mps")))
+
+    s = -1 if sign else 1
+    expected = {"Q": s * Q, "q": s * q, "A": A, "l": l, "u": u, "lb": lb, "ub": ub}
+    found = numbers(io.read(path))
+    assert found.pop("constant") == s * 2.5
+    for name, value in found.items():
+        np.testing.assert_array_equal(value, expected[name], err_msg=name)
+
+
+def _sorted_rows(problem):
+    table = np.column_stack([dense(problem.A), problem.l, problem.u])
+    return table[np.lexsort(table.round(6).T)]
+
+
+def test_each_public_qps_file_matches_its_matlab_twin(shared_data):
+    paths = sorted((shared_data / "qps").iterdir())
+    assert paths
+    for path in paths:
+        problem = io.read(path)
+        twin = io.read(shared_data / "maros_meszaros" / f"{path.stem}.mat")
+        if path.stem == "QRECIPE":  # The twin takes `UP 0` to free a variable below.
+            twin.lb[[problem.column_names.index(c) for c in ("JHH1IOBE", "JHX1IOBE")]] = 0
+        pairs = [
+            (getattr(problem, k), getattr(twin, k)) for k in ("Q", "q", "lb", "ub", "constant")
+        ]
+        for ours, theirs in [*pairs, (_sorted_rows(problem), _sorted_rows(twin))]:
+            np.testing.assert_allclose(dense(ours), dense(theirs), 1e-9, 1e-9, err_msg=path.name)
+
+
+def test_each_public_linear_program_reads_as_in_highs(shared_data):
+    paths = sorted((shared_data / "infeasible").iterdir())
+    assert paths
+    for path in paths:
+        problem, highs = io.read(path), highspy.Highs()
+        highs.silent()
+        highs.readModel(str(path))
+        lp = highs.getLp()
+        A = lp.a_matrix_
+        assert (
+            sparse.csc_array((A.value_, A.index_, A.start_), problem.A.shape) != problem.A
+        ).nnz == 0
+        np.testing.assert_equal(
+            [problem.q, problem.l, problem.u, problem.lb, problem.ub],
+            [lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_],
+        )
