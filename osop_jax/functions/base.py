@@ -1,6 +1,6 @@
 """What a solver may ask of a function."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ class Function:
     A subclass defines `__call__`, and `prox` if it has one. The rest have defaults.
     """
 
-    smooth: ClassVar[bool] = False
-    """Whether it has a Lipschitz gradient, so that it may stand as `f`."""
+    @property
+    def smooth(self) -> bool:
+        """Whether it has a Lipschitz gradient, so that it may stand as `f`."""
+        return False
 
     def __call__(self, x: Any) -> Array:
         """The value at `x`. A set gives 0 inside and infinity outside."""
@@ -22,12 +24,12 @@ class Function:
 
     def prox(self, v: Any, gamma: Any) -> Any:
         """`argminₓ f(x) + ‖x − v‖² / (2γ)`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no prox. Define `prox(v, gamma)`.")
 
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
         """The prox and the value there, which for a set is 0 whatever rounding did."""
         point = self.prox(v, gamma)
-        return point, self(point)
+        return point, self.value_in_domain(point)
 
     def value_in_domain(self, x: Any) -> Array:
         """The value at a point that is taken to be in the domain. For a set it is 0."""
@@ -47,6 +49,10 @@ class Function:
 
     def valid(self) -> Array:
         """Whether the data defines a function of this kind: finite, and with the right signs."""
+        return jnp.asarray(True)
+
+    def convex(self) -> Array:
+        """False if the data shows that the function is not convex."""
         return jnp.asarray(True)
 
     def bind(self, x: Any) -> "Function":

@@ -1,0 +1,190 @@
+"""Points as flat vectors, and parameters laid out to match them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax._arrays import as_array, as_scalar, divide, float_dtype, max_abs
+from osop_jax.functions.base import Function
+
+
+def shape_of(leaf: Any) -> tuple[int, ...]:
+    """The shape of an array, of its description, or of a Python number."""
+    return tuple(getattr(leaf, "shape", ()))
+
+
+def is_leaf(tree: Any) -> bool:
+    """Whether a tree is a single array."""
+    return jax.tree_util.all_leaves([tree])
+
+
+def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """All entries of a tree as one floating vector, and the way back."""
+    leaves, structure = jax.tree.flatten(x)
+    dtype, shapes = float_dtype(*leaves), [shape_of(leaf) for leaf in leaves]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def restore(flat: Array) -> Any:
+        parts = jnp.split(flat, ends[:-1]) if len(shapes) > 1 else [flat]
+        return structure.unflatten([p.reshape(s) for p, s in zip(parts, shapes, strict=True)])
+
+    return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves]), restore
+
+
+def array_shape(x: Any, owner: str, wanted: str, fits: Callable[..., bool]) -> tuple[int, ...]:
+    """The shape of a point that must be one array, of a shape that `fits`."""
+    if not is_leaf(x):
+        raise TypeError(
+            f"{owner} needs one array as its point, but got a {type(x).__name__}. Pass an array, "
+            "or apply it to one leaf with `separable`."
+        )
+    if not fits(shape_of(x)):
+        raise ValueError(f"{owner} needs a point {wanted}, but got shape {shape_of(x)}.")
+    return shape_of(x)
+
+
+def require_shape(x: Any, owner: str, shape: tuple[int, ...]) -> None:
+    """Raise unless the point is one array of this shape."""
+    array_shape(x, owner, f"of shape {shape}", lambda found: found == shape)
+
+
+def _weak(array: Any) -> Any:
+    return float(array) if isinstance(array, np.ndarray) and not array.ndim else array
+
+
+def number(value: Any, name: str) -> Any:
+    """A parameter that is one number. A host number becomes a float, which widens nothing."""
+    return _weak(as_scalar(value, name))
+
+
+def parameter(value: Any, name: str) -> Any:
+    """A parameter that is a number, an array, or a tree of them."""
+    numbers = isinstance(value, list) and not any(map(shape_of, jax.tree.leaves(value)))
+    if value is None or (numbers and not any(isinstance(item, dict) for item in value)):
+        return as_array(value, name)
+    if is_leaf(value):
+        return _weak(as_array(value, name))
+    return jax.tree.map(lambda leaf: parameter(leaf, name), value, is_leaf=_is_list_inside(value))
+
+
+def _is_list_inside(root: Any) -> Callable[[Any], bool]:
+    return lambda node: isinstance(node, list) and node is not root
+
+
+def _pair(value: Any, x: Any, name: str) -> list[tuple[Any, tuple[int, ...]]]:
+    """The part of a parameter for each leaf of the point, with that leaf's shape."""
+    if is_leaf(value) and not shape_of(value):
+        return [(value, shape_of(leaf)) for leaf in jax.tree.leaves(x)]
+    if is_leaf(x) and not isinstance(value, dict):
+        part, shape = as_array(value, name), shape_of(x)
+        sizes = zip(part.shape[::-1], shape[::-1], strict=False)
+        if part.ndim > len(shape) or any(size not in (1, full) for size, full in sizes):
+            raise ValueError(
+                f"`{name}` has shape {part.shape}, which does not fit a point of shape {shape}. "
+                "Give one number, or one for each entry."
+            )
+        return [(part, shape)]
+    if isinstance(x, list) and is_leaf(value):
+        value = list(value)
+    parts, structure = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
+    blocks, wanted = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
+    if structure != wanted:  # type: ignore[operator]
+        raise ValueError(
+            f"`{name}` has the structure {structure}, but the point has {wanted}. Give one "
+            "number, or a tree like the point."
+        )
+    return [p for part, block in zip(parts, blocks, strict=True) for p in _pair(part, block, name)]
+
+
+def check_fit(value: Any, x: Any, name: str) -> None:
+    """Raise unless a parameter can be spread over the point."""
+    _pair(value, x, name)
+
+
+def spread(value: Any, x: Any, name: str) -> Array:
+    """A parameter in the point's type: one number, or a vector that matches `flatten(x)`."""
+    dtype = float_dtype(*jax.tree.leaves(x))
+    if is_leaf(value) and not shape_of(value):
+        return jnp.asarray(value, dtype)
+    parts = [jnp.broadcast_to(jnp.asarray(p, dtype), shape) for p, shape in _pair(value, x, name)]
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def everywhere(test: Callable[[Array], Array], *trees: Any) -> Array:
+    """Whether every entry of every leaf passes the test."""
+    passed = [jnp.all(test(jnp.asarray(leaf))) for leaf in jax.tree.leaves(trees)]
+    return jnp.all(jnp.asarray(passed, bool))
+
+
+def is_weight(*trees: Any) -> Array:
+    """Whether every entry is finite and not negative."""
+    return everywhere(lambda leaf: jnp.isfinite(leaf) & (leaf >= 0), *trees)
+
+
+def magnitude(x: Array) -> Array:
+    """`|x|`, with the derivative 0 at 0."""
+    return jnp.sign(x) * x
+
+
+def root(square: Array) -> Array:
+    """The square root, with the derivative 0 at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm, free of overflow, with the derivative 0 at 0."""
+    peak = lax.stop_gradient(max_abs(x))
+    return peak * root(jnp.sum(jnp.square(x * divide(1, peak, 1))))
+
+
+class Flat(Function):
+    """A function of all entries of a tree, written for the flat vector.
+
+    The fields named in `spread_fields` may vary by entry. A subclass's methods see each field as
+    an array of the vector's type.
+    """
+
+    spread_fields: tuple[str, ...] = ()
+    number_fields: tuple[str, ...] = ()
+
+    def _value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        raise NotImplementedError
+
+    def _free(self, point: Array) -> Array:
+        return jnp.ones(point.shape, bool)
+
+    def laid_out(self, x: Any) -> tuple[Any, Array, Callable[[Array], Any]]:
+        """This function with its fields matched to the flat point, that point, and the way back."""
+        self.bind(x)
+        flat, restore = flatten(x)
+        names = self.spread_fields + self.number_fields
+        fields = {name: spread(getattr(self, name), x, name) for name in names}
+        return type(self)(**{**vars(self), **fields}), flat, restore
+
+    def __call__(self, x: Any) -> Array:
+        function, flat, _ = self.laid_out(x)
+        return function._value(flat)
+
+    def prox(self, v: Any, gamma: Any) -> Any:
+        function, flat, restore = self.laid_out(v)
+        return restore(function._prox(flat, jnp.asarray(gamma, flat.dtype)))
+
+    def free(self, point: Any) -> Any:
+        function, flat, restore = self.laid_out(point)
+        return restore(function._free(flat))
+
+    def valid(self) -> Array:
+        return is_weight([getattr(self, name) for name in self.spread_fields + self.number_fields])
+
+    def bind(self, x: Any) -> Function:
+        for name in self.spread_fields:
+            check_fit(getattr(self, name), x, name)
+        return self

@@ -1,0 +1,117 @@
+"""Linear algebra for symmetric matrices: shifted solves, and a test of convexity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._pytree import pytree
+from osop_jax.functions._points import norm
+from osop_jax.linalg import Dense, Operator, Sparse, as_operator
+from osop_jax.linalg.operators import probe_vectors
+
+MAX_FACTORED_SIDE = 2000
+_MAX_DENSIFIED_ENTRIES = MAX_FACTORED_SIDE**2
+_CURVATURE_STEPS = 200
+
+
+@pytree
+class SymmetricPart(Operator):
+    """`(Q + Qᵀ)/2`."""
+
+    Q: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.Q.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.Q.dtype
+
+    def mv(self, x: Array) -> Array:
+        return (self.Q.mv(x) + self.Q.rmv(x)) / 2
+
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
+
+    def to_dense(self) -> Array:
+        matrix = self.Q.to_dense()
+        return (matrix + matrix.T) / 2
+
+
+def symmetric_part(matrix: Any, name: str, dtype: Any) -> Operator:
+    """The operator for `(Q + Qᵀ)/2`, formed once where the entries are at hand."""
+    Q = as_operator(matrix, name, dtype)
+    if Q.shape[0] != Q.shape[1]:
+        raise ValueError(f"`{name}` must be square, but has shape {Q.shape}.")
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.astype(dtype)
+        return as_operator((matrix + matrix.T) / 2, name, dtype)
+    return Dense((Q.matrix + Q.matrix.T) / 2) if isinstance(Q, Dense) else SymmetricPart(Q)
+
+
+def can_factor(A: Operator) -> bool:
+    """Whether the entries are stored, and few enough to decompose."""
+    A = A.Q if isinstance(A, SymmetricPart) else A
+    m, n = A.shape
+    stored = isinstance(A, Dense) or (isinstance(A, Sparse) and m * n <= _MAX_DENSIFIED_ENTRIES)
+    return stored and 0 < min(m, n) <= MAX_FACTORED_SIDE
+
+
+def scale_rows(factors: Array, x: Array) -> Array:
+    """`diag(factors) x`, for a vector or a matrix `x`."""
+    return (factors if x.ndim == 1 else factors[:, None]) * x
+
+
+@pytree
+class Spectrum:
+    """The eigendecomposition of a symmetric matrix `S`. It carries no derivative."""
+
+    values: Array
+    vectors: Dense
+
+    @staticmethod
+    def of(matrix: Array) -> "Spectrum":
+        values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
+        rounding = values >= -100 * epsilon(values) * max_abs(values)
+        return Spectrum(jnp.where(rounding, jnp.maximum(values, 0), values), Dense(vectors))
+
+    def resolve(self, gamma: Array, b: Array) -> Array:
+        """`(I + γS)⁻¹ b`."""
+        return self.vectors.mv(scale_rows(1 / (1 + gamma * self.values), self.vectors.rmv(b)))
+
+
+def is_semidefinite(Q: Operator) -> Array:
+    """False if a symmetric matrix has an eigenvalue that is negative beyond rounding.
+
+    A matrix that cannot be factored is searched by Lanczos, which may miss a slightly negative one.
+    """
+    Q, slack = lax.stop_gradient(Q), 100 * epsilon(Q)
+    if not Q.shape[0]:
+        return jnp.asarray(True)
+    matrix = Q.to_dense() if can_factor(Q) else _tridiagonalise(Q)
+    matrix = divide(matrix, max_abs(jnp.sum(jnp.abs(matrix), axis=1)))
+    shifted = matrix + slack * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
+
+
+def _tridiagonalise(Q: Operator) -> Array:
+    """The Lanczos matrix, whose eigenvalues lie between the extreme ones of `Q`."""
+
+    def extend(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Any]:
+        previous, v, beta = carry
+        w = Q.mv(v) - beta * previous
+        alpha = v @ w
+        w = w - alpha * v
+        beta = norm(w)
+        beta = jnp.where(beta > epsilon(w) ** 0.5 * jnp.abs(alpha), beta, 0)
+        return (v, jnp.where(beta > 0, divide(w, beta), 0), beta), (alpha, beta)
+
+    start = probe_vectors(1, Q.shape[0], Q.dtype)[0]
+    carry = jnp.zeros_like(start), start / norm(start), jnp.zeros((), Q.dtype)
+    alphas, betas = lax.scan(extend, carry, length=min(Q.shape[0], _CURVATURE_STEPS))[1]
+    return jnp.diag(alphas) + jnp.diag(betas[:-1], -1) + jnp.diag(betas[:-1], 1)

@@ -1,0 +1,351 @@
+"""Smooth losses of a linear model, and quadratics."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax._arrays import all_finite, as_array, as_vector, float_dtype
+from osop_jax._pytree import pytree
+from osop_jax.functions._newton import Map, Smooth, differentiable_root, solve_by_products
+from osop_jax.functions._points import array_shape, is_weight, number, require_shape
+from osop_jax.functions._quadratic_forms import (
+    Spectrum,
+    can_factor,
+    is_semidefinite,
+    scale_rows,
+    symmetric_part,
+)
+from osop_jax.functions.base import Function
+from osop_jax.linalg import Operator, as_operator, largest_eigenvalue, squared_norm
+
+
+@pytree
+class LinearLoss(Smooth):
+    """`Σᵢ weightsᵢ · lossᵢ((Ax)ᵢ)`. The methods of `z = Ax` give each row's term, unweighted."""
+
+    A: Operator
+    target: Array
+    weights: Array
+
+    max_curvature: ClassVar[float] = 1.0
+
+    def loss(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def slope(self, z: Array) -> Array:
+        """The first derivative of each row's loss."""
+        raise NotImplementedError
+
+    def curvature(self, z: Array) -> Array:
+        """The second derivative of each row's loss."""
+        raise NotImplementedError
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.sum(scale_rows(self.weights, self.loss(self._predict(x))))
+
+    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
+        z = self._predict(x)
+        value = jnp.sum(scale_rows(self.weights, self.loss(z)))
+        return value, self.A.rmv(scale_rows(self.weights, self.slope(z)))
+
+    def _predict(self, x: Any) -> Array:
+        self.bind(x)
+        return self.A.mv(jnp.asarray(x))
+
+    def lipschitz(self) -> Array:
+        A, weights = lax.stop_gradient((self.A, self.weights))
+        return self.max_curvature * squared_norm(A, weights)
+
+    def valid(self) -> Array:
+        return self.A.is_finite() & all_finite(self.target) & is_weight(self.weights)
+
+    def bind(self, x: Any) -> Function:
+        owner = f"A loss with `A` of shape {self.A.shape}"
+        require_shape(x, owner, (self.A.shape[1], *self.target.shape[1:]))
+        return self
+
+
+@pytree
+class LeastSquares(LinearLoss):
+    """`½ Σᵢ weightsᵢ ((Ax)ᵢ − targetᵢ)²`.
+
+    `factor` fills in the spectrum of the smaller Gram matrix, and `AᵀW·target`.
+    """
+
+    spectrum: Spectrum | None = None
+    correlation: Array | None = None
+
+    def loss(self, z: Array) -> Array:
+        return jnp.square(z - self.target) / 2
+
+    def slope(self, z: Array) -> Array:
+        return z - self.target
+
+    def curvature(self, z: Array) -> Array:
+        return jnp.ones_like(z)
+
+    @property
+    def _wide(self) -> bool:
+        return self.A.shape[0] < self.A.shape[1]
+
+    def factor(self, gamma: Array) -> "LeastSquares":
+        if self.spectrum is not None or not can_factor(self.A):
+            return self
+        A, target, weights = lax.stop_gradient((self.A, self.target, self.weights))
+        B = scale_rows(jnp.sqrt(weights), A.to_dense())
+        spectrum = Spectrum.of(B @ B.T if self._wide else B.T @ B)
+        correlation = A.rmv(scale_rows(weights, target))
+        return dataclasses.replace(self, spectrum=spectrum, correlation=correlation)
+
+    def prox(self, v: Any, gamma: Any) -> Any:
+        self.bind(v)
+        factored = self.factor(gamma)
+        spectrum = factored.spectrum
+        if spectrum is None:
+            return super().prox(v, gamma)
+
+        def resolve(b: Array, target: Any, correlation: Any) -> Array:
+            if not self._wide:
+                return spectrum.resolve(gamma, b + gamma * correlation)
+            roots = jnp.sqrt(lax.stop_gradient(self.weights))
+            dual = spectrum.resolve(gamma, scale_rows(roots, self.A.mv(b) - target))
+            return b - gamma * self.A.rmv(scale_rows(roots, dual))
+
+        return _direct_prox(
+            self,
+            v,
+            gamma,
+            lambda b: resolve(b, self.target, factored.correlation),
+            lambda b: resolve(b, 0, 0),
+        )
+
+
+def _direct_prox(f: Function, v: Any, gamma: Any, prox: Map, resolve: Map) -> Array:
+    """`prox(v)`, differentiated through the data of `f`. `resolve` inverts `I + γ∇²f`."""
+    v = jnp.asarray(v, float_dtype(v))
+    return differentiable_root(
+        lambda x: (x - v + gamma * f.value_and_grad(x)[1]).astype(v.dtype),
+        v,
+        lambda x: prox(x).astype(v.dtype),
+        lambda _, b: resolve(b).astype(v.dtype),
+    )
+
+
+@pytree
+class Logistic(LinearLoss):
+    """`Σᵢ weightsᵢ log(1 + exp(−targetᵢ (Ax)ᵢ))`, with each target ±1."""
+
+    max_curvature: ClassVar[float] = 0.25
+
+    def loss(self, z: Array) -> Array:
+        return jax.nn.softplus(-self.target * z)
+
+    def slope(self, z: Array) -> Array:
+        return -self.target * jax.nn.sigmoid(-self.target * z)
+
+    def curvature(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+    def valid(self) -> Array:
+        return super().valid() & jnp.all(jnp.abs(self.target) == 1)
+
+
+@pytree
+class Huber(LinearLoss):
+    """Least squares for residuals up to `delta`, and linear beyond."""
+
+    delta: Any = 1.0
+
+    def loss(self, z: Array) -> Array:
+        slope = self.slope(z)
+        return slope * (z - self.target - slope / 2)
+
+    def slope(self, z: Array) -> Array:
+        r, delta = z - self.target, jnp.asarray(self.delta, z.dtype)
+        return jnp.where(r > delta, delta, jnp.where(r < -delta, -delta, r))
+
+    def curvature(self, z: Array) -> Array:
+        return (jnp.abs(z - self.target) <= self.delta).astype(z.dtype)
+
+    def valid(self) -> Array:
+        return super().valid() & (self.delta > 0)
+
+
+@pytree
+class Multinomial(LinearLoss):
+    """The cross-entropy of a softmax. Each target is the index of a column of `x`.
+
+    A label past the last column makes the value NaN, since only `x` says how many there are.
+    """
+
+    max_curvature: ClassVar[float] = 0.5
+
+    def _chosen(self, z: Array) -> Array:
+        labels = jnp.asarray(self.target)[:, None]
+        return jnp.where(labels < z.shape[1], labels == jnp.arange(z.shape[1]), jnp.nan)
+
+    def loss(self, z: Array) -> Array:
+        return -jnp.sum(self._chosen(z).astype(z.dtype) * jax.nn.log_softmax(z), axis=1)
+
+    def slope(self, z: Array) -> Array:
+        return jax.nn.softmax(z) - self._chosen(z).astype(z.dtype)
+
+    def valid(self) -> Array:
+        return super().valid() & jnp.all((self.target >= 0) & (self.target % 1 == 0))
+
+    def bind(self, x: Any) -> Function:
+        n = self.A.shape[1]
+        wanted = f"of shape ({n}, classes)"
+        array_shape(x, "multinomial", wanted, lambda shape: len(shape) == 2 and shape[0] == n)
+        return self
+
+
+@pytree
+class Quadratic(Smooth):
+    """`½xᵀQx + qᵀx + constant`, with `Q` symmetric. `factor` fills in its spectrum."""
+
+    Q: Operator
+    q: Array
+    constant: Any = 0.0
+    spectrum: Spectrum | None = None
+
+    def __call__(self, x: Any) -> Array:
+        return self.value_and_grad(x)[0]
+
+    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
+        self.bind(x)
+        image = self.Q.mv(jnp.asarray(x))
+        return jnp.vdot(x, image / 2 + self.q) + self.constant, image + self.q
+
+    def lipschitz(self) -> Array:
+        Q = lax.stop_gradient(self.Q)
+        return largest_eigenvalue(Q.mv, Q.shape[0], Q.dtype)
+
+    def valid(self) -> Array:
+        return self.Q.is_finite() & all_finite(self.q, self.constant)
+
+    def convex(self) -> Array:
+        return is_semidefinite(self.Q)
+
+    def bind(self, x: Any) -> Function:
+        require_shape(x, f"A quadratic with `Q` of shape {self.Q.shape}", self.Q.shape[:1])
+        return self
+
+    def factor(self, gamma: Array) -> "Quadratic":
+        if self.spectrum is not None or not can_factor(self.Q):
+            return self
+        return dataclasses.replace(self, spectrum=Spectrum.of(self.Q.to_dense()))
+
+    def prox(self, v: Any, gamma: Any) -> Any:
+        self.bind(v)
+        spectrum = self.factor(gamma).spectrum
+
+        def resolve(b: Array) -> Array:
+            if spectrum is None:
+                return solve_by_products(lambda d: (d + gamma * self.Q.mv(d)).astype(b.dtype), b)
+            return spectrum.resolve(gamma, b)
+
+        return _direct_prox(self, v, gamma, lambda b: resolve(b - gamma * self.q), resolve)
+
+
+def label_signs(labels: Any, dtype: Any = None) -> tuple[Any, Any]:
+    """Two-class labels as ±1, and whether they were valid. NumPy input stays on the host.
+
+    The larger of two values is positive, and a single value counts by its sign. A third value, or
+    one that is not finite, is invalid.
+    """
+    labels = as_array(labels, "labels")
+    xp = labels.__array_namespace__()
+    dtype = float_dtype(labels) if dtype is None else dtype
+    if not labels.size:
+        return labels.astype(dtype), xp.asarray(True)
+    low, high = labels.min(), labels.max()
+    positive = xp.where(low == high, labels > 0, labels == high)
+    valid = xp.all(((labels == low) | (labels == high)) & xp.isfinite(labels))
+    return xp.where(positive, 1, -1).astype(dtype), valid
+
+
+def _weights(sample_weight: Any, A: Operator, *, mean: bool) -> Any:
+    m = A.shape[0]
+    if sample_weight is None:
+        weights = np.ones(m, A.dtype)
+    else:
+        weights = as_vector(sample_weight, "sample_weight", m, A.dtype)
+    with np.errstate(all="ignore"):  # Weights that sum to 0 become NaN, which `valid` reports.
+        return weights / abs(weights.sum()) if mean else weights
+
+
+def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Operator, Any, Any]:
+    dtype = float_dtype(A, b)
+    A, b = as_operator(A, "A", dtype), as_array(b, "b", dtype)
+    if b.ndim != 2 or b.shape[0] != A.shape[0]:
+        b = as_vector(b, "b", A.shape[0], dtype)
+    return A, b, _weights(sample_weight, A, mean=False)
+
+
+def least_squares(A: Any, b: Any, *, sample_weight: Any = None) -> Function:
+    """`½ Σᵢ wᵢ (aᵢᵀx − bᵢ)²`, which without weights is `½‖Ax − b‖²`.
+
+    Args:
+        A: A dense, sparse or matrix-free matrix of shape `(m, n)`.
+        b: Shape `(m,)`; or `(m, k)` for a point of shape `(n, k)`.
+        sample_weight: The weights `w ≥ 0`, of shape `(m,)`. They are not normalised.
+    """
+    return LeastSquares(*_regression(A, b, sample_weight))
+
+
+def huber(A: Any, b: Any, delta: Any = 1.0, *, sample_weight: Any = None) -> Function:
+    """`Σᵢ wᵢ h(aᵢᵀx − bᵢ)`, where `h(r)` is `½r²` for `|r| ≤ δ` and `δ(|r| − ½δ)` beyond.
+
+    Args:
+        A: A dense, sparse or matrix-free matrix of shape `(m, n)`.
+        b: Shape `(m,)`; or `(m, k)` for a point of shape `(n, k)`.
+        delta: The threshold `δ > 0`.
+        sample_weight: The weights `w ≥ 0`, of shape `(m,)`. They are not normalised.
+    """
+    return Huber(*_regression(A, b, sample_weight), number(delta, "delta"))
+
+
+def logistic(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
+    """The mean of `log(1 + exp(−yᵢ aᵢᵀx))`, where `yᵢ = ±1`.
+
+    Args:
+        A: A dense, sparse or matrix-free matrix of shape `(m, n)`.
+        labels: Any two values; the larger is `y = +1`. A single value counts by its sign.
+        sample_weight: Weights `≥ 0` for the mean, of shape `(m,)`.
+    """
+    A = as_operator(A, "A")
+    signs, valid = label_signs(as_vector(labels, "labels", A.shape[0], None), A.dtype)
+    return Logistic(A, signs * valid, _weights(sample_weight, A, mean=True))
+
+
+def multinomial(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
+    """The mean of `log Σₖ exp(aᵢᵀxₖ) − aᵢᵀx_labelᵢ`, for `x` of shape `(features, classes)`.
+
+    Args:
+        A: A dense, sparse or matrix-free matrix of shape `(m, features)`.
+        labels: Whole numbers from 0 to `classes − 1`, of shape `(m,)`.
+        sample_weight: Weights `≥ 0` for the mean, of shape `(m,)`.
+    """
+    A = as_operator(A, "A")
+    labels = as_vector(labels, "labels", A.shape[0], A.dtype)
+    return Multinomial(A, labels, _weights(sample_weight, A, mean=True))
+
+
+def quadratic(Q: Any, q: Any = None, constant: Any = 0.0) -> Function:
+    """`½xᵀQx + qᵀx + constant`.
+
+    Args:
+        Q: A dense, sparse or matrix-free square matrix. Only its symmetric part counts, and that
+            must be positive semidefinite.
+        q: Shape `(n,)`. Zero by default.
+        constant: A number.
+    """
+    dtype = float_dtype(Q, q)
+    Q = symmetric_part(Q, "Q", dtype)
+    q = as_vector(np.zeros(Q.shape[0]) if q is None else q, "q", Q.shape[0], dtype)
+    return Quadratic(Q, q, number(constant, "constant"))
