@@ -1,0 +1,162 @@
+"""Sparse LDLᵀ factors on the host, in a cache that is bounded in bytes and safe across threads.
+
+A matrix is given as `indices` (rows and columns of its upper triangle; repeats add up, and entries
+below the diagonal are ignored), `values` and an extra `diagonal`. Its token is a hash of these, so
+the cache changes only the speed: what is missing is factored again.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+
+import numpy as np
+import qdldl
+import scipy.sparse
+
+MAX_BYTES = 2**30
+MAX_FACTORS = 4096
+
+Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class _Pattern:
+    """Where each value goes in a compressed upper triangle with a full diagonal."""
+
+    def __init__(self, key: tuple[int, bytes], indices: np.ndarray) -> None:
+        self.key, size = key, key[0]
+        rows, cols = indices.astype(np.int64)
+        self.upper = np.flatnonzero(rows <= cols)
+        places = np.concatenate([(cols * size + rows)[self.upper], np.arange(size) * (size + 1)])
+        places, slots = np.unique(places, return_inverse=True)
+        self.slots, self.diagonal = slots[: self.upper.size], slots[self.upper.size :]
+        self.rows = (places % size).astype(np.int32)
+        self.starts = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
+        self.factors: OrderedDict[int, _Factor] = OrderedDict()
+        self.bytes_each = 0
+
+
+class _Factor:
+    """An ordering and a symbolic factorisation, which `refactor` fills with numbers."""
+
+    def __init__(self, pattern: _Pattern) -> None:
+        self.pattern, size = pattern, pattern.key[0]
+        identity = np.zeros(pattern.rows.size)
+        identity[pattern.diagonal] = 1
+        self.matrix = scipy.sparse.csc_matrix(
+            (identity, pattern.rows, pattern.starts), (size, size)
+        )
+        self.solver = qdldl.Solver(self.matrix, upper=True)
+        self.lock = threading.Lock()
+        self.token: int | None = None
+        self.definite: bool | None = None
+        if not pattern.bytes_each:
+            stored = self.solver.factors()[0].nnz + 3 * identity.size + 2 * pattern.upper.size
+            pattern.bytes_each = 16 * stored + 128 * size
+
+    def refactor(self, token: int, values: np.ndarray, diagonal: np.ndarray) -> None:
+        pattern, data = self.pattern, self.matrix.data
+        self.token = self.definite = None
+        data[:] = np.bincount(pattern.slots, values[pattern.upper], data.size)
+        data[pattern.diagonal] += diagonal
+        self.solver.update(self.matrix, upper=True)
+        self.token = token
+
+
+class FactorCache:
+    """Factors by token. The least recently used go first, but the newest stays whatever its size."""
+
+    def __init__(self, max_bytes: int = MAX_BYTES) -> None:
+        self.max_bytes = max_bytes
+        self._lock = threading.Lock()
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget every factor and ordering."""
+        with self._lock:
+            self._factors: OrderedDict[int, _Factor] = OrderedDict()
+            self._patterns: dict[tuple[int, bytes], _Pattern] = {}
+            self.bytes = 0
+
+    def factor(self, matrix: Matrix, spare: int = 0) -> int:
+        """Factor a matrix and return its token.
+
+        It overwrites the oldest factor of the same pattern, to reuse the ordering, unless that is
+        one of the newest `spare`, which the caller still needs.
+        """
+        indices, values, diagonal = matrix
+        key = diagonal.size, indices.tobytes()
+        token = hash((key, values.tobytes(), diagonal.tobytes()))
+        if self._find(token) is None:
+            self._build(token, key, matrix, spare)
+        return token
+
+    def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
+        """Solve with the factor of a token. `matrix` is called only if that factor is gone."""
+        factor = self._hold(token, matrix)
+        try:
+            return factor.solver.solve(b)
+        finally:
+            factor.lock.release()
+
+    def is_definite(self, matrix: Matrix) -> bool:
+        """Whether every pivot of the matrix is positive."""
+        factor = self._hold(self.factor(matrix), lambda: matrix)
+        try:
+            if factor.definite is None:
+                factor.definite = bool(np.all(factor.solver.factors()[1] > 0))
+            return factor.definite
+        finally:
+            factor.lock.release()
+
+    def _hold(self, token: int, matrix: Callable[[], Matrix]) -> _Factor:
+        """The factor of a token, locked."""
+        while True:
+            factor = self._find(token)
+            if factor is None:  # Overwrite nothing: two solves would take turns robbing each other.
+                found = matrix()
+                factor = self._build(token, (found[2].size, found[0].tobytes()), found, MAX_FACTORS)
+            factor.lock.acquire()
+            if factor.token == token:
+                return factor
+            factor.lock.release()
+
+    def _find(self, token: int) -> _Factor | None:
+        with self._lock:
+            factor = self._factors.get(token)
+            if factor is not None:
+                self._factors.move_to_end(token)
+                factor.pattern.factors.move_to_end(token)
+            return factor
+
+    def _build(self, token: int, key: tuple[int, bytes], matrix: Matrix, spare: int) -> _Factor:
+        with self._lock:
+            pattern = self._patterns.get(key)
+            reusable = pattern is not None and len(pattern.factors) > spare
+            factor = self._remove(next(iter(pattern.factors))) if pattern and reusable else None
+        factor = factor or _Factor(pattern or _Pattern(key, matrix[0]))
+        with factor.lock:
+            factor.refactor(token, matrix[1], matrix[2])
+        with self._lock:
+            self._insert(token, factor)
+        return factor
+
+    def _insert(self, token: int, factor: _Factor) -> None:
+        if token in self._factors:
+            self._remove(token)
+        pattern = factor.pattern = self._patterns.setdefault(factor.pattern.key, factor.pattern)
+        self._factors[token] = pattern.factors[token] = factor
+        self.bytes += pattern.bytes_each
+        while len(self._factors) > (1 if self.bytes > self.max_bytes else MAX_FACTORS):
+            self._remove(next(iter(self._factors)))
+
+    def _remove(self, token: int) -> _Factor:
+        factor = self._factors.pop(token)
+        pattern = factor.pattern
+        del pattern.factors[token]
+        if not pattern.factors:
+            del self._patterns[pattern.key]
+        self.bytes -= pattern.bytes_each
+        return factor
+
+
+FACTORS = FactorCache()

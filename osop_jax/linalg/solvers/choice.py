@@ -1,0 +1,48 @@
+"""Which solver serves which matrices."""
+
+from osop_jax.linalg.operators import Dense, Operator
+from osop_jax.linalg.solvers.base import KKTSolver
+from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.linalg.solvers.iterative import IterativeSolver
+from osop_jax.linalg.solvers.sparse import SparseSolver
+from osop_jax.linalg.sparse_operator import Sparse
+
+_NAMES = ("auto", "dense", "sparse", "cg")
+
+# Limits on the number of entries of Q and A together.
+_SMALL_SPARSE = 2**12
+_SMALL_MATRIX_FREE = 2**16
+_MOST_DENSE = 2**28
+_MOST_FACTORED = 2 * 10**7
+
+
+def choose_solver(name: str, Q: Operator, A: Operator) -> str:
+    """Check a solver's name against the matrices, and resolve "auto"."""
+    if not isinstance(name, str) or name not in _NAMES:
+        raise ValueError(f"`linear_solver` must be one of {_NAMES}, but is {name!r}.")
+    full = Q.shape[0] * (Q.shape[0] + A.shape[0])
+    dense = sum(M.matrix.size for M in (Q, A) if isinstance(M, Dense))
+    explicit = all(isinstance(M, Dense | Sparse) for M in (Q, A))
+    if name == "sparse" and not explicit:
+        raise ValueError('`linear_solver="sparse"` needs entries. For an operator, pass "cg".')
+    if name == "dense" and full > max(_MOST_DENSE, dense):
+        raise ValueError(
+            f'`linear_solver="dense"` would store {full:,} entries, and the limit is '
+            f'{_MOST_DENSE:,}. Pass "sparse" or "cg".'
+        )
+    if name != "auto":
+        return name
+    if not explicit:
+        return "dense" if full <= _SMALL_MATRIX_FREE else "cg"
+    if full <= max(_SMALL_SPARSE, 3 * dense):
+        return "dense"
+    stored = dense + sum(M.values.size for M in (Q, A) if isinstance(M, Sparse))
+    return "sparse" if stored <= _MOST_FACTORED else "cg"
+
+
+def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:
+    """The solver of that name for a symmetric `Q` and for `A`."""
+    name = choose_solver(name, Q, A)
+    if name == "dense":
+        return DenseSolver(Dense(Q.to_dense()), Dense(A.to_dense()))
+    return SparseSolver.of(Q, A) if name == "sparse" else IterativeSolver(Q, A)  # type: ignore[arg-type]

@@ -1,0 +1,43 @@
+"""Cholesky's factorisation of the condensed matrix, in pure JAX."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from osop_jax._arrays import all_finite, epsilon
+from osop_jax._pytree import pytree
+from osop_jax.linalg.operators import Dense
+from osop_jax.linalg.solvers.base import KKTSolver
+
+
+def _cholesky(matrix: Array, shift: Array) -> Array:
+    return lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+
+
+@pytree
+class DenseSolver(KKTSolver):
+    """Eliminates `ν`, and factors `Q + diag(shift) + Aᵀ diag(weights) A`."""
+
+    Q: Dense
+    A: Dense
+
+    @property
+    def regularisation(self) -> tuple[float, float]:
+        return (1e-11, 1e-8) if epsilon(self.Q) < 1e-10 else (1e-6, 1e-4)
+
+    def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
+        A = self.A.matrix
+        condensed = self.Q.matrix + (A.T * weights) @ A
+        # A few rounding errors on the diagonal keep a singular matrix from breaking down.
+        jitter = 8 * epsilon(shift) * jnp.diagonal(condensed)
+        return _cholesky(condensed, shift + jitter), weights
+
+    def solve(
+        self, factor: tuple[Array, Array], r: Array, t: Array, guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        triangle, weights = factor
+        x = cho_solve((triangle, True), r + self.A.rmv(weights * t))
+        return x, weights * (self.A.mv(x) - t)
+
+    def is_definite(self, shift: Array) -> Array:
+        return all_finite(jnp.diagonal(_cholesky(self.Q.matrix, shift)))

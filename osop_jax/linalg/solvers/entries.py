@@ -1,0 +1,82 @@
+"""What the solvers need to know of an operator's entries."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from osop_jax._pytree import pytree
+from osop_jax.linalg.operators import Dense, Operator
+from osop_jax.linalg.sparse_operator import Sparse, add_at
+
+
+@pytree
+class _Wrapped(Operator):
+    """An operator made from the products of another."""
+
+    base: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape[1], self.base.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+
+@pytree
+class _Transposed(_Wrapped):
+    def mv(self, x: Array) -> Array:
+        return self.base.rmv(x)
+
+    def rmv(self, y: Array) -> Array:
+        return self.base.mv(y)
+
+
+@pytree
+class _Symmetric(_Wrapped):
+    def mv(self, x: Array) -> Array:
+        return (self.base.mv(x) + self.base.rmv(x)) / 2
+
+    rmv = mv
+
+
+def symmetric_part(Q: Operator) -> Operator:
+    """`(Q + Qᵀ)/2`, stored in the way that `Q` is."""
+    if isinstance(Q, Dense):
+        return Dense((Q.matrix + Q.matrix.T) / 2)
+    if isinstance(Q, Sparse):
+        rows, cols = jnp.concatenate([Q.rows, Q.cols]), jnp.concatenate([Q.cols, Q.rows])
+        return Sparse(jnp.concatenate([Q.values, Q.values]) / 2, rows, cols, Q.shape)
+    return _Symmetric(Q)
+
+
+def coordinates(A: Dense | Sparse) -> Sparse:
+    """Every stored entry with its row and column."""
+    if isinstance(A, Sparse):
+        return A
+    rows, cols = jnp.indices(A.shape, jnp.int32).reshape(2, A.matrix.size)
+    return Sparse(A.matrix.ravel(), rows, cols, A.shape)
+
+
+def column_norms(A: Operator, weights: Array) -> Array:
+    """The Euclidean norm of each column of `diag(weights) A`. Without entries, an estimate."""
+    return jnp.sqrt(A.column_squares(weights**2))
+
+
+def row_norms(A: Operator, weights: Array) -> Array:
+    """The Euclidean norm of each row of `A diag(weights)`. Without entries, an estimate."""
+    if isinstance(A, Dense):
+        return jnp.sqrt(jnp.sum(jnp.square(A.matrix * weights), axis=1))
+    if isinstance(A, Sparse):
+        return column_norms(Sparse(A.values, A.cols, A.rows, (A.shape[1], A.shape[0])), weights)
+    return column_norms(_Transposed(A), weights)
+
+
+def diagonal(Q: Operator) -> Array:
+    """The diagonal of a symmetric matrix. Without entries, the row norms stand in for it."""
+    if isinstance(Q, Dense):
+        return jnp.diagonal(Q.matrix)
+    if isinstance(Q, Sparse):
+        return add_at(jnp.where(Q.rows == Q.cols, Q.values, 0), Q.rows, Q.shape[0])
+    return row_norms(Q, jnp.ones(Q.shape[0], Q.dtype))

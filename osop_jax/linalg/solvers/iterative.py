@@ -1,0 +1,69 @@
+"""Preconditioned conjugate gradients on the condensed system, which needs products only."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._arrays import divide, epsilon
+from osop_jax._pytree import pytree
+from osop_jax.linalg.krylov import conjugate_gradients
+from osop_jax.linalg.operators import Operator, probe_vectors
+from osop_jax.linalg.solvers.base import KKTSolver
+from osop_jax.linalg.solvers.entries import diagonal
+
+_MAX_STEPS = 2000
+_CURVATURE_STEPS = 200
+_REDUCTION = 1e-3
+
+
+@pytree
+class IterativeSolver(KKTSolver):
+    """Eliminates `ν`, and runs conjugate gradients with Jacobi's preconditioner."""
+
+    Q: Operator
+    A: Operator
+    iterative: ClassVar[bool] = True
+
+    @property
+    def regularisation(self) -> tuple[float, float]:
+        return (1e-8, 1e-5) if epsilon(self.Q) < 1e-10 else (1e-5, 1e-2)
+
+    def factor(self, shift: Array, weights: Array) -> tuple[Array, Array, Array]:
+        jacobi = jnp.abs(diagonal(self.Q)) + shift + self.A.column_squares(weights)
+        return shift, weights, lax.rsqrt(jacobi)
+
+    def solve(
+        self, factor: tuple[Array, Array, Array], r: Array, t: Array, guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        shift, weights, scale = factor
+
+        def condensed(x: Array) -> Array:
+            return self.Q.mv(x) + shift * x + self.A.rmv(weights * self.A.mv(x))
+
+        b = r + self.A.rmv(weights * t)
+        move, _ = conjugate_gradients(
+            lambda v: scale * condensed(scale * v),
+            scale * (b if guess is None else b - condensed(guess)),
+            tol=epsilon(r) ** 0.75 if guess is None else _REDUCTION,
+            max_iter=min(10 * r.size + 20, _MAX_STEPS),
+        )
+        x = scale * move + (0 if guess is None else guess)
+        return x, weights * (self.A.mv(x) - t)
+
+    def is_definite(self, shift: Array) -> Array:
+        """Whether conjugate gradients meets no negative curvature, which is not a proof."""
+        scale = lax.rsqrt(jnp.abs(diagonal(self.Q)) + shift)
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            k, r, _, positive = carry
+            return positive & (k < _CURVATURE_STEPS) & (r @ r > epsilon(r) ** 1.5)
+
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            k, r, d, _ = carry
+            image = scale * (self.Q.mv(scale * d) + shift * scale * d)
+            new = r - divide(r @ r, d @ image) * image
+            return k + 1, new, new + (new @ new) / (r @ r) * d, d @ image > 0
+
+        start = probe_vectors(1, shift.size, shift.dtype)[0]
+        return lax.while_loop(unfinished, step, (jnp.int32(0), start, start, jnp.bool_(True)))[3]
