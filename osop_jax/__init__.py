@@ -1,13 +1,25 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
+from osop_jax import functions, methods, scaling
 from osop_jax.linalg import linear_operator, sparse
+from osop_jax.problems.composite import solve
+from osop_jax.problems.qp import solve_qp
 from osop_jax.solution import History, Solution, SolveWarning, Status
+from osop_jax.splittings.envelopes import dre, fbe, moreau
 
 __all__ = [
     "History",
     "Solution",
     "SolveWarning",
     "Status",
+    "dre",
+    "fbe",
+    "functions",
     "linear_operator",
+    "methods",
+    "moreau",
+    "scaling",
+    "solve",
+    "solve_qp",
     "sparse",
 ]

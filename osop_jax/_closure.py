@@ -105,10 +105,11 @@ def _lift_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "max", "min"})
 
 
-def _program_key(jaxpr: core.Jaxpr, rules: list[Any]) -> Hashable:
+def _program_key(jaxpr: core.Jaxpr, rules: list[Any] | None) -> Hashable:
     """A key that two programs share only if they compute the same function.
 
-    Custom derivative rules cannot be compared. They are appended to `rules`.
+    Custom derivative rules are new objects in each trace, so they are left out and appended to
+    `rules`. Inside a jitted function, whose trace JAX keeps, they are compared by identity.
     """
     numbers: dict[Any, int] = {}
 
@@ -119,17 +120,19 @@ def _program_key(jaxpr: core.Jaxpr, rules: list[Any]) -> Hashable:
 
     def describe(equation: core.JaxprEqn) -> Hashable:
         options = dict(equation.params)
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        kind = equation.primitive.name
+        if rules is not None and kind in ("custom_jvp_call", "custom_vjp_call"):
             rules.append(equation)
             options = {k: v for k, v in options.items() if isinstance(v, core.ClosedJaxpr | int)}
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
-        return equation.primitive, atoms, _option_key(sorted(options.items()), rules)
+        inner = None if kind == "jit" else rules
+        return equation.primitive, atoms, _option_key(sorted(options.items()), inner)
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _option_key(value: Any, rules: list[Any]) -> Hashable:
+def _option_key(value: Any, rules: list[Any] | None) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
         return _program_key(value.jaxpr, rules), *(Keyed(c, id(c)) for c in value.consts)
     if isinstance(value, core.Jaxpr):

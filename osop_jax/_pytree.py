@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -67,3 +68,25 @@ def same_layout(first: Any, second: Any) -> bool:
     return a_structure == b_structure and all(  # type: ignore[operator]
         (x.shape, x.dtype) == (y.shape, y.dtype) for x, y in zip(a, b, strict=True)
     )
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def moving_part(
+    tree: Any, tangents: Any
+) -> tuple[Callable[[list[Any]], Any], list[Any], list[Any]]:
+    """Split off the leaves that have a tangent: a function that puts them back, them, and theirs.
+
+    Differentiating in these alone spares the products with zero tangents of whole matrices.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    dots = jax.tree.leaves(tangents)
+    moving = [index for index, dot in enumerate(dots) if _moves(dot)]
+
+    def rebuild(values: list[Any]) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return rebuild, [leaves[i] for i in moving], [dots[i] for i in moving]

@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from osop_jax._pytree import select
+from osop_jax._pytree import moving_part, select
 from osop_jax.linalg import Operator
 from osop_jax.loop import Task
 from osop_jax.solution import Solution, Status
@@ -89,28 +88,6 @@ def _tame(leaf: Any) -> Any:
     return jnp.nan_to_num(leaf, posinf=1e19, neginf=-1e19) if _is_float(leaf) else leaf
 
 
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def moving_part(
-    tree: Any, tangents: Any
-) -> tuple[Callable[[list[Any]], Any], list[Any], list[Any]]:
-    """Split off the leaves that have a tangent: a function that puts them back, them, and theirs.
-
-    Differentiating in these alone spares the products with zero tangents of whole matrices.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    dots = jax.tree.leaves(tangents)
-    moving = [index for index, dot in enumerate(dots) if _moves(dot)]
-
-    def rebuild(values: list[Any]) -> Any:
-        replaced = dict(zip(moving, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    return rebuild, [leaves[i] for i in moving], [dots[i] for i in moving]
-
-
 @jax.custom_jvp
 def _identity(task: Any, root: Any, fields: Any, constants: Any, usable: Array) -> tuple[Any, Any]:
     return root, fields
@@ -120,7 +97,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     task, _, _, constants, usable = primals
     root, fields = _identity(*primals)
     nodes = jax.tree.leaves(tangents[0], is_leaf=_is_operator)
-    if any(any(map(_moves, jax.tree.leaves(n))) for n in nodes if not _can_shield(n)):
+    if any(moving_part(node, node)[2] for node in nodes if not _can_shield(node)):
         task = jax.tree.map(_tame, task)
     rebuild, data, data_dot = moving_part(task, tangents[0])
 

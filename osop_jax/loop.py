@@ -66,7 +66,7 @@ class Task:
 
     patience: ClassVar[int] = 200
     """The solve has stalled after this many steps without progress, if they are also a fifth of
-    all its steps. Progress is a new least merit or a clearly lower value."""
+    all its steps. Progress is a new least merit or a clearly lower envelope or value."""
 
     def setup(self, init: Any) -> Start:
         """Scale, factor and check the data, and make the first state from the user's `init`."""
@@ -174,8 +174,8 @@ def _absorb(carry: Carry, report: Report, options: Options, patience: int) -> Ca
     merit = report.residual if report.merit is None else report.merit
     finite = jnp.isfinite(merit) & jnp.isfinite(report.value)
     improved = finite & (merit < carry.best.merit)
-    margin = 100 * epsilon(merit) * jnp.abs(report.value)
-    lower = finite & (report.value + margin < carry.lowest_value)
+    level = report.value if report.envelope is None else report.envelope
+    lower = finite & (level + 100 * epsilon(merit) * jnp.abs(level) < carry.lowest_value)
     idle = jnp.where(improved | lower, 0, idle + 1)
     iterations, steps = iterations + report.iterations, steps + 1
 
@@ -194,7 +194,7 @@ def _absorb(carry: Carry, report: Report, options: Options, patience: int) -> Ca
     status = jnp.where(solved & (out_of_steps | ~fixed_length), int(Status.SOLVED), status)
     status = jnp.where(verdict, report.status, status)
     counters = _pack(status, fault, iterations, evaluations + report.evaluations, steps, idle)
-    lowest_value = jnp.where(lower, report.value, carry.lowest_value)
+    lowest_value = jnp.where(lower, level, carry.lowest_value)
     return Carry(carry.state, best, lowest_value, counters, carry.history)
 
 

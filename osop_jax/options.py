@@ -8,7 +8,8 @@ import numpy as np
 from osop_jax._arrays import as_scalar
 from osop_jax._pytree import is_traced, pytree, static
 
-MAX_HISTORY_ROWS = 100_001
+DEFAULT_HISTORY_ROWS = 10_001
+MAX_HISTORY_ROWS = 1_000_001
 _MAX_COUNT = 2**31 - 2**20
 
 
@@ -49,18 +50,15 @@ def make_options(
     tol = as_scalar((float32_tol if lenient else 1e-6) if tol is None else tol, "tol", dtype)
     if isinstance(tol, np.ndarray) and not tol >= 0:
         raise ValueError(f"`tol` must be 0 or more, but is {tol}. Leave it out for the default.")
-    max_iter = _iteration_limit(default_max_iter if max_iter is None else max_iter)
+    limit = _iteration_limit(default_max_iter if max_iter is None else max_iter)
     if not isinstance(history, bool | np.bool_ | str | None) or history not in (None, 0, 1, "full"):
         raise ValueError(f'`history` must be False, True or "full", but is {history!r}.')
     if not isinstance(verbose, numbers.Integral) or verbose < 0:
         raise ValueError(f"`verbose` must be a bool or a number of iterations, not {verbose!r}.")
-    rows = 0
-    if history:
-        rows = min(
-            1 + (default_max_iter if is_traced(max_iter) else int(max_iter)), MAX_HISTORY_ROWS
-        )
+    expected = DEFAULT_HISTORY_ROWS if max_iter is None or is_traced(limit) else 1 + int(limit)
+    rows = min(expected, MAX_HISTORY_ROWS) if history else 0
     every = -1 if verbose is True else int(verbose)
-    return Options(tol, max_iter, lenient, rows, history == "full", every)
+    return Options(tol, limit, lenient, rows, history == "full", every)
 
 
 def _iteration_limit(max_iter: Any) -> Any:

@@ -1,0 +1,116 @@
+"""Solving once with a positive semidefinite matrix that may be singular, as derivatives need."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._pytree import when
+from osop_jax.linalg.krylov import Product, conjugate_gradients
+
+Block = Callable[[Array], Array]
+
+DIRECT_SIZES = (64, 256, 512)
+"""A direct solve pads its unknowns to the least of these that holds them."""
+
+
+def solve_semidefinite(
+    product: Product,
+    b: Array,
+    active: Array,
+    *,
+    block: Block | None = None,
+    diagonal: Callable[[], Array] | None = None,
+) -> Array:
+    """Solve `S x = b` in the active unknowns; the others are 0.
+
+    Up to 512 active unknowns are solved directly, and more by conjugate gradients. A singular `S`
+    gives the least-squares solution of least norm, once scaled to a unit diagonal. A solve that
+    fails gives NaN.
+
+    Args:
+        product: `x ↦ S x`.
+        block: The submatrix of `S` at given indices, where those past the end are padding. By
+            default it is built from products.
+        diagonal: Computes the diagonal of `S`, to precondition the iterative solve.
+    """
+
+    def restricted(x: Array) -> Array:
+        return jnp.where(active, product(jnp.where(active, x, 0)), 0)
+
+    b = jnp.where(active, b, 0)
+    block = block or functools.partial(_block_from_products, restricted, b)
+    count, x, covered = jnp.sum(active), jnp.zeros_like(b), 0
+    for size in sorted({min(size, b.size) for size in DIRECT_SIZES} - {0}):
+        direct = functools.partial(_solve_directly, restricted, b, active, block, size)
+        x, covered = when((covered < count) & (count <= size), direct, x), size
+    if covered == b.size:
+        return x
+    iterative = functools.partial(_solve_iteratively, restricted, b, count, diagonal)
+    return when(count > covered, iterative, x)
+
+
+def _block_from_products(product: Product, like: Array, indices: Array) -> Array:
+    def column(index: Array) -> Array:
+        image = product((jnp.arange(like.size) == index).astype(like.dtype))
+        return image.at[indices].get(mode="fill", fill_value=0)
+
+    return lax.map(column, indices, batch_size=min(32, indices.size))
+
+
+def _inverse_root(diagonal: Array) -> Array:
+    return divide(1, jnp.sqrt(jnp.maximum(diagonal, 0)))
+
+
+def _solve_directly(
+    product: Product, b: Array, active: Array, block: Block, size: int, x: Array
+) -> Array:
+    (indices,) = jnp.nonzero(active, size=size, fill_value=b.size)
+    matrix = block(indices)
+    scale = _inverse_root(jnp.diag(matrix))
+    inverse = _pseudo_inverse(scale[:, None] * matrix * scale + jnp.diag(scale == 0))
+
+    def refine(x: Array, residual: Array) -> Array:
+        local = residual.at[indices].get(mode="fill", fill_value=0)
+        return x.at[indices].add(scale * inverse(scale * local), mode="drop")
+
+    x = refine(x, b)
+    return refine(x, b - product(x))
+
+
+def _pseudo_inverse(matrix: Array) -> Product:
+    """By Cholesky where every pivot is safely positive, else by eigenvalues."""
+    factor = jnp.linalg.cholesky(matrix)
+    definite = jnp.min(jnp.diag(factor)) ** 2 > epsilon(matrix) ** 0.5
+
+    def whiten(_: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return vectors * _inverse_root(
+            jnp.where(values < 4 * epsilon(matrix) * values[-1], 0, values)
+        )
+
+    factor = when(~definite, whiten, factor)
+    return lambda b: jnp.where(definite, cho_solve((factor, True), b), factor @ (b @ factor))
+
+
+def _solve_iteratively(
+    product: Product, b: Array, count: Array, diagonal: Callable[[], Array] | None, _: Array
+) -> Array:
+    scale = jnp.ones_like(b) if diagonal is None else _inverse_root(diagonal())
+    b, eps = scale * b, epsilon(b)
+
+    def scaled(x: Array) -> Array:
+        return scale * product(scale * x)
+
+    def attempt(matrix: Product, rhs: Array, accepted: float) -> Array:
+        x = conjugate_gradients(matrix, rhs, tol=eps**0.8, max_iter=20 * count)[0]
+        return jnp.where(max_abs(matrix(x) - rhs) <= accepted * max_abs(rhs), x, jnp.nan)
+
+    def least_squares(_: Array) -> Array:
+        return attempt(lambda x: scaled(scaled(x)), scaled(b), eps**0.75)
+
+    x = attempt(scaled, b, eps**0.5)
+    return scale * when(jnp.any(jnp.isnan(x)), least_squares, x)

@@ -1,0 +1,48 @@
+"""The methods. Each factory returns a hashable pytree with a pure `init`/`step` pair."""
+
+from typing import Any, TypeVar
+
+from osop_jax._pytree import pytree as method
+from osop_jax.methods.base import CompositeMethod
+from osop_jax.methods.line_search import anderson, panoc
+from osop_jax.methods.momentum import fista
+from osop_jax.methods.newton_admm import os_newton_admm
+from osop_jax.methods.osop import os_drs, os_fbs
+from osop_jax.methods.plain import drs, fbs
+from osop_jax.methods.scaled_lbfgs import os_lbfgs
+
+__all__ = [
+    "CompositeMethod",
+    "anderson",
+    "drs",
+    "fbs",
+    "fista",
+    "method",
+    "os_drs",
+    "os_fbs",
+    "os_lbfgs",
+    "os_newton_admm",
+    "panoc",
+]
+
+Kind = TypeVar("Kind")
+
+
+def _defaults() -> dict[str, Any]:
+    names = [name for name in __all__ if name.islower() and name != "method"]
+    return {name: globals()[name]() for name in names}
+
+
+_DEFAULTS = _defaults()
+
+
+def _resolve(given: Any, kind: type[Kind], default: str) -> Kind:
+    """The method that a front door's `method` argument stands for."""
+    given = default if given is None else given
+    found = _DEFAULTS.get(given) if isinstance(given, str) else given
+    if isinstance(found, kind):
+        return found
+    names = ", ".join(name for name, value in _DEFAULTS.items() if isinstance(value, kind))
+    mend = "Call it first." if callable(given) else f"Choose from {names}."
+    error = ValueError if isinstance(given, str) else TypeError
+    raise error(f"`method` is {given!r}, which is not a method for this kind of problem. {mend}")

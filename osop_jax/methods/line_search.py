@@ -1,0 +1,109 @@
+"""Fast directions under the envelope's safeguard: PANOC and Anderson acceleration."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax._arrays import all_finite
+from osop_jax._pytree import pytree, select, static
+from osop_jax._settings import count
+from osop_jax.methods.base import CompositeMethod, step_size
+from osop_jax.methods.secants import Secants, anderson_direction, lbfgs_direction
+from osop_jax.splittings.composite import Point, Splitting, envelope_change
+
+# Half of what a plain step at γ = 0.9/L is sure to gain, in units of ‖r‖²/γ.
+_SUFFICIENT_DECREASE = 0.025
+
+
+@pytree
+class Search:
+    """The pairs, the weight `t` of the fast direction in the next probe, and anything learned."""
+
+    pairs: Secants
+    t: Array
+    learned: Any = None
+
+
+@pytree
+class LineSearch(CompositeMethod):
+    """Probe `x − (1 − t)r − t·d`, and shrink `t` until the envelope falls enough.
+
+    Each probe is one step, so the search needs no loop of its own.
+    """
+
+    memory: int = static()
+
+    shrink: ClassVar[float] = 0.5
+    shortest: ClassVar[float] = 2.0**-10
+    """Below this `t` the plain step is taken, if the probe has come about as near as that step."""
+
+    def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
+        raise NotImplementedError
+
+    def learn(self, problem: Splitting, old: Point, probe: Point, search: Search) -> Any:
+        return search.learned
+
+    def advance(self, problem: Splitting, point: Point, memory: Search) -> tuple[Point, Search]:
+        r, t = point.residual, memory.t
+        direction = self.direction(problem, point, memory)
+        detour = jnp.where(all_finite(direction), t * (direction - r), 0)
+        probe = problem.evaluate(point.x - r - detour, point.gamma)
+
+        enough = envelope_change(point, probe) <= -_SUFFICIENT_DECREASE * (r @ r) / point.gamma
+        kept = enough | ((t == 0) & ~probe.is_pending)
+        exhausted = (t * self.shrink < self.shortest) & self.gives_up(detour, r)
+        t = jnp.where(kept, 1, jnp.where(exhausted, 0, t * self.shrink))
+        pairs = memory.pairs.push(probe.x - point.x, probe.residual - r, kept)
+        learned = select(kept, self.learn(problem, point, probe, memory), memory.learned)
+        return select(kept, probe, point), Search(pairs, t, learned)
+
+    def gives_up(self, detour: Array, r: Array) -> Any:
+        return True
+
+    def remember(self, x: Array) -> Search:
+        return Search(Secants.empty(self.memory, x), jnp.ones((), x.dtype))
+
+    def forget(self, memory: Search) -> Search:
+        return dataclasses.replace(memory, pairs=memory.pairs.cleared(), t=jnp.ones_like(memory.t))
+
+
+@pytree
+class PANOC(LineSearch):
+    def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
+        return lbfgs_direction(search.pairs, point.residual)
+
+
+@pytree
+class Anderson(LineSearch):
+    shrink = 0.25
+    shortest = 0.05
+
+    def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
+        return anderson_direction(search.pairs, point.residual)
+
+
+def panoc(memory: int = 10, gamma: float | None = None) -> CompositeMethod:
+    """PANOC, of Stella, Themelis, Sopasakis and Patrinos: L-BFGS on the residual `x − T(x)`.
+
+    A line search on the forward-backward envelope halves its way back to the plain step. Each of
+    its probes counts as an iteration.
+
+    Args:
+        memory: The number of pairs kept.
+        gamma: The step size; by default 0.9/L.
+    """
+    return PANOC(step_size(gamma), count(memory, "memory"))
+
+
+def anderson(memory: int = 5, gamma: float | None = None) -> CompositeMethod:
+    """Type-II Anderson acceleration of forward-backward splitting.
+
+    A step that does not lower the envelope enough is damped, and then replaced by the plain step.
+
+    Args:
+        memory: The number of pairs kept.
+        gamma: The step size; by default 0.9/L.
+    """
+    return Anderson(step_size(gamma), count(memory, "memory"))

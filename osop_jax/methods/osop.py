@@ -1,0 +1,84 @@
+"""Online-scaled operator splitting: Algorithm 1 of the paper."""
+
+import functools
+from typing import Any
+
+import optax
+from jax import Array
+
+from osop_jax._pytree import pytree, select
+from osop_jax.methods.base import CompositeMethod, State, step_size
+from osop_jax.scaling import Preconditioner, diagonal
+from osop_jax.scaling.learner import Learned
+from osop_jax.scaling.online import OnlineScaling, make_scaling
+from osop_jax.splittings.composite import DouglasRachford, Point, Splitting, envelope_change
+
+
+@pytree
+class OSFBS(CompositeMethod):
+    scaling: OnlineScaling
+
+    def advance(self, problem: Splitting, point: Point, memory: Learned) -> tuple[Point, Learned]:
+        # Splitting step: `point` holds T(x), kept from the iteration that evaluated it.
+        envelope = functools.partial(problem.envelope, gamma=point.gamma)
+        # Probe step and preconditioner update.
+        probe, memory = self.scaling.step(
+            memory, envelope, point.x, point.residual, level=point.envelope, gamma=point.gamma
+        )
+        # Null step.
+        return select(envelope_change(point, probe) <= 0, probe, point), memory
+
+    def remember(self, x: Array) -> Learned:
+        return self.scaling.init(x)
+
+    def preconditioner(self, state: State) -> Array:
+        return self.scaling.diagonal(state.memory, state.point.x.size)
+
+
+@pytree
+class OSDRS(OSFBS):
+    splitting = DouglasRachford
+
+
+def _scaling(optimizer: Any, preconditioner: Any, beta: Any, learning_rate: Any) -> OnlineScaling:
+    shape = diagonal() if preconditioner is None else preconditioner
+    return make_scaling(optimizer, shape, beta, learning_rate, default_rate=10.0)
+
+
+def os_fbs(
+    optimizer: optax.GradientTransformation | None = None,
+    preconditioner: Preconditioner | None = None,
+    gamma: float | None = None,
+    beta: float = 0.0,
+    *,
+    learning_rate: float | None = None,
+) -> CompositeMethod:
+    """Online-scaled forward-backward splitting, the paper's OS-FBS.
+
+    Each iteration probes `x − P(x − T(x))`, keeps the probe unless the envelope rose, and moves `P`
+    down the gradient of `(F_γ(probe) − F_γ(x)) / ‖x − T(x)‖² + β‖P − I‖²/2`.
+
+    Args:
+        optimizer: Receives that hypergradient. By default AdaGrad, which is free of the data's
+            scale.
+        preconditioner: The set that holds `P`, from `osop.scaling`; by default `diagonal()`.
+        gamma: The step size. By default 0.9/L, with backtracking if L is unknown or too small.
+        beta: The weight of the regulariser.
+        learning_rate: The rate of the default optimiser, 10 if left out. It may be traced.
+    """
+    return OSFBS(step_size(gamma), _scaling(optimizer, preconditioner, beta, learning_rate))
+
+
+def os_drs(
+    optimizer: optax.GradientTransformation | None = None,
+    preconditioner: Preconditioner | None = None,
+    gamma: float | None = None,
+    beta: float = 0.0,
+    *,
+    learning_rate: float | None = None,
+) -> CompositeMethod:
+    """Online-scaled Douglas-Rachford splitting, the paper's OS-DRS.
+
+    It takes the arguments of `os_fbs`. The starting point is the splitting's own variable.
+    """
+    return OSDRS(step_size(gamma), _scaling(optimizer, preconditioner, beta, learning_rate))

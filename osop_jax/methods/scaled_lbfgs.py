@@ -1,0 +1,90 @@
+"""The default for `f + g`: a learned diagonal with a quasi-Newton correction on the free set.
+
+The paper's ideal preconditioner `(I − M)⁻¹` is the identity on the entries that the prox pins, and
+an inverse Hessian on the others. This method estimates the second part alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from osop_jax._pytree import pytree, static
+from osop_jax._settings import count
+from osop_jax.methods.base import CompositeMethod, State, step_size
+from osop_jax.methods.line_search import LineSearch, Search
+from osop_jax.methods.secants import lbfgs_direction
+from osop_jax.scaling.learner import Learned, Learner, make_learner
+from osop_jax.splittings.composite import Point, Splitting
+
+_LARGEST_LOG = 20.0
+
+
+@pytree
+class OSLBFGS(LineSearch):
+    learner: Learner
+    free_set: bool = static()
+
+    shrink = 0.25
+    shortest = 0.05
+
+    def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
+        P = jnp.exp(search.learned.parameter)
+        return lbfgs_direction(search.pairs, point.residual, self._free(problem, point), P)
+
+    def learn(self, problem: Splitting, old: Point, probe: Point, search: Search) -> Learned:
+        """One online step on `log(yᵀPy) + log(sᵀP⁻¹s)`, which is least when `Py` is along `s`."""
+        free = self._free(problem, probe)
+        s = jnp.where(free, probe.x - old.x, 0)
+        y = jnp.where(free, probe.residual - old.residual, 0)
+        usable = s @ y > 0
+        s, y = jnp.where(usable, s, 1), jnp.where(usable, y, 1)
+
+        def feedback(log_P: Array) -> Array:
+            return jnp.log(y**2 @ jnp.exp(log_P)) + jnp.log(s**2 @ jnp.exp(-log_P))
+
+        value, gradient = jax.value_and_grad(feedback)(search.learned.parameter)
+        moved = self.learner.update(search.learned, gradient, value=value, usable=usable)
+        bounded = jnp.clip(moved.parameter, -_LARGEST_LOG, _LARGEST_LOG)
+        return dataclasses.replace(moved, parameter=bounded)
+
+    def gives_up(self, detour: Array, r: Array) -> Array:
+        return detour @ detour < 16 * (r @ r) + jnp.finfo(r.dtype).tiny
+
+    def remember(self, x: Array) -> Search:
+        learned = self.learner.init(jnp.zeros_like(x))
+        return dataclasses.replace(super().remember(x), learned=learned)
+
+    def preconditioner(self, state: State) -> Array:
+        return jnp.exp(state.memory.learned.parameter)
+
+    def _free(self, problem: Splitting, point: Point) -> Any:
+        return problem.g.free(point.output) if self.free_set else True
+
+
+def os_lbfgs(
+    optimizer: optax.GradientTransformation | None = None,
+    memory: int = 10,
+    gamma: float | None = None,
+    *,
+    learning_rate: float | None = None,
+    free_set: bool = True,
+) -> CompositeMethod:
+    """Online scaling with a quasi-Newton correction: the default of `solve` and the regressions.
+
+    This is our extension, and not in the paper. Optax learns a diagonal `P`, which seeds an L-BFGS
+    product on the entries that the prox leaves free. A line search on the forward-backward envelope
+    safeguards each step, and each of its probes counts as an iteration.
+
+    Args:
+        optimizer: Updates `log P`; by default AdaGrad.
+        memory: The number of pairs kept.
+        gamma: The step size; by default 0.9/L.
+        learning_rate: The rate of the default optimiser, 0.3 if left out. At 0, `P` stays `I`.
+        free_set: Whether to restrict the correction to the free entries.
+    """
+    learner = make_learner(optimizer, learning_rate, default_rate=0.3)
+    return OSLBFGS(step_size(gamma), count(memory, "memory"), learner, bool(free_set))

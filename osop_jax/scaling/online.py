@@ -1,0 +1,85 @@
+"""The online-scaling step, which forward-backward, Douglas-Rachford and ADMM share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax._arrays import divide
+from osop_jax._pytree import ByValue, pytree
+from osop_jax._settings import number
+from osop_jax.scaling.learner import Learned, Learner, make_learner
+from osop_jax.scaling.shapes import Preconditioner
+
+Probe = TypeVar("Probe")
+
+
+@pytree
+class OnlineScaling(ByValue):
+    """A set of preconditioners, the learner that picks from it, and the regulariser β."""
+
+    shape: Preconditioner
+    learner: Learner
+    beta: Any
+
+    def init(self, like: Array) -> Learned:
+        """`P₀ = I`, for vectors like the one given."""
+        return self.learner.init(self.shape.identity(like.size, like.dtype))
+
+    def step(
+        self,
+        learned: Learned,
+        envelope: Callable[[Array], tuple[Array, Probe]],
+        x: Array,
+        residual: Array,
+        *,
+        level: Array,
+        gamma: Array,
+    ) -> tuple[Probe, Learned]:
+        """The probe step and the preconditioner update of Algorithm 1.
+
+        Args:
+            envelope: Gives the envelope at a point, and whatever else evaluating `T` there found.
+                It is called once.
+            residual: `x − T(x)`. If it is zero, nothing is learned.
+            level: The envelope at `x`.
+
+        Returns:
+            What `envelope` found at the probe, and the next preconditioner.
+        """
+        squared = residual @ residual
+        copies = self.shape.multiplicity(x.size)
+        identity = self.shape.identity(x.size, x.dtype)
+
+        def feedback(P: Array) -> tuple[Array, Probe]:
+            value, probe = envelope(x - self.shape.apply(P, residual))
+            progress = divide(value - jnp.where(squared > 0, level, 0), squared)
+            return progress + self.beta / 2 * copies * jnp.sum((P - identity) ** 2), probe
+
+        (loss, probe), hypergradient = jax.value_and_grad(feedback, has_aux=True)(learned.parameter)
+        moved = self.learner.update(
+            learned, hypergradient / copies, value=loss, usable=squared > 0, unit=gamma
+        )
+        # A probe outside the domain of f has no gradient, and would be repeated for ever.
+        P = jnp.where(jnp.isfinite(loss), moved.parameter, learned.parameter / 2)
+        return probe, dataclasses.replace(moved, parameter=self.shape.project(P))
+
+    def diagonal(self, learned: Learned, size: int) -> Array:
+        """The diagonal of the current preconditioner."""
+        return self.shape.diagonal(learned.parameter, size)
+
+
+def make_scaling(
+    optimizer: Any, preconditioner: Any, beta: Any, learning_rate: Any, default_rate: float
+) -> OnlineScaling:
+    """Check the settings that the paper's online-scaled methods share."""
+    if not isinstance(preconditioner, Preconditioner):
+        raise TypeError(
+            "`preconditioner` must be osop.scaling.diagonal(), scalar() or dense(), but is "
+            f"{preconditioner!r}."
+        )
+    learner = make_learner(optimizer, learning_rate, default_rate)
+    return OnlineScaling(preconditioner, learner, number(beta, "beta"))

@@ -1,0 +1,105 @@
+"""The candidate sets 𝒫: compact, convex, and holding the identity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax._pytree import ByValue, pytree
+from osop_jax._settings import number
+
+MAX_DENSE_SIZE = 4096
+"""The most variables that a dense preconditioner takes: 134 MB a copy in float64."""
+
+
+class Preconditioner(ByValue):
+    """A set of matrices `P`, with the array that stores one of them."""
+
+    def identity(self, size: int, dtype: Any) -> Array:
+        """The stored form of `I`."""
+        raise NotImplementedError
+
+    def apply(self, P: Array, vector: Array) -> Array:
+        """`P` times a vector."""
+        return P * vector
+
+    def project(self, P: Array) -> Array:
+        """The nearest member of the set, in the Frobenius norm."""
+        raise NotImplementedError
+
+    def diagonal(self, P: Array, size: int) -> Array:
+        """The diagonal of `P`."""
+        return jnp.broadcast_to(P, (size,))
+
+    def multiplicity(self, size: int) -> int:
+        """How many entries of the matrix each stored number stands for."""
+        return 1
+
+
+@pytree
+class Diagonal(Preconditioner):
+    lower: Any
+    upper: Any
+
+    def identity(self, size: int, dtype: Any) -> Array:
+        return jnp.ones(size, dtype)
+
+    def project(self, P: Array) -> Array:
+        return jnp.clip(P, self.lower, self.upper).astype(P.dtype)
+
+
+@pytree
+class Scalar(Diagonal):
+    def identity(self, size: int, dtype: Any) -> Array:
+        return jnp.ones((), dtype)
+
+    def multiplicity(self, size: int) -> int:
+        return max(size, 1)
+
+
+@pytree
+class Dense(Preconditioner):
+    radius: Any
+
+    def identity(self, size: int, dtype: Any) -> Array:
+        if size > MAX_DENSE_SIZE:
+            raise ValueError(
+                f"A dense `preconditioner` takes at most {MAX_DENSE_SIZE} variables, but this "
+                f"problem has {size}. Use osop.scaling.diagonal()."
+            )
+        return jnp.eye(size, dtype=dtype)
+
+    def apply(self, P: Array, vector: Array) -> Array:
+        return P @ vector
+
+    def project(self, P: Array) -> Array:
+        identity = jnp.eye(len(P), dtype=P.dtype)
+        squared = jnp.sum((P - identity) ** 2)
+        outside = squared > self.radius**2
+        shrink = self.radius / jnp.sqrt(jnp.where(outside, squared, 1))
+        return jnp.where(outside, identity + shrink * (P - identity), P).astype(P.dtype)
+
+    def diagonal(self, P: Array, size: int) -> Array:
+        return jnp.diag(P)
+
+
+def _bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    return number(lower, "lower", -float("inf"), 1), number(upper, "upper", 1)
+
+
+def diagonal(lower: float = 0.1, upper: float = 1e4) -> Preconditioner:
+    """Diagonal matrices with entries in `[lower, upper]`, which must hold 1."""
+    return Diagonal(*_bounds(lower, upper))
+
+
+def scalar(lower: float = 0.1, upper: float = 1e4) -> Preconditioner:
+    """The matrices `p·I` with `p` in `[lower, upper]`, which must hold 1.
+
+    The optimiser receives the mean of the hypergradient's diagonal, which is its projection.
+    """
+    return Scalar(*_bounds(lower, upper))
+
+
+def dense(radius: float = 100.0) -> Preconditioner:
+    """All matrices with `‖P − I‖_F ≤ radius`, for at most `MAX_DENSE_SIZE` variables."""
+    return Dense(number(radius, "radius"))

@@ -1,0 +1,1 @@
+"""Splitting operators: the residual and the envelope at a point."""
