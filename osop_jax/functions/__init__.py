@@ -1,21 +1,46 @@
 """Convex functions as pytrees, with `f(x)` and `f.prox(v, gamma)`."""
 
 from osop_jax.functions.base import Function
+from osop_jax.functions.calculus import scaled, separable, shifted
 from osop_jax.functions.callables import as_function as as_function
 from osop_jax.functions.callables import proximable
+from osop_jax.functions.duality import conjugate
 from osop_jax.functions.entrywise import elastic_net, l1, squared_l2, zero
+from osop_jax.functions.fused import total_variation
+from osop_jax.functions.linear_sets import affine, halfspace
+from osop_jax.functions.norms import group_l2, l2, linf
+from osop_jax.functions.sets import box, l1_ball, l2_ball, nonnegative, second_order_cone, simplex
 from osop_jax.functions.smooth import huber, least_squares, logistic, multinomial, quadratic
+from osop_jax.functions.spectral import nuclear, psd_cone
 
 __all__ = [
     "Function",
+    "affine",
+    "box",
+    "conjugate",
     "elastic_net",
+    "group_l2",
+    "halfspace",
     "huber",
     "l1",
+    "l1_ball",
+    "l2",
+    "l2_ball",
     "least_squares",
+    "linf",
     "logistic",
     "multinomial",
+    "nonnegative",
+    "nuclear",
     "proximable",
+    "psd_cone",
     "quadratic",
+    "scaled",
+    "second_order_cone",
+    "separable",
+    "shifted",
+    "simplex",
     "squared_l2",
+    "total_variation",
     "zero",
 ]

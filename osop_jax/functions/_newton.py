@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax.functions._points import flatten, norm
+from osop_jax.functions._kinks import norm
+from osop_jax.functions._points import flatten
 from osop_jax.functions.base import Function
 from osop_jax.linalg import conjugate_gradients
 

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from osop_jax._arrays import as_array, as_scalar, divide, float_dtype, max_abs
-from osop_jax.functions.base import Function
+from osop_jax._arrays import as_array, as_scalar, float_dtype
 
 
 def shape_of(leaf: Any) -> tuple[int, ...]:
@@ -21,6 +20,11 @@ def shape_of(leaf: Any) -> tuple[int, ...]:
 def is_leaf(tree: Any) -> bool:
     """Whether a tree is a single array."""
     return jax.tree_util.all_leaves([tree])
+
+
+def children(tree: Any) -> tuple[list[Any], Any]:
+    """The top level of a tree: its subtrees, and its structure."""
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
 def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -34,6 +38,12 @@ def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
         return structure.unflatten([p.reshape(s) for p, s in zip(parts, shapes, strict=True)])
 
     return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves]), restore
+
+
+def as_rows(x: Any, count: int) -> tuple[Array, Callable[[Array], Any]]:
+    """The entries of an array as a floating matrix with this many rows, and the way back."""
+    flat, restore = flatten(x)
+    return flat.reshape(count, flat.size // max(count, 1)), restore
 
 
 def array_shape(x: Any, owner: str, wanted: str, fits: Callable[..., bool]) -> tuple[int, ...]:
@@ -60,6 +70,14 @@ def _weak(array: Any) -> Any:
 def number(value: Any, name: str) -> Any:
     """A parameter that is one number. A host number becomes a float, which widens nothing."""
     return _weak(as_scalar(value, name))
+
+
+def number_or_vector(value: Any, name: str) -> Any:
+    """A parameter that is one number, or a list of them."""
+    array = as_array(value, name)
+    if array.ndim > 1:
+        raise ValueError(f"`{name}` must be a number or a vector, but has shape {array.shape}.")
+    return _weak(array)
 
 
 def parameter(value: Any, name: str) -> Any:
@@ -91,9 +109,8 @@ def _pair(value: Any, x: Any, name: str) -> list[tuple[Any, tuple[int, ...]]]:
         return [(part, shape)]
     if isinstance(x, list) and is_leaf(value):
         value = list(value)
-    parts, structure = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
-    blocks, wanted = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
-    if structure != wanted:  # type: ignore[operator]
+    (parts, structure), (blocks, wanted) = children(value), children(x)
+    if structure != wanted:
         raise ValueError(
             f"`{name}` has the structure {structure}, but the point has {wanted}. Give one "
             "number, or a tree like the point."
@@ -124,67 +141,3 @@ def everywhere(test: Callable[[Array], Array], *trees: Any) -> Array:
 def is_weight(*trees: Any) -> Array:
     """Whether every entry is finite and not negative."""
     return everywhere(lambda leaf: jnp.isfinite(leaf) & (leaf >= 0), *trees)
-
-
-def magnitude(x: Array) -> Array:
-    """`|x|`, with the derivative 0 at 0."""
-    return jnp.sign(x) * x
-
-
-def root(square: Array) -> Array:
-    """The square root, with the derivative 0 at 0."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-
-
-def norm(x: Array) -> Array:
-    """The Euclidean norm, free of overflow, with the derivative 0 at 0."""
-    peak = lax.stop_gradient(max_abs(x))
-    return peak * root(jnp.sum(jnp.square(x * divide(1, peak, 1))))
-
-
-class Flat(Function):
-    """A function of all entries of a tree, written for the flat vector.
-
-    The fields named in `spread_fields` may vary by entry. A subclass's methods see each field as
-    an array of the vector's type.
-    """
-
-    spread_fields: tuple[str, ...] = ()
-    number_fields: tuple[str, ...] = ()
-
-    def _value(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _prox(self, v: Array, gamma: Array) -> Array:
-        raise NotImplementedError
-
-    def _free(self, point: Array) -> Array:
-        return jnp.ones(point.shape, bool)
-
-    def laid_out(self, x: Any) -> tuple[Any, Array, Callable[[Array], Any]]:
-        """This function with its fields matched to the flat point, that point, and the way back."""
-        self.bind(x)
-        flat, restore = flatten(x)
-        names = self.spread_fields + self.number_fields
-        fields = {name: spread(getattr(self, name), x, name) for name in names}
-        return type(self)(**{**vars(self), **fields}), flat, restore
-
-    def __call__(self, x: Any) -> Array:
-        function, flat, _ = self.laid_out(x)
-        return function._value(flat)
-
-    def prox(self, v: Any, gamma: Any) -> Any:
-        function, flat, restore = self.laid_out(v)
-        return restore(function._prox(flat, jnp.asarray(gamma, flat.dtype)))
-
-    def free(self, point: Any) -> Any:
-        function, flat, restore = self.laid_out(point)
-        return restore(function._free(flat))
-
-    def valid(self) -> Array:
-        return is_weight([getattr(self, name) for name in self.spread_fields + self.number_fields])
-
-    def bind(self, x: Any) -> Function:
-        for name in self.spread_fields:
-            check_fit(getattr(self, name), x, name)
-        return self

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax._pytree import pytree
-from osop_jax.functions._points import norm
+from osop_jax.functions._kinks import norm
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
 from osop_jax.linalg.operators import probe_vectors
 

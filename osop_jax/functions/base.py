@@ -47,6 +47,13 @@ class Function:
         """Which entries of a prox's output `point` move with its input. True where unknown."""
         return jax.tree.map(lambda leaf: jnp.ones(jnp.shape(leaf), bool), point)
 
+    def conjugate_at(self, y: Any) -> tuple[Array, Array] | None:
+        """The conjugate's value at `y` if `y` is in its domain, and whether it is.
+
+        None if there is no formula, and then `conjugate` iterates.
+        """
+        return None
+
     def valid(self) -> Array:
         """Whether the data defines a function of this kind: finite, and with the right signs."""
         return jnp.asarray(True)

@@ -5,19 +5,26 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax._arrays import divide
 from osop_jax._pytree import pytree
-from osop_jax.functions._points import Flat, flatten, magnitude, parameter
+from osop_jax.functions._flat import Flat, Homogeneous, is_negligible
+from osop_jax.functions._kinks import is_pinned, magnitude
+from osop_jax.functions._points import flatten, parameter
 from osop_jax.functions.base import Function
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:
     """Move each entry towards 0. One at its threshold is pinned, unless that threshold is 0."""
-    pinned = (jnp.abs(v) <= threshold) & (threshold != 0)
-    return jnp.where(pinned, 0, v - jnp.sign(v) * threshold)
+    return jnp.where(is_pinned(jnp.abs(v), threshold), 0, v - jnp.sign(v) * threshold)
+
+
+def _inverse_form(y: Array, tau: Array, size: Array) -> tuple[Array, Array]:
+    """`½ Σⱼ yⱼ²/τⱼ`, and whether `y` vanishes wherever `τ` does."""
+    return jnp.sum(divide(y * y, tau)) / 2, is_negligible(jnp.where(tau == 0, y, 0), size)
 
 
 @pytree
-class Zero(Flat):
+class Zero(Homogeneous):
     """The zero function."""
 
     smooth = True
@@ -33,7 +40,7 @@ class Zero(Flat):
 
 
 @pytree
-class L1(Flat):
+class L1(Homogeneous):
     """`Σⱼ tauⱼ |xⱼ|`."""
 
     tau: Any
@@ -63,6 +70,9 @@ class SquaredL2(Flat):
     def _prox(self, v: Array, gamma: Array) -> Array:
         return v / (1 + gamma * self.tau)
 
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return _inverse_form(y, self.tau, y)
+
     def lipschitz(self) -> Array:
         tau = self.tau if isinstance(self.tau, float) else flatten(self.tau)[0]
         return lax.stop_gradient(jnp.max(tau))
@@ -84,6 +94,9 @@ class ElasticNet(Flat):
 
     def _free(self, point: Array) -> Array:
         return (point != 0) | (self.l1 == 0)
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return _inverse_form(soft_threshold(y, self.l1), self.l2, y)
 
 
 def zero() -> Function:

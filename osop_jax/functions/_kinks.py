@@ -1,0 +1,58 @@
+"""Building blocks whose derivatives are finite at their kinks."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._arrays import divide, max_abs
+
+
+def magnitude(x: Array) -> Array:
+    """`|x|`, with the derivative 0 at 0."""
+    return jnp.sign(x) * x
+
+
+def root(square: Array) -> Array:
+    """The square root, with the derivative 0 at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def unit_of(x: Array) -> Array:
+    """A constant power of two near the largest entry. Dividing by it is exact."""
+    exponent = jnp.frexp(max_abs(lax.stop_gradient(x)))[1]
+    return jnp.ldexp(jnp.full((), 0.5, x.dtype), exponent)
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm, free of overflow, with the derivative 0 at 0."""
+    unit = unit_of(x)
+    return unit * root(jnp.sum(jnp.square(x / unit)))
+
+
+def is_pinned(size: Array, threshold: Array) -> Array:
+    """Whether shrinking by the threshold gives 0. A tie does, unless the threshold is 0."""
+    return (size <= threshold) & (threshold != 0)
+
+
+def shrinkage(size: Array, threshold: Array) -> Array:
+    """The factor `max(1 − threshold/size, 0)`."""
+    pinned = is_pinned(size, threshold)
+    return jnp.where(pinned, 0, 1 - divide(threshold, jnp.where(pinned, 1, size)))
+
+
+def with_value(value: Array, formula: Array) -> Array:
+    """`value`, with the derivatives of a formula that equals it up to rounding."""
+    return lax.stop_gradient(value) + (formula - lax.stop_gradient(formula))
+
+
+def largest_entries(v: Array, total: Array) -> Array:
+    """Which entries exceed the level `θ` with `Σ max(v − θ, 0) = total`. At least one does."""
+    v, total = lax.stop_gradient((v, total))
+    ranked, rank = jnp.sort(v)[::-1], jnp.arange(v.size, dtype=v.dtype)
+    drops = jnp.concatenate([jnp.zeros(1, v.dtype), ranked[:-1] - ranked[1:]])
+    count = jnp.sum(jnp.cumsum(rank * drops) < total)
+    return jnp.where(count > 0, v >= ranked[count - 1], jnp.arange(v.size) == jnp.argmax(v))
+
+
+def level(v: Array, chosen: Array, total: Array) -> Array:
+    """The `θ` at which `v − θ` sums to `total` over the chosen entries."""
+    return (jnp.sum(jnp.where(chosen, v, 0)) - total) / jnp.sum(chosen, dtype=v.dtype)

@@ -1,0 +1,135 @@
+"""Total variation in one dimension.
+
+Dynamic programming (Johnson, 2013) finds where the prox jumps, in linear time. Given the jumps,
+each piece is a mean of the input, and that formula carries the derivatives.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._pytree import pytree
+from osop_jax.functions._flat import Homogeneous
+from osop_jax.functions._kinks import magnitude, with_value
+from osop_jax.functions._points import array_shape, as_rows, is_weight, number_or_vector, shape_of
+from osop_jax.functions.base import Function
+from osop_jax.linalg.sparse_operator import add_at
+
+
+class _Sweep(NamedTuple):
+    """The derivative of the least cost of the entries up to `k`, as a function of entry `k`.
+
+    It is piecewise linear. Each row of `knots` from `ends[0]` to `ends[1]` holds a position, and
+    the change in slope and offset on crossing it inwards from the left. `lines` holds the slope
+    and offset of the two outer pieces, and `outer` the two outer knots.
+    """
+
+    k: Array
+    ends: Array
+    lines: Array
+    outer: Array
+    knots: Array
+    bounds: Array
+
+
+def _bounds(v: Array, t: Array) -> Array:
+    """For each entry, the interval to which the prox clips the next entry to get this one.
+
+    A step drops one outer knot or takes in one entry. At most `2n` knots are made, so `3n` steps
+    suffice. A fixed count keeps the time linear under `vmap` too.
+    """
+    n, sides = v.size, jnp.array([-1, 1], v.dtype)
+    outwards = jnp.array([-1, 1], jnp.int32)
+    data = jnp.stack([jnp.pad(t, (0, 2)), jnp.pad(v[1:], (0, 2))], axis=1)
+
+    def outer_lines(limit: Any, entry: Array) -> Array:
+        return jnp.stack([jnp.ones_like(sides), sides * limit - entry], axis=1)
+
+    def step(_: Array, at: _Sweep) -> _Sweep:
+        (limit, entry), (slopes, offsets) = data[at.k], at.lines.T
+        clipped = (sides * (slopes * at.outer[:, 0] + offsets) > limit) & (at.ends[0] <= at.ends[1])
+        drop = jnp.stack([clipped[0], clipped[1] & ~clipped[0]])
+        advance = ~jnp.any(drop) & (at.k < n)
+        crossings = (sides * limit - offsets) / slopes
+        new = jnp.stack([crossings, -sides * slopes, limit - sides * offsets], axis=1)
+        knots = at.knots.at[at.ends + outwards].set(new, mode="promise_in_bounds")
+        ends = at.ends + outwards * (advance.astype(jnp.int32) - drop)
+        inner = at.lines - (sides * drop)[:, None] * at.outer[:, 1:]
+        lines = jnp.where(advance, outer_lines(limit, entry), inner)
+        bounds = at.bounds.at[at.k].set(crossings, mode="promise_in_bounds")
+        return _Sweep(at.k + advance, ends, lines, knots[ends], knots, bounds)
+
+    knots, bounds = jnp.zeros((2 * n + 2, 3), v.dtype), jnp.zeros((n + 1, 2), v.dtype)
+    ends = jnp.array([n + 1, n], jnp.int32)
+    start = _Sweep(jnp.int32(0), ends, outer_lines(0, v[0]), knots[:2], knots, bounds)
+    return lax.fori_loop(0, 3 * n, step, start).bounds[:n]
+
+
+def _jump_signs(v: Array, t: Array) -> Array:
+    """The sign of each difference of the prox."""
+    v = v - v[v.size // 2]
+    bounds = _bounds(v, jnp.minimum(t, v.size * jnp.ptp(v)))  # No larger weight is ever reached.
+
+    def back(following: Array, interval: Array) -> tuple[Array, Array]:
+        entry = jnp.clip(following, interval[0], interval[1])
+        return entry, jnp.sign(following - entry)
+
+    return lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]
+
+
+def _denoise(v: Array, t: Array) -> Array:
+    """The minimiser of `½‖x − v‖² + Σₖ tₖ|xₖ₊₁ − xₖ|`."""
+    signs = _jump_signs(*lax.stop_gradient((v, t)))
+    pieces = jnp.pad(jnp.cumsum((signs != 0) | (t == 0), dtype=jnp.int32), (1, 0))
+    lengths = jnp.maximum(add_at(jnp.ones_like(v), pieces, v.size), 1)
+    pulled = v + jnp.diff(jnp.pad(signs * t, 1))
+
+    def mean(terms: Array) -> Array:
+        return (add_at(terms, pieces, v.size) / lengths)[pieces]
+
+    rough = mean(pulled)
+    return with_value(rough + mean(pulled - rough), rough)
+
+
+@pytree
+class TotalVariation(Homogeneous):
+    """`Σₖ tauₖ |xₖ₊₁ − xₖ|` along the last axis."""
+
+    tau: Any
+
+    def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
+        return as_rows(x, math.prod(shape_of(x)[:-1]))
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jnp.asarray(self.tau, x.dtype) * magnitude(jnp.diff(x)))
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        if v.shape[1] < 2:
+            return v
+        t = jnp.broadcast_to(gamma * jnp.asarray(self.tau, v.dtype), (v.shape[1] - 1,))
+        return _denoise(v[0], t)[None] if len(v) == 1 else jax.vmap(_denoise, (0, None))(v, t)
+
+    def valid(self) -> Array:
+        return is_weight(self.tau)
+
+    def bind(self, x: Any) -> Function:
+        n = array_shape(x, "total_variation", "with at least one axis", bool)[-1]
+        if shape_of(self.tau) not in ((), (n - 1,)):
+            raise ValueError(
+                f"`tau` has shape {shape_of(self.tau)}, but the point has {n - 1} differences. "
+                "Give one number, or one for each difference."
+            )
+        return self
+
+
+def total_variation(tau: Any = 1.0) -> Function:
+    """`Σₖ τₖ|xₖ₊₁ − xₖ|`, along the last axis of an array. The prox is exact, in linear time.
+
+    Args:
+        tau: `τ ≥ 0`: a number, or one for each difference.
+    """
+    return TotalVariation(number_or_vector(tau, "tau"))

@@ -1,0 +1,144 @@
+"""Sets given by linear constraints: a halfspace, and the solutions of `Ax = b`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._arrays import all_finite, as_vector, divide, epsilon, float_dtype
+from osop_jax._pytree import pytree
+from osop_jax.functions._flat import Set, is_negligible, is_within
+from osop_jax.functions._kinks import norm, unit_of
+from osop_jax.functions._newton import solve_by_products
+from osop_jax.functions._points import everywhere, number, parameter, require_shape
+from osop_jax.functions._quadratic_forms import can_factor
+from osop_jax.functions.base import Function
+from osop_jax.linalg import Operator, as_operator
+from osop_jax.linalg.operators import probe_vectors
+
+_ROW_PROBES = 8
+
+
+def _size(x: Array) -> Array:
+    """The norm, with a floor: a projection that should be 0 is nothing but rounding."""
+    return norm(x) + epsilon(x) ** 0.5
+
+
+@pytree
+class Halfspace(Set):
+    """`⟨a, x⟩ ≤ b`."""
+
+    a: Any
+    b: Any
+    spread_fields = ("a",)
+    number_fields = ("b",)
+
+    def _scaled(self, x: Array) -> tuple[Array, Array]:
+        unit = unit_of(self.a)
+        return jnp.broadcast_to(self.a / unit, x.shape), self.b / unit
+
+    def _contains(self, x: Array) -> Array:
+        a, b = self._scaled(x)
+        return is_within(jnp.sum(a * x) - b, norm(a) * _size(x))
+
+    def _project(self, v: Array) -> Array:
+        (a, b), point = self._scaled(v), v
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            point = point - divide(jnp.sum(a * point) - b, a @ a) * a
+        return jnp.where(jnp.sum(a * v) < b, v, point)
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        a, b = self._scaled(y)
+        multiple = divide(a @ y, a @ a)
+        return multiple * b, is_negligible(y - jnp.maximum(multiple, 0) * a, y)
+
+    def valid(self) -> Array:
+        empty = everywhere(lambda leaf: leaf == 0, self.a) & (self.b < 0)
+        return everywhere(jnp.isfinite, self.a, self.b) & ~empty
+
+
+@pytree
+class Affine(Set):
+    """`Ax = b`. `factor` fills in a scale for each row, and the scaled rows' pseudo-inverse."""
+
+    A: Operator
+    b: Array
+    scales: Array | None = None
+    inverse: Array | None = None
+
+    def factor(self, gamma: Any) -> "Affine":
+        if self.scales is not None:
+            return self
+        A, (m, n) = lax.stop_gradient(self.A), self.A.shape
+        sketch = A.mv(probe_vectors(_ROW_PROBES, n, A.dtype).T)
+        scales = divide(1, jnp.max(jnp.abs(sketch), axis=1), 1)
+        if not can_factor(A):
+            return dataclasses.replace(self, scales=scales)
+        rows = scales[:, None] * self.A.to_dense()
+        rows = jnp.where(jnp.isfinite(rows), rows, 0)
+        inverse = jnp.linalg.pinv(rows, rtol=4 * max(m, n) ** 0.5 * epsilon(rows))
+        return dataclasses.replace(self, scales=scales, inverse=inverse)
+
+    def _correction(self, residual: Array) -> Array:
+        """The shortest `d` with `Ad = residual`. The small ridge allows for dependent rows."""
+        scales, ridge = self.scales, 16 * epsilon(self.A)
+        assert scales is not None
+        if self.inverse is not None:
+            return self.inverse @ (scales * residual)
+
+        def gram(y: Array) -> Array:
+            return scales * self.A.mv(self.A.rmv(scales * y)) + ridge * y
+
+        y = lax.custom_linear_solve(gram, scales * residual, solve_by_products, symmetric=True)
+        return self.A.rmv(scales * y)
+
+    def _onto(self, v: Array, b: Any) -> Array:
+        """Later passes remove the rounding and the ridge of the first."""
+        factored = self.factor(None)
+
+        def refine(x: Array, _: None) -> tuple[Array, None]:
+            return x - factored._correction(self.A.mv(x) - b).astype(x.dtype), None
+
+        return lax.scan(refine, v, length=4 if factored.inverse is None else 2)[0]
+
+    def _project(self, v: Array) -> Array:
+        return self._onto(v, self.b)
+
+    def _contains(self, x: Array) -> Array:
+        residual = self.factor(None).scales * (self.A.mv(x) - self.b)
+        return is_negligible(residual.astype(x.dtype), _size(x))
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return y @ self._project(jnp.zeros_like(y)), is_negligible(self._onto(y, 0), y)
+
+    def valid(self) -> Array:
+        factored = self.factor(None)
+        nearest = factored._project(jnp.zeros(self.A.shape[1], self.A.dtype))
+        return self.A.is_finite() & all_finite(self.b) & factored._contains(nearest)
+
+    def bind(self, x: Any) -> Function:
+        require_shape(x, f"affine with `A` of shape {self.A.shape}", self.A.shape[1:])
+        return self
+
+
+def halfspace(a: Any, b: Any) -> Function:
+    """The set `⟨a, x⟩ ≤ b`.
+
+    Args:
+        a: An array that broadcasts to the point, or a tree like the point.
+        b: A number.
+    """
+    return Halfspace(parameter(a, "a"), number(b, "b"))
+
+
+def affine(A: Any, b: Any) -> Function:
+    """The set `Ax = b`. Rows may be dependent; a system with no solution is invalid data.
+
+    Args:
+        A: A dense, sparse or matrix-free matrix of shape `(m, n)`.
+        b: Shape `(m,)`.
+    """
+    dtype = float_dtype(A, b)
+    A = as_operator(A, "A", dtype)
+    return Affine(A, as_vector(b, "b", A.shape[0], dtype))

@@ -1,0 +1,179 @@
+"""Norms that couple entries: Euclidean, maximum, and sums over groups."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from osop_jax._arrays import as_array
+from osop_jax._pytree import is_traced, pytree, static
+from osop_jax.functions._flat import Homogeneous
+from osop_jax.functions._kinks import (
+    is_pinned,
+    largest_entries,
+    level,
+    magnitude,
+    norm,
+    root,
+    shrinkage,
+    unit_of,
+)
+from osop_jax.functions._points import (
+    array_shape,
+    as_rows,
+    is_weight,
+    number,
+    number_or_vector,
+    shape_of,
+)
+from osop_jax.functions.base import Function
+from osop_jax.linalg.sparse_operator import add_at
+
+
+@pytree
+class L2(Homogeneous):
+    """`tau·‖x‖₂`."""
+
+    tau: Any
+    number_fields = ("tau",)
+
+    def _value(self, x: Array) -> Array:
+        return self.tau * norm(x)
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        return shrinkage(norm(v), gamma * self.tau) * v
+
+    def _free(self, point: Array) -> Array:
+        return jnp.broadcast_to(jnp.any(point != 0) | (self.tau == 0), point.shape)
+
+
+@pytree
+class LInf(L2):
+    """`tau·‖x‖∞`."""
+
+    def _value(self, x: Array) -> Array:
+        return self.tau * jnp.max(magnitude(x))
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        threshold, signs = gamma * self.tau, jnp.where(v < 0, -1, 1).astype(v.dtype)
+        sizes = signs * v
+        clipped = largest_entries(sizes, threshold)
+        point = jnp.where(clipped, signs * level(sizes, clipped, threshold), v)
+        return jnp.where(is_pinned(jnp.sum(sizes), threshold), 0, point)
+
+
+@pytree
+class GroupL2(Homogeneous):
+    """`Σₖ tauₖ ‖xₖ‖₂`, where `ids` gives the group of each entry or row, from 0 to `count − 1`.
+
+    Without `ids`, each row is a group. If `partial`, the id `count` means no group, and so does a
+    row past the end of `ids`.
+    """
+
+    tau: Any
+    ids: Any = None
+    count: int = static(default=0)
+    partial: bool = static(default=False)
+
+    def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
+        by_entry = self.ids is not None and self.ids.ndim > 1
+        return as_rows(x, math.prod(shape_of(x)) if by_entry else shape_of(x)[0])
+
+    def _groups(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The group of each row, then the weight and the norm of each group."""
+        n, unit = len(rows), unit_of(rows)
+        ids, count = (jnp.arange(n), n) if self.ids is None else (jnp.ravel(self.ids), self.count)
+        ids = jnp.pad(jnp.clip(ids, 0, count), (0, n - ids.size), constant_values=count)
+        tau = jnp.pad(jnp.broadcast_to(jnp.asarray(self.tau, rows.dtype), (count,)), (0, 1))
+        return ids, tau, unit * root(add_at(jnp.sum((rows / unit) ** 2, axis=1), ids, count + 1))
+
+    def _value(self, x: Array) -> Array:
+        _, tau, norms = self._groups(x)
+        return tau @ norms
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        ids, tau, norms = self._groups(v)
+        return shrinkage(norms, gamma * tau)[ids, None] * v
+
+    def _free(self, point: Array) -> Array:
+        ids, tau, norms = self._groups(point)
+        return jnp.broadcast_to(((norms != 0) | (tau == 0))[ids, None], point.shape)
+
+    def valid(self) -> Array:
+        if self.ids is None or self.partial:
+            return is_weight(self.tau)
+        return is_weight(self.tau) & jnp.all((self.ids >= 0) & (self.ids < self.count))
+
+    def bind(self, x: Any) -> Function:
+        if self.ids is None:
+            wanted = "with rows (for a vector, pass `groups`)"
+            rows = array_shape(x, "group_l2", wanted, lambda shape: len(shape) > 1)[0]
+            _check_weights(self.tau, rows)
+        elif self.partial:
+            wanted = f"that has the index {self.ids.size - 1} of `groups`"
+            array_shape(x, "group_l2", wanted, lambda shape: shape[:1] >= self.ids.shape)
+        else:
+            wanted = f"that matches `groups`, of shape {self.ids.shape}"
+            array_shape(x, "group_l2", wanted, lambda shape: self.ids.shape in (shape, shape[:1]))
+        return self
+
+
+def _check_weights(tau: Any, count: int) -> None:
+    if shape_of(tau) not in ((), (count,)):
+        raise ValueError(
+            f"`tau` has shape {shape_of(tau)}, but there are {count} groups. Give one number, or "
+            "one for each group."
+        )
+
+
+def _ids_of_index_lists(groups: Any) -> np.ndarray:
+    members = [np.asarray(group).ravel() for group in groups]
+    if any(group.size and (group.dtype.kind not in "iu" or group.min() < 0) for group in members):
+        raise ValueError("The index lists in `groups` must hold whole numbers from 0 up.")
+    indices = np.concatenate(members).astype(int)
+    if np.unique(indices).size < indices.size:
+        raise ValueError("`groups` overlap. List each index at most once.")
+    ids = np.full(indices.max(initial=-1) + 1, len(members), np.int32)
+    ids[indices] = np.repeat(np.arange(len(members)), [group.size for group in members])
+    return ids
+
+
+def l2(tau: Any = 1.0) -> Function:
+    """`τ‖x‖₂`, not squared, over all entries of the point. `tau` is a number `≥ 0`."""
+    return L2(number(tau, "tau"))
+
+
+def linf(tau: Any = 1.0) -> Function:
+    """`τ·maxⱼ|xⱼ|`, over all entries of the point. `tau` is a number `≥ 0`."""
+    return LInf(number(tau, "tau"))
+
+
+def group_l2(tau: Any = 1.0, groups: Any = None) -> Function:
+    """`Σₖ τₖ‖xₖ‖₂`, where `xₖ` holds the entries of group `k`: the group Lasso.
+
+    Args:
+        tau: `τ ≥ 0`: a number, or one for each group, in the order of the labels or the lists.
+        groups: By default, each row of a matrix is a group. Otherwise a label for each entry (or
+            each row), or a list of index lists that do not overlap. An index in no list is not
+            penalised. Traced labels must be integers from 0, below the length of `tau` if it has
+            one, and else below the number of labels.
+    """
+    tau = number_or_vector(tau, "tau")
+    if groups is None:
+        return GroupL2(tau)
+    if is_traced(groups):
+        ids = as_array(groups, "groups")
+        if ids.dtype.kind not in "iu" or (isinstance(groups, list | tuple) and ids.ndim > 1):
+            raise TypeError("Traced `groups` must be one array of integer labels.")
+        return GroupL2(tau, ids, len(tau) if shape_of(tau) else ids.size)
+    if isinstance(groups, list | tuple) and any(np.ndim(group) for group in groups):
+        _check_weights(tau, len(groups))
+        return GroupL2(tau, _ids_of_index_lists(groups), len(groups), partial=True)
+    if not np.ndim(groups):
+        raise ValueError("`groups` must be a label for each entry, or a list of index lists.")
+    labels, ids = np.unique(np.asarray(groups), return_inverse=True)
+    _check_weights(tau, labels.size)
+    return GroupL2(tau, ids.astype(np.int32).reshape(np.shape(groups)), labels.size)

@@ -1,0 +1,196 @@
+"""Boxes, balls, the simplex and the second-order cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from osop_jax._arrays import divide
+from osop_jax._pytree import pytree
+from osop_jax.functions._flat import Homogeneous, Set, is_negligible, is_within
+from osop_jax.functions._kinks import largest_entries, level, magnitude, norm, with_value
+from osop_jax.functions._points import (
+    array_shape,
+    children,
+    everywhere,
+    is_leaf,
+    number,
+    parameter,
+    shape_of,
+)
+from osop_jax.functions.base import Function
+
+
+def _is_ordered(lower: Any, upper: Any) -> Array:
+    if is_leaf(lower) and not shape_of(lower):
+        return everywhere(lambda leaf: lower <= leaf, upper)
+    if is_leaf(upper) and not shape_of(upper):
+        return everywhere(lambda leaf: leaf <= upper, lower)
+    if is_leaf(lower) and is_leaf(upper):
+        return jnp.all(lower <= upper)
+    lows, highs = (list(end) if is_leaf(end) else children(end)[0] for end in (lower, upper))
+    if len(lows) != len(highs):
+        return _is_ordered(jnp.asarray(lower), jnp.asarray(upper))
+    return jnp.all(jnp.asarray(list(map(_is_ordered, lows, highs))))
+
+
+@pytree
+class Box(Set):
+    """`lower ≤ x ≤ upper`."""
+
+    lower: Any
+    upper: Any
+    spread_fields = ("lower", "upper")
+
+    def _contains(self, x: Array) -> Array:
+        return is_within(jnp.maximum(self.lower - x, x - self.upper), jnp.abs(x))
+
+    def _project(self, v: Array) -> Array:
+        return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
+
+    def _free(self, point: Array) -> Array:
+        return (self.lower < point) & (point < self.upper)
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        corner = jnp.where(y > 0, self.upper, self.lower)
+        open_ended = jnp.isinf(corner)
+        value = jnp.sum(y * jnp.where(open_ended, 0, corner))
+        return value, is_negligible(jnp.where(open_ended, y, 0), y)
+
+    def valid(self) -> Array:
+        reachable = everywhere(lambda leaf: leaf < jnp.inf, self.lower)
+        reachable &= everywhere(lambda leaf: leaf > -jnp.inf, self.upper)
+        return reachable & _is_ordered(self.lower, self.upper)
+
+
+def _onto_simplex(v: Array, total: Array) -> Array:
+    """Two passes and a rescaling keep the sum right to rounding, however far away `v` is."""
+    support = largest_entries(v, total)
+    v = v - v[jnp.argmax(v)]
+    for _ in range(2):
+        v = jnp.where(support, v - level(v, support, total), 0)
+    point = jnp.maximum(v, 0)
+    return with_value(point * divide(total, jnp.sum(point)), v)
+
+
+@pytree
+class Simplex(Set):
+    """`x ≥ 0` and `Σⱼ xⱼ = total`."""
+
+    total: Any
+    number_fields = ("total",)
+
+    def _contains(self, x: Array) -> Array:
+        return is_within(jnp.maximum(-x, jnp.abs(jnp.sum(x) - self.total)), self.total)
+
+    def _project(self, v: Array) -> Array:
+        return _onto_simplex(v, self.total)
+
+    def _free(self, point: Array) -> Array:
+        return point > 0
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self.total * jnp.max(y), jnp.asarray(True)
+
+
+@pytree
+class L1Ball(Set):
+    """`‖x‖₁ ≤ radius`."""
+
+    radius: Any
+    number_fields = ("radius",)
+
+    def _contains(self, x: Array) -> Array:
+        return is_within(jnp.sum(jnp.abs(x)) - self.radius, self.radius)
+
+    def _project(self, v: Array) -> Array:
+        surface = jnp.sign(v) * _onto_simplex(magnitude(v), self.radius)
+        return jnp.where(jnp.sum(jnp.abs(v)) < self.radius, v, surface)
+
+    def _free(self, point: Array) -> Array:
+        return (point != 0) | ~is_within(self.radius - jnp.sum(jnp.abs(point)), self.radius)
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self.radius * jnp.max(magnitude(y)), jnp.asarray(True)
+
+
+@pytree
+class L2Ball(Set):
+    """`‖x‖₂ ≤ radius`."""
+
+    radius: Any
+    number_fields = ("radius",)
+
+    def _contains(self, x: Array) -> Array:
+        return is_within(norm(x) - self.radius, self.radius)
+
+    def _project(self, v: Array) -> Array:
+        size = norm(v)
+        inside = size < self.radius
+        return jnp.where(inside, v, self.radius * divide(v, jnp.where(inside, 1, size)))
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self.radius * norm(y), jnp.asarray(True)
+
+
+@pytree
+class SecondOrderCone(Set, Homogeneous):
+    """`‖x[1:]‖₂ ≤ x[0]`."""
+
+    def _contains(self, x: Array) -> Array:
+        return is_within(norm(x[1:]) - x[0], jnp.abs(x[0]))
+
+    def _project(self, v: Array) -> Array:
+        height, width = v[0], norm(v[1:])
+        inside, polar = width < height, width <= -height
+        direction = v[1:] / jnp.where(inside | polar, 1, width)
+        edge = (height + width) / 2 * jnp.pad(direction, (1, 0), constant_values=1)
+        return jnp.where(polar, 0, jnp.where(inside, v, edge))
+
+    def _free(self, point: Array) -> Array:
+        return jnp.broadcast_to(point[0] > 0, point.shape)
+
+    def bind(self, x: Any) -> Function:
+        if is_leaf(x):
+            array_shape(x, "second_order_cone", "that is a vector", lambda shape: len(shape) == 1)
+        return self
+
+
+def box(lower: Any = None, upper: Any = None) -> Function:
+    """The set `lower ≤ x ≤ upper`.
+
+    Args:
+        lower: A number, an array that broadcasts to the point, or a tree like the point. It may be
+            `−inf`, which is the default.
+        upper: Likewise, with `+inf`.
+    """
+    return Box(
+        parameter(-np.inf if lower is None else lower, "lower"),
+        parameter(np.inf if upper is None else upper, "upper"),
+    )
+
+
+def nonnegative() -> Function:
+    """The set `x ≥ 0`."""
+    return box(0.0)
+
+
+def simplex(total: Any = 1.0) -> Function:
+    """The set `x ≥ 0, Σⱼ xⱼ = total`, over all entries of the point. `total` is a number `≥ 0`."""
+    return Simplex(number(total, "total"))
+
+
+def l1_ball(radius: Any = 1.0) -> Function:
+    """The set `‖x‖₁ ≤ radius`, over all entries of the point. `radius` is a number `≥ 0`."""
+    return L1Ball(number(radius, "radius"))
+
+
+def l2_ball(radius: Any = 1.0) -> Function:
+    """The set `‖x‖₂ ≤ radius`, over all entries of the point. `radius` is a number `≥ 0`."""
+    return L2Ball(number(radius, "radius"))
+
+
+def second_order_cone() -> Function:
+    """The set `‖z‖₂ ≤ t`, for a vector `[t, *z]` or a tuple `(t, z)`."""
+    return SecondOrderCone()
