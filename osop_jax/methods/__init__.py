@@ -3,6 +3,18 @@
 from typing import Any, TypeVar
 
 from osop_jax._pytree import pytree as method
+from osop_jax.methods.admm_family import (
+    ADMMMethod,
+    aadmm,
+    admm,
+    fast_admm,
+    os_aadmm,
+    os_admm,
+    os_fast_admm,
+    os_rb_admm,
+    os_secant_admm,
+    rb_admm,
+)
 from osop_jax.methods.base import CompositeMethod
 from osop_jax.methods.line_search import anderson, panoc
 from osop_jax.methods.momentum import fista
@@ -12,17 +24,27 @@ from osop_jax.methods.plain import drs, fbs
 from osop_jax.methods.scaled_lbfgs import os_lbfgs
 
 __all__ = [
+    "ADMMMethod",
     "CompositeMethod",
+    "aadmm",
+    "admm",
     "anderson",
     "drs",
+    "fast_admm",
     "fbs",
     "fista",
     "method",
+    "os_aadmm",
+    "os_admm",
     "os_drs",
+    "os_fast_admm",
     "os_fbs",
     "os_lbfgs",
     "os_newton_admm",
+    "os_rb_admm",
+    "os_secant_admm",
     "panoc",
+    "rb_admm",
 ]
 
 Kind = TypeVar("Kind")

@@ -1,0 +1,73 @@
+"""How far ADMM's output point is from optimal, in a measure that no change of units alters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax._arrays import epsilon, max_abs
+from osop_jax.splittings.admm.base import Point
+from osop_jax.splittings.admm.general import TwoBlocks
+
+_ROUNDING = 8
+# `Kᵀy` is 0 at the solution if the block's function is, so a share of `‖K‖‖y‖` backs it up.
+_SHARE = 0.01
+
+
+class Scales(NamedTuple):
+    """The natural penalty, and each block's curvature."""
+
+    penalty: Array
+    curvatures: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, problem: TwoBlocks) -> "Scales":
+        curvatures = problem.first.curvature(), problem.second.curvature()
+        return cls(problem.natural_penalty(), curvatures)
+
+
+class _Test(NamedTuple):
+    """An error, the size to compare it with, and the size of the terms whose rounding it holds."""
+
+    error: Array
+    size: Array
+    terms: Array
+
+    def relative(self) -> Array:
+        """Where the size vanishes at the solution, the error must fall to rounding instead."""
+        eps = epsilon(self.error)
+        floor = eps**0.5 * self.terms
+        excused = jnp.where(self.size < floor, _ROUNDING * eps * self.terms, 0)
+        error = jnp.maximum(self.error - excused, 0)
+        return jnp.where(error == 0, 0, error / jnp.maximum(self.size, floor))
+
+
+def relative_residual(problem: TwoBlocks, scales: Scales, point: Point) -> tuple[Array, Array]:
+    """The largest relative error in feasibility and stationarity, and the same net of rounding."""
+    tests = [_feasibility(problem, scales, point), *_stationarity(problem, scales, point)]
+    slack = 4 * _ROUNDING * epsilon(point.r)
+    net = [test._replace(error=jnp.maximum(test.error - slack * test.terms, 0)) for test in tests]
+    worst = [jnp.max(jnp.stack([test.relative() for test in group])) for group in (tests, net)]
+    return worst[0], worst[1]
+
+
+def _feasibility(problem: TwoBlocks, scales: Scales, point: Point) -> _Test:
+    Ax = point.r + problem.b - point.Bz
+    size = max_abs(jnp.stack([Ax, point.Bz, problem.b]))
+    carried = max_abs(point.nu) / jnp.maximum(point.gamma, scales.penalty)
+    return _Test(max_abs(point.r), size, problem.magnitude(point) + carried)
+
+
+def _stationarity(problem: TwoBlocks, scales: Scales, point: Point) -> list[_Test]:
+    y, gamma = point.multiplier, point.gamma
+    carried = jnp.minimum(gamma, scales.penalty) * problem.magnitude(point)
+    implied = jnp.zeros_like(gamma), gamma * max_abs(problem.second.K.rmv(point.r))
+    tests = []
+    for block, u, exact, curvature in zip(
+        (problem.first, problem.second), (point.x, point.z), implied, scales.curvatures, strict=True
+    ):
+        pull = block.K.rmv(y)
+        size = jnp.maximum(max_abs(pull), _SHARE * block.gain * max_abs(y))
+        terms = curvature * max_abs(u) + block.gain * (carried + max_abs(y))
+        tests.append(_Test(block.stationarity(u, pull, exact, gamma), size, terms))
+    return tests

@@ -1,0 +1,1 @@
+"""ADMM, as Douglas-Rachford splitting of the dual."""

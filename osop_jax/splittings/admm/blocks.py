@@ -1,0 +1,223 @@
+"""A block's subproblem, `argminᵤ h(u) + γ‖Ku − v‖²/2`, and the ways to solve it."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._closure import Closure
+from osop_jax._pytree import pytree, static
+from osop_jax.functions._newton import Map, differentiable_root, minimise, solve_by_products
+from osop_jax.functions._kinks import norm
+from osop_jax.functions.base import Function
+from osop_jax.linalg import Operator
+from osop_jax.linalg.operators import probe_vectors
+from osop_jax.splittings.admm.least_squares import solve_by_normal_equations
+
+_MAX_INNER_STEPS = 1000
+_INNER_REDUCTION = 1e-4
+
+
+@pytree
+class ScaledIdentity(Operator):
+    """`scale · I`."""
+
+    scale: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.scale.dtype
+
+    def mv(self, x: Array) -> Array:
+        return self.scale * x
+
+    rmv = mv
+
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.scale) & (self.scale != 0)
+
+    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
+        return self.scale**2 * weights
+
+
+@pytree
+class Block:
+    """A function `h` with its matrix `K`.
+
+    Attributes:
+        gain: The root mean square of the norms of the columns of `K`; 1 if that is 0.
+        settled: Whether each guess is known to be the minimiser, so that only derivatives are
+            wanted.
+    """
+
+    function: Function
+    K: Operator
+    gain: Array
+    settled: bool = static()
+
+    solves: ClassVar[int] = 1
+    """The linear solves that one minimisation counts for."""
+
+    def factor(self, gamma: Array) -> Any:
+        """What the minimisations at one penalty share."""
+        return None
+
+    def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
+        """The minimiser."""
+        raise NotImplementedError
+
+    def value(self, u: Array) -> Array:
+        """`h(u)` at a minimiser."""
+        return self.function.value_in_domain(u).astype(u.dtype)
+
+    def gradient(self, u: Array) -> Array:
+        """`∇h(u)`, for a smooth function."""
+        return self.function.value_and_grad(u)[1].astype(u.dtype)
+
+    def stationarity(self, u: Array, pull: Array, implied: Array, gamma: Array) -> Array:
+        """The distance of `−pull = −Kᵀy` from `∂h(u)`. It is `implied` if `u` was found exactly."""
+        if self.function.smooth:
+            return max_abs(self.gradient(u) + pull)
+        # Rounding in Ku could hide an error of this size.
+        return implied + epsilon(u) * gamma * self.gain * max_abs(self.K.mv(u))
+
+    def curvature(self) -> Array:
+        """An estimate of the mean eigenvalue of `∇²h(0)`; 0 if there is none."""
+        probe = probe_vectors(1, self.K.shape[1], self.K.dtype)[0]
+        if not self.function.smooth:
+            return jnp.zeros((), probe.dtype)
+        image = jax.jvp(self.gradient, (jnp.zeros_like(probe),), (probe,))[1]
+        return jnp.nan_to_num(norm(image) / norm(probe), posinf=0)
+
+
+@pytree
+class ProxBlock(Block):
+    """`K` is a multiple of the identity, so the minimiser is a prox."""
+
+    K: ScaledIdentity
+
+    @property
+    def solves(self) -> int:  # type: ignore[override]
+        return int(self.function.smooth)
+
+    def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
+        scale = self.K.scale
+        return self.function.prox(v / scale, 1 / (gamma * scale**2)).astype(v.dtype)
+
+
+@pytree
+class Solvable(Function):
+    """A function known by its value, with the user's solver for its subproblem."""
+
+    value: Function
+    solve: Closure
+
+    def __call__(self, x: Any) -> Array:
+        return self.value(x)
+
+    def value_in_domain(self, x: Any) -> Array:
+        value = self(x)
+        return jnp.where(value == jnp.inf, 0, value)
+
+
+@pytree
+class UserBlock(Block):
+    """The user solves the subproblem."""
+
+    function: Solvable
+
+    def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
+        return self.function.solve(v, gamma).astype(v.dtype)
+
+
+@pytree
+class SmoothBlock(Block):
+    """A smooth function with any matrix, by Newton's method."""
+
+    def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
+        def slope(u: Array) -> Array:
+            return self.gradient(u) + gamma * self.K.rmv(self.K.mv(u) - v)
+
+        def find(near: Array) -> Array:
+            return near if self.settled else self._find(factor, gamma, v, slope, near)
+
+        def invert(hessian: Map, b: Array) -> Array:
+            # A failed member of a batch has a zero tangent, and perhaps a factor of NaN.
+            return jnp.where(jnp.all(b == 0), 0, self._invert(factor, hessian, b))
+
+        return differentiable_root(slope, guess, find, invert)
+
+    def _find(self, factor: Any, gamma: Array, v: Array, slope: Map, near: Array) -> Array:
+        unit = gamma * self.gain**2
+
+        def objective(u: Array) -> tuple[Array, Array]:
+            penalty = gamma / 2 * jnp.sum((self.K.mv(u) - v) ** 2)
+            return (self.value(u) + penalty) / unit, slope(u) / unit
+
+        return minimise(objective, near)
+
+    def _invert(self, factor: Any, hessian: Map, b: Array) -> Array:
+        return solve_by_products(hessian, b)
+
+
+@pytree
+class IterativeBlock(Block):
+    """A function with a prox and any matrix, by accelerated proximal gradient steps.
+
+    The first step is exact if `KᵀK` is a multiple of the identity. `bound` is at least `‖K‖²`.
+    """
+
+    bound: Array
+
+    solves: ClassVar[int] = 0
+
+    def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
+        def descend(u: Array) -> Array:
+            return self._step(u, gamma * self.K.rmv(self.K.mv(u) - v), gamma)
+
+        def invert(jacobian: Map, b: Array) -> Array:
+            solve = solve_by_normal_equations
+            return lax.custom_linear_solve(jacobian, b, solve, solve)
+
+        return lax.custom_root(
+            lambda u: u - descend(u),
+            guess,
+            lambda _, near: near if self.settled else _accelerate(descend, near),
+            invert,
+        )
+
+    def stationarity(self, u: Array, pull: Array, implied: Array, gamma: Array) -> Array:
+        inexact = gamma * self.bound * max_abs(u - self._step(u, pull, gamma))
+        return jnp.maximum(super().stationarity(u, pull, implied, gamma), inexact)
+
+    def _step(self, u: Array, pull: Array, gamma: Array) -> Array:
+        length = 1 / (gamma * self.bound)
+        return self.function.prox(u - length * pull, length).astype(u.dtype)
+
+
+def _accelerate(descend: Map, start: Array) -> Array:
+    """Iterate a proximal gradient step, with momentum that restarts, until the step is short."""
+    first = descend(start)
+    length = max_abs(first - start)
+    target = jnp.maximum(_INNER_REDUCTION * length, 4 * epsilon(start) * max_abs(first))
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, age, previous, u, _ = carry
+        ahead = u + divide(age, age + 3) * (u - previous)
+        new = descend(ahead)
+        age = jnp.where((ahead - new) @ (new - u) > 0, 0, age + 1)
+        return k + 1, age, u, new, max_abs(new - ahead)
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _MAX_INNER_STEPS) & (carry[-1] > target)
+
+    carry = jnp.int32(0), jnp.zeros_like(length), start, first, length
+    return lax.while_loop(unfinished, step, carry)[3]

@@ -1,0 +1,113 @@
+"""The splitting of `φ(x) + ψ(z)` subject to `Ax + Bz = b`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._arrays import divide, max_abs
+from osop_jax._pytree import pytree
+from osop_jax.functions.base import Function
+from osop_jax.linalg import Operator, squared_norm
+from osop_jax.splittings.admm import blocks
+from osop_jax.splittings.admm.base import ADMMSplitting, Pair, Point, first_positive
+from osop_jax.splittings.admm.blocks import Block
+from osop_jax.splittings.admm.quadratic import QuadraticBlock, hessian_of, make_system
+
+_PENALTY_OVER_CURVATURE = 2
+
+
+def make_block(function: Function, K: Operator, settled: bool) -> Block:
+    """The subproblem of a function and a matrix, with the best way to solve it."""
+    frozen = lax.stop_gradient(K)
+    gain = jnp.sqrt(jnp.mean(frozen.column_squares(jnp.ones(K.shape[0], K.dtype))))
+    gain = first_positive(gain)
+    if isinstance(function, blocks.Solvable):
+        return blocks.UserBlock(function, K, gain, settled)
+    if isinstance(K, blocks.ScaledIdentity):
+        return blocks.ProxBlock(function.factor(jnp.ones_like(gain)), K, gain, settled)
+    if not function.smooth:
+        bound = first_positive(squared_norm(frozen))
+        return blocks.IterativeBlock(function, K, gain, settled, bound)
+    hessian = hessian_of(lax.stop_gradient(function), K.shape[1], K.dtype)
+    if hessian is None:
+        return blocks.SmoothBlock(function, K, gain, settled)
+    return QuadraticBlock(function, K, gain, settled, make_system(hessian, frozen))
+
+
+@pytree
+class TwoBlocks(ADMMSplitting):
+    """`first` holds `φ` and `A`, and `second` holds `ψ` and `B`."""
+
+    first: Block
+    second: Block
+    b: Array
+
+    @property
+    def solves(self) -> tuple[int, int]:
+        """Where both updates are proxes, the pair of them counts for one."""
+        return self.first.solves, self.second.solves or 1 - self.first.solves
+
+    def natural_penalty(self) -> Array:
+        """From the curvature of the smooth blocks, or else from the values at the scale of `b`."""
+        first, second, b = lax.stop_gradient((self.first, self.second, self.b))
+        curvatures = [block.curvature() / block.gain**2 for block in (first, second)]
+        both = jnp.sqrt(curvatures[0]) * jnp.sqrt(curvatures[1])
+        candidates = [_PENALTY_OVER_CURVATURE * c for c in (both, *curvatures)]
+        return first_positive(*candidates, divide(_rise(first, b) + _rise(second, b), b @ b))
+
+    def factor(self, gamma: Array) -> Any:
+        return self.first.factor(gamma), self.second.factor(gamma)
+
+    def start(self, factor: Any, gamma: Array, x: Any, z: Any, y: Any) -> tuple[Point, int]:
+        """The point at `λ = y − γBz`, whose pair is `(z, y)` itself if `−Bᵀy ∈ ∂ψ(z)`."""
+        A, B = self.first.K, self.second.K
+        variable = jnp.zeros_like(self.b) if y is None else y
+        if z is not None:
+            variable = variable - gamma * B.mv(z)
+        elif x is not None:
+            variable = variable - gamma * (self.b - A.mv(x))
+        x = jnp.zeros(A.shape[1], A.dtype) if x is None else x
+        z = jnp.zeros(B.shape[1], B.dtype) if z is None else z
+        pair = self.z_update(factor, gamma, variable, z)
+        return self.x_update(factor, gamma, pair, x), sum(self.solves)
+
+    def z_update(self, factor: Any, gamma: Array, variable: Array, guess: Array) -> Pair:
+        z = self.second.minimise(factor[1], gamma, -variable / gamma, guess)
+        Bz = self.second.K.mv(z)
+        return Pair(z, Bz, variable + gamma * Bz)
+
+    def x_update(self, factor: Any, gamma: Array, pair: Pair, guess: Array) -> Point:
+        x = self.first.minimise(factor[0], gamma, self.b - pair.Bz - pair.nu / gamma, guess)
+        r = self.first.K.mv(x) + pair.Bz - self.b
+        value = self.first.value(x) + self.second.value(pair.z)
+        return Point(pair.z, pair.Bz, pair.nu, x, r, value, gamma)
+
+    def pull_back(self, v: Array) -> Array:
+        return self.first.K.rmv(v)
+
+    def magnitude(self, point: Point) -> Array:
+        blocks = self.first.gain * max_abs(point.x) + self.second.gain * max_abs(point.z)
+        return blocks + max_abs(self.b)
+
+
+def _rise(block: Block, b: Array) -> Array:
+    """The second difference of a block's function about 0, over a step that could meet `b`."""
+    step = block.K.rmv(b) / block.gain**2
+    return (block.value(step) + block.value(-step)) / 2 - block.value(jnp.zeros_like(step))
+
+
+@pytree
+class Data:
+    """The arguments of `solve_admm`, checked. `b` is a vector or one number."""
+
+    phi: Function
+    psi: Function
+    A: Operator
+    B: Operator
+    b: Array
+
+    def splitting(self, settled: bool = False) -> TwoBlocks:
+        """The splitting, with all that can be worked out before the penalty is known."""
+        first, second = make_block(self.phi, self.A, settled), make_block(self.psi, self.B, settled)
+        return TwoBlocks(first, second, jnp.broadcast_to(self.b, self.A.shape[:1]))
