@@ -1,0 +1,295 @@
+"""scikit-learn estimators. They compute in float64, and leave JAX's settings as they are."""
+
+import math
+import numbers
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+import osop_jax as osop
+from osop_jax.interop._host import solve_in_float64
+from osop_jax.interop._multinomial import fit_multinomial
+from osop_jax.solution import Solution, Status
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import check_array, check_scalar
+    from sklearn.utils.class_weight import compute_class_weight
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ModuleNotFoundError as error:
+    raise ImportError(
+        "These estimators need scikit-learn: pip install 'osop-jax[sklearn]'"
+    ) from error
+
+__all__ = ["ElasticNet", "Lasso", "SparseLogisticRegression"]
+
+
+class _LinearModel(BaseEstimator):
+    """The parameters, checks and linear scores that the estimators share."""
+
+    coef_: np.ndarray
+    intercept_: Any
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-8,
+        warm_start: bool = False,
+        method: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.method = method
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _options(self) -> dict[str, Any]:
+        """The solver's keywords, once the parameters are checked."""
+        _check_range(self.alpha, "alpha")
+        _check_range(self.tol, "tol")
+        for name in ("fit_intercept", "warm_start"):
+            check_scalar(getattr(self, name), name, (bool, np.bool_))
+        options = {name: getattr(self, name) for name in ("method", "tol", "max_iter")}
+        return options | {"fit_intercept": bool(self.fit_intercept)}
+
+    def _start(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients with a row for each output, and intercepts: the last fit's, or zeros."""
+        coef, intercept = np.zeros((outputs, self.n_features_in_)), np.zeros(outputs)
+        if self.warm_start and np.atleast_2d(getattr(self, "coef_", [])).shape == coef.shape:
+            return coef + self.coef_, intercept + getattr(self, "intercept_", 0.0)
+        return coef, intercept
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+
+class _LeastSquares(MultiOutputMixin, RegressorMixin, _LinearModel):
+    l1_ratio: float
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense or sparse `X`, and one target or a column of `y` for each of several."""
+        options = self._options()
+        _check_range(self.l1_ratio, "l1_ratio", 1)
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
+        )
+        targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1).T
+        weights = _check_weights(sample_weight, X.shape[0])
+        total = X.shape[0] if weights is None else weights.sum()
+        tau, l2 = total * self.alpha * self.l1_ratio, total * self.alpha * (1 - self.l1_ratio)
+        options |= {"sample_weight": weights, "l2": l2}
+        fits = [
+            _checked(solve_in_float64(osop.solve_lasso, X, b, tau, init=start, **options))
+            for b, start in zip(targets, self._start(len(targets))[0], strict=True)
+        ]
+
+        def each(values: list) -> Any:
+            return values[0] if len(fits) == 1 else np.array(values)
+
+        self.coef_ = each([np.array(fit.x) for fit in fits])
+        self.intercept_ = each([float(fit.intercept) for fit in fits])
+        self.n_iter_ = each([int(fit.iterations) for fit in fits])
+        self.dual_gap_ = each([float(fit.residual * fit.value / total) for fit in fits])
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """`X @ coef_.T + intercept_`."""
+        return self._scores(X)
+
+
+class Lasso(_LeastSquares):
+    """Minimises `‖y − Xw − c‖² / (2n) + alpha·‖w‖₁` over `n` samples, as scikit-learn's does.
+
+    Args:
+        alpha: The weight of the penalty.
+        fit_intercept: Whether to fit `c`, which is not penalised.
+        max_iter: The limit on iterations; by default that of `osop_jax.solve_lasso`.
+        tol: The target for the duality gap over the objective.
+        warm_start: Whether `fit` starts from `coef_`.
+        method: A method from `osop_jax.methods`, or its name.
+
+    Attributes:
+        coef_, intercept_, n_iter_, dual_gap_, n_features_in_, feature_names_in_: As in
+            scikit-learn.
+
+    Example:
+        >>> Lasso(alpha=0.5).fit([[0], [0], [2], [2]], [1, 1, 5, 5]).coef_.round(4)
+        array([1.5])
+    """
+
+    l1_ratio = 1.0
+
+
+class ElasticNet(_LeastSquares):
+    """Minimises `‖y − Xw − c‖² / (2n) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖² / 2)`.
+
+    The other arguments and the attributes are those of `Lasso`.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-8,
+        warm_start: bool = False,
+        method: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            fit_intercept=fit_intercept,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            method=method,
+        )
+        self.l1_ratio = l1_ratio
+
+
+class SparseLogisticRegression(ClassifierMixin, _LinearModel):
+    """Minimises the mean log loss plus `alpha·‖w‖₁`: binary, or multinomial for more classes.
+
+    This is scikit-learn's `LogisticRegression(l1_ratio=1, C=1 / (alpha·n))`, where `n` is the
+    number of samples, or the sum of their weights.
+
+    Args:
+        tol: The target for the duality gap over the objective. With more than two classes, for the
+            residual of `osop_jax.solve` on columns scaled to unit spread.
+        class_weight: `"balanced"`, or a dictionary from labels to weights.
+
+    The other arguments are those of `Lasso`.
+
+    Attributes:
+        classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_: As in
+            scikit-learn.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        max_iter: int | None = None,
+        tol: float = 1e-10,
+        warm_start: bool = False,
+        method: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            fit_intercept=fit_intercept,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            method=method,
+        )
+        self.class_weight = class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense or sparse `X`, and labels `y` of any type."""
+        options = self._options()
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        weights = _check_weights(sample_weight, labels.size)
+        if self.class_weight is not None:
+            factors = compute_class_weight(
+                self.class_weight, classes=classes, y=y, sample_weight=weights
+            )
+            weights = factors[labels] * (1.0 if weights is None else weights)
+        if np.count_nonzero(np.bincount(labels, weights)) < 2:
+            raise ValueError("Two or more classes need samples with weight, but y has one class.")
+
+        coef, intercept = self._start(1 if classes.size == 2 else classes.size)
+        options["sample_weight"] = weights
+        if classes.size == 2:
+            fit = solve_in_float64(
+                osop.solve_logistic, X, labels, self.alpha, init=coef[0], **options
+            )
+            coef, intercept = np.array([fit.x]), np.array([fit.intercept])
+        else:
+            coef, intercept, fit = fit_multinomial(
+                X, labels, self.alpha, coef, intercept, **options
+            )
+        self.n_iter_ = np.array([_checked(fit).iterations])
+        self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score for each class; with two classes, the log odds of the second."""
+        scores = self._scores(X)
+        return scores[:, 0] if self.classes_.size == 2 else scores
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of each class's probability, in the order of `classes_`."""
+        scores = self._scores(X)
+        if self.classes_.size == 2:
+            return special.log_expit(np.hstack([-scores, scores]))
+        return special.log_softmax(scores, axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each class's probability, in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
+        best = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+
+def _check_range(value: Any, name: str, largest: float = math.inf) -> None:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= largest and value < math.inf):
+        allowed = "0 or more" if largest == math.inf else f"from 0 to {largest}"
+        raise ValueError(f"`{name}` must be a finite number, {allowed}, but is {value!r}.")
+
+
+def _check_weights(sample_weight: Any, count: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    if isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(count, sample_weight)
+    weights = check_array(
+        sample_weight,
+        dtype=np.float64,
+        ensure_2d=False,
+        ensure_non_negative=True,
+        input_name="sample_weight",
+    )
+    if weights.shape != (count,):
+        raise ValueError(f"`sample_weight` must have shape ({count},), but has {weights.shape}.")
+    if not weights.any():
+        raise ValueError("`sample_weight` must hold at least one non-zero weight.")
+    return weights
+
+
+def _checked(solution: Solution) -> Any:
+    """The solution, after a warning if it fell short of the tolerance."""
+    status = Status(int(solution.status))
+    if status == Status.INVALID_DATA:
+        raise ValueError(solution.message)
+    if status != Status.SOLVED:
+        mend = "Raise max_iter or tol" if status == Status.MAX_ITERATIONS else "Raise tol"
+        warnings.warn(
+            f"The fit did not converge: {status.name} after {solution.iterations} iterations, "
+            f"with a residual of {solution.residual:.1e}. {mend}.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return solution

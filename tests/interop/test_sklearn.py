@@ -1,0 +1,132 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse, special
+from sklearn import linear_model
+from sklearn.datasets import load_wine
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from osop_jax.interop.sklearn import ElasticNet, Lasso, SparseLogisticRegression
+
+pytestmark = [
+    pytest.mark.usefixtures("float32"),
+    pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
+]
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(60, 8)) * (RNG.random((60, 8)) < np.linspace(0.2, 1, 8))
+Y = X @ [2, 0, 0, -1, 0, 0.5, 0, 1] + 3 + RNG.normal(size=60)
+WEIGHTS = RNG.random(60) * 3
+TWO = np.where(Y > 3, "yes", "no")
+THREE = np.array(["low", "mid", "top"])[np.digitize(Y, [2.3, 3.7])]
+EXACT = {"tol": 1e-13, "max_iter": 100_000}
+FITS = [(Lasso, Y), (SparseLogisticRegression, TWO), (SparseLogisticRegression, THREE)]
+FIT_NAMES = ["lasso", "binary", "multinomial"]
+
+
+@pytest.mark.parametrize("estimator", [Lasso, ElasticNet, SparseLogisticRegression])
+def test_every_check_of_scikit_learn_passes(estimator):
+    results = check_estimator(estimator(), on_skip=None)
+    # scikit-learn skips its array API check unless SciPy was imported with that API on.
+    others = {result["check_name"] for result in results if result["status"] != "passed"}
+    assert len(results) > 50 and others <= {"check_array_api_input"}
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
+def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_ratio):
+    ours = Lasso() if l1_ratio == 1 else ElasticNet(l1_ratio=l1_ratio)
+    theirs = linear_model.ElasticNet(l1_ratio=l1_ratio, **EXACT)
+    for model in (ours, theirs):
+        model.set_params(alpha=0.1, fit_intercept=intercept).fit(container(X), Y, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(container(X)), theirs.predict(X), atol=1e-6)
+    np.testing.assert_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert ours.coef_.dtype == np.float64 and not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
+@pytest.mark.parametrize("labels", [TWO, THREE], ids=["binary", "multinomial"])
+def test_classification_agrees_with_scikit_learn(container, weights, intercept, labels):
+    shared = {"fit_intercept": intercept, "class_weight": "balanced" if intercept else None}
+    ours = SparseLogisticRegression(0.02, **shared).fit(container(X), labels, weights)
+    C = 1 / (0.02 * (60 if weights is None else weights.sum()))
+    theirs = linear_model.LogisticRegression(
+        C=C, l1_ratio=1, solver="saga", random_state=0, **shared, **EXACT
+    ).fit(X, labels, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict_proba(container(X)), theirs.predict_proba(X), atol=1e-6)
+    np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_multinomial_is_optimal_on_badly_scaled_columns(container):
+    data, labels = load_wine(return_X_y=True)
+    data = np.column_stack([data * np.logspace(-2, 3, 13), 2000 + labels % 2, np.full(178, 0.1)])
+    model = SparseLogisticRegression(0.01).fit(container(data), labels)
+    errors = special.softmax(model.decision_function(data), axis=1) - np.eye(3)[labels]
+    gradient = errors.T @ (data - data.mean(axis=0)) / 178
+    nearest = np.where(
+        model.coef_ == 0, np.clip(gradient, -0.01, 0.01), -0.01 * np.sign(model.coef_)
+    )
+    assert np.all(np.abs(gradient - nearest) <= 1e-8 * data.std(axis=0) + 1e-12)
+    np.testing.assert_allclose(errors.mean(axis=0), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, sparse.csr_array])
+def test_a_searched_pipeline_agrees_with_scikit_learn(container):
+    def search(model):
+        pipeline = make_pipeline(StandardScaler(with_mean=False), model)
+        return GridSearchCV(pipeline, {"lasso__alpha": [0.01, 0.1, 1]}, cv=2).fit(container(X), Y)
+
+    ours, theirs = search(Lasso()), search(linear_model.Lasso(**EXACT))
+    scores = [found.cv_results_["mean_test_score"] for found in (ours, theirs)]
+    np.testing.assert_allclose(*scores, atol=1e-6)
+    np.testing.assert_allclose(*(s.best_estimator_[-1].coef_ for s in (ours, theirs)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
+def test_another_alpha_compiles_nothing(estimator, y, caplog):
+    def compilations(data, alphas):
+        caplog.clear()
+        with jax.log_compiles():
+            folds = [(np.arange(40), np.arange(40, 60)), (np.arange(20, 60), np.arange(20))]
+            GridSearchCV(estimator(), {"alpha": alphas}, cv=folds, refit=False).fit(data, y)
+        return caplog.text.count("Compiling")
+
+    assert compilations(X[:, :7], [0.1]) > 0
+    assert compilations(X[:, 1:], [0.01, np.float32(0.03), 1]) == 0
+
+
+@pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
+def test_a_limit_warns_and_a_warm_start_saves_work(estimator, y):
+    model = estimator(0.02, warm_start=True, fit_intercept=False)
+    cold = model.fit(X, y).n_iter_
+    assert model.fit(X, y).n_iter_ <= 1 < cold
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model.set_params(max_iter=1, warm_start=False).fit(X, y)
+
+
+def test_several_targets_and_feature_names():
+    frame, targets = pd.DataFrame(X, columns=list("abcdefgh")), np.column_stack([Y, X[:, 7]])
+    ours = Lasso(0.1, fit_intercept=False).fit(frame, targets)
+    theirs = linear_model.Lasso(0.1, fit_intercept=False, **EXACT).fit(frame, targets)
+    np.testing.assert_allclose(ours.predict(frame), theirs.predict(frame), atol=1e-6)
+    assert list(ours.feature_names_in_) == list("abcdefgh")
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [{"alpha": -1}, {"alpha": np.nan}, {"l1_ratio": 2}, {"tol": "1"}, {"method": "newton"}],
+)
+def test_a_bad_parameter_is_named(parameters):
+    with pytest.raises(ValueError, match=next(iter(parameters))):
+        ElasticNet(**parameters).fit(X, Y)
