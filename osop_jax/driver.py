@@ -27,7 +27,7 @@ def run(
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
     transformed = is_traced((task, init, options))
-    data, init, options = _detach((task, init, options)) if transformed else (task, init, options)
+    data, init, options = detach((task, init, options)) if transformed else (task, init, options)
     context, carry = _begin(data, init, options)
     if is_traced(carry.counters):
         if time_limit is not None:
@@ -41,7 +41,7 @@ def run(
     return implicit.attach(task, solution) if transformed else solution
 
 
-def _detach(tree: Any) -> Any:
+def detach(tree: Any) -> Any:
     """Derivatives bypass the iterations. The barrier stops XLA folding set-up at compile time."""
     return lax.optimization_barrier(lax.stop_gradient(tree))
 

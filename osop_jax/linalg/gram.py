@@ -1,0 +1,146 @@
+"""Weighted Gram matrices of chosen columns."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._pytree import pytree
+from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.sparse_operator import Sparse, take
+
+BLOCK_ENTRIES = 2**17
+"""A sparse matrix is made dense in blocks of about this many entries, which stay in cache."""
+
+# Below this many multiplications a narrower product saves less than it costs to compile.
+_CHEAP_PRODUCT = 2**22
+
+
+@pytree
+class WithIntercept(Operator):
+    """`[A − 1·shiftᵀ, 1]`: centred columns and a column of ones, with `A` left as it is."""
+
+    A: Operator
+    shift: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.A.shape[0], self.A.shape[1] + 1
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.A.dtype
+
+    def mv(self, x: Array) -> Array:
+        return self.A.mv(x[:-1]) + (x[-1] - self.shift @ x[:-1])
+
+    def rmv(self, y: Array) -> Array:
+        total = jnp.sum(y, axis=0)
+        return jnp.concatenate([self.A.rmv(y) - jnp.tensordot(self.shift, total, 0), total[None]])
+
+    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
+        assert shift is None
+        return jnp.append(self.A.column_squares(weights, self.shift), jnp.sum(weights))
+
+
+def gram(
+    A: Operator, weights: Array, indices: Array | None = None, count: Array | None = None
+) -> Array:
+    """`Cᵀ diag(weights) C` for the columns `C` of `A` at `indices`, by default all.
+
+    An index past the last column gives zeros. If all but the first `count` are such, the work
+    shrinks to suit.
+    """
+    offsets = None
+    if isinstance(A, WithIntercept):
+        indices = jnp.arange(A.shape[1]) if indices is None else indices
+        offsets = jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
+        A = A.A
+    width = A.shape[1] if indices is None else indices.size
+    # A batch takes its members one by one, so that their columns are not all copied out at once.
+    large = A.shape[0] * width > BLOCK_ENTRIES // 4
+    compute = jax.custom_batching.sequential_vmap(_gram) if large else _gram
+    return compute(A, jnp.sqrt(weights), indices, offsets, count)
+
+
+def _gram(
+    A: Operator, roots: Array, indices: Array | None, offsets: Array | None, count: Array | None
+) -> Array:
+    capacity = A.shape[1] if indices is None else indices.size
+
+    def product(width: int, columns: Array, roots: Array) -> Array:
+        block = columns[:, :width] - (0 if offsets is None else offsets[:width])
+        block = roots[:, None] * block
+        return jnp.pad(
+            lax.dot_general(block, block, (((0,), (0,)), ((), ()))), (0, capacity - width)
+        )
+
+    def gathered(width: int) -> Array:
+        return product(
+            width, A.to_dense() if indices is None else A.columns(indices[:width]), roots
+        )
+
+    widths = _widths(A.shape[0], capacity) if count is not None else [capacity]
+    tier = jnp.sum(jnp.array(widths[:-1], int) < (0 if count is None else count))
+    if not isinstance(A, Sparse):
+        return lax.switch(tier, [functools.partial(gathered, width) for width in widths])
+    branches = [functools.partial(product, width) for width in widths]
+    return _sum_over_blocks(
+        A, roots, indices, capacity, functools.partial(lax.switch, tier, branches)
+    )
+
+
+def _widths(rows: int, capacity: int) -> list[int]:
+    halves = (width for width in (32, 64, 128, 256) if 1.25 * width < capacity)
+    return [width for width in halves if rows * (2 * width) ** 2 > _CHEAP_PRODUCT] + [capacity]
+
+
+def _sum_over_blocks(
+    A: Sparse, roots: Array, indices: Array | None, width: int, product: Callable[..., Array]
+) -> Array:
+    """Add up `product` over dense blocks of rows of the chosen columns."""
+    (m, n), entries = A.shape, A.values.size
+    blocks = -(-m * width // BLOCK_ENTRIES)
+    height = -(-m // blocks)
+    slots = None
+    if indices is not None:
+        slots = (
+            jnp.full(n, width, jnp.int32)
+            .at[indices]
+            .set(jnp.arange(width, dtype=jnp.int32), mode="drop")
+        )
+
+    def scatter(block: Array, values: Array, rows: Array, cols: Array) -> Array:
+        slot = cols if slots is None else take(slots, cols)
+        place = jnp.where((slot < width) & (rows >= 0) & (rows < height), rows * width + slot, -1)
+        return block.at[place].add(values, mode="drop", wrap_negative_indices=False)
+
+    empty = jnp.zeros(height * width, A.dtype)
+    if blocks == 1 or not entries:
+        whole = scatter(jnp.zeros(m * width, A.dtype), A.values, A.rows, A.cols)
+        return product(whole.reshape(m, width), roots)
+
+    A = A.sorted_by_rows()
+    bounds = jnp.searchsorted(A.rows, height * jnp.arange(blocks + 1, dtype=jnp.int32))
+    roots = jnp.pad(roots, (0, blocks * height - m)).reshape(blocks, height)
+    length = -(-entries // (4 * blocks))
+
+    def add_block(index: Array, total: Array) -> Array:
+        def add_run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            position, block = carry
+            start = jnp.minimum(position, entries - length)
+            values, rows, cols = (
+                lax.dynamic_slice(a, (start,), (length,)) for a in (A.values, A.rows, A.cols)
+            )
+            values = jnp.where(start + jnp.arange(length, dtype=jnp.int32) >= position, values, 0)
+            return position + length, scatter(block, values, rows - index * height, cols)
+
+        end = bounds[index + 1]
+        block = lax.while_loop(lambda carry: carry[0] < end, add_run, (bounds[index], empty))[1]
+        return total + product(block.reshape(height, width), roots[index])
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(blocks), add_block, jnp.zeros((width, width), A.dtype)
+    )

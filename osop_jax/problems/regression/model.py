@@ -1,0 +1,160 @@
+"""The quadratic model of a regression around a point, solved by the default method.
+
+The unknown is the step, scaled so that the Hessian has a unit diagonal. So the scale of the columns
+does not matter, and each model refines the last one's answer, which float32 needs.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax import loop
+from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._pytree import pytree
+from osop_jax.functions.base import Function
+from osop_jax.linalg import Operator, largest_eigenvalue
+from osop_jax.methods.base import CompositeMethod, State
+from osop_jax.options import Options
+from osop_jax.solution import Status
+from osop_jax.splittings.composite import ForwardBackward, Splitting
+from osop_jax.splittings.step_size import STEP_FRACTION
+
+_LANCZOS_STEPS = 8
+
+
+@pytree
+class GramModel(Function):
+    """`slope·d + dᵀHd/2`, with `H` stored."""
+
+    slope: Array
+    hessian: Any
+
+    def product(self, d: Array) -> Array:
+        return self.hessian @ d
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        bend = self.product(x) + damping(x) * x
+        return x @ (self.slope + bend / 2), self.slope + bend
+
+    def splitting(self, g: Function) -> Splitting:
+        rows = jnp.max(jnp.sum(jnp.abs(self.hessian), axis=1))
+        bound = jnp.minimum(rows, jnp.linalg.norm(self.hessian))
+        return ForwardBackward(self, g, STEP_FRACTION / jnp.maximum(bound, 1))
+
+
+@pytree
+class ProductModel(GramModel):
+    """As `GramModel`, with `H = S(AᵀWA + ridge)S` applied through products with `A`."""
+
+    hessian: Operator
+    weights: Array
+    ridge: Array
+    scale: Array
+
+    def product(self, d: Array) -> Array:
+        w, A = self.scale * d, self.hessian
+        return self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+
+    def splitting(self, g: Function) -> Splitting:
+        size, dtype = self.slope.size, self.slope.dtype
+        estimate = largest_eigenvalue(self.product, size, dtype, _LANCZOS_STEPS)
+        return ForwardBackward(self, g, STEP_FRACTION / jnp.maximum(estimate, 1), "secant")
+
+
+def damping(like: Array) -> float:
+    """Curvature added in every direction, so that rounding cannot make the model concave."""
+    return 4 * epsilon(like)
+
+
+@pytree
+class PenaltyChange(Function):
+    """`d ↦ Σⱼ tauⱼ (|originⱼ + dⱼ| − |originⱼ|)`, accurate however small `d` is."""
+
+    origin: Array
+    tau: Array
+
+    def __call__(self, x: Array) -> Array:
+        sign = jnp.sign(self.origin)
+        crossed = sign * (self.origin + x) <= 0
+        return self.tau @ jnp.where(
+            crossed, jnp.abs(self.origin + x) - sign * self.origin, sign * x
+        )
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        return jnp.clip(-self.origin, v - gamma * self.tau, v + gamma * self.tau)
+
+    def free(self, point: Array) -> Array:
+        return (point != -self.origin) | (self.tau == 0)
+
+
+@pytree
+class Effort:
+    """How far to solve a model: to cut its residual by `reduction`, but not far past `enough`."""
+
+    reduction: Array
+    enough: Array
+    iterations: Array
+
+
+@pytree
+class Step:
+    """The outcome of solving a model."""
+
+    w: Array
+    memory: Any
+    iterations: Array
+    evaluations: Array
+
+
+@pytree
+class _ModelTask(loop.Task):
+    method: CompositeMethod
+    weight: Array
+
+    patience = 100
+
+    def step(
+        self, context: Splitting, state: State, tol: Array, budget: Array
+    ) -> tuple[State, loop.Report]:
+        state = self.method.step(context, state)
+        point = state.point
+        residual = max_abs(self.weight * point.residual) / point.gamma
+        residual = jnp.where(point.is_pending, jnp.inf, residual)
+        solved = (residual <= tol) & (budget > 0)
+        status = jnp.where(solved, Status.SOLVED, loop.RUNNING)
+        report = loop.Report(
+            point.output, point.envelope, residual, status, budget > 0, 1, merit=point.envelope
+        )
+        return state, report
+
+
+def solve_model(
+    method: CompositeMethod,
+    memory: Any,
+    model: GramModel,
+    w: Array,
+    tau: Array,
+    unit: Array,
+    scale: Array,
+    effort: Effort,
+) -> Step:
+    """Minimise the model plus the penalty, in the variable `d` of `w + scale·d`.
+
+    A coefficient whose `scale` is 0 has no effect on the loss, and is set to 0.
+    """
+    penalty = PenaltyChange(divide(w, scale), tau * scale)
+    splitting = model.splitting(penalty)
+    task = _ModelTask(method, divide(1, unit * scale))
+    first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
+    first = max_abs(task.weight * first_move) / splitting.gamma
+    floor = jnp.clip(effort.enough, 100 * epsilon(w) * first, first / 10)
+    tol = jnp.maximum(jnp.maximum(effort.reduction * first, floor), jnp.finfo(w.dtype).tiny)
+    options = Options(tol, effort.iterations)
+
+    zero = jnp.zeros_like(w)
+    start = loop.Start(splitting, method._pending(zero, splitting.gamma, memory), zero)
+    carry = loop.advance(task, splitting, loop.begin(task, start, options), options)
+    d = carry.best.point
+    moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
+    return Step(moved, carry.state.memory, carry.iterations, carry.evaluations)

@@ -1,0 +1,177 @@
+"""The tuned path: proximal Newton steps, whose models the default method solves.
+
+A model is stored as a Gram matrix, of all columns if they are few and else of a working set of
+fixed capacity. If the support outgrows that, the model is applied through products with `A`.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax._arrays import divide, epsilon
+from osop_jax._pytree import when
+from osop_jax.functions.smooth import LeastSquares
+from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.methods.scaled_lbfgs import OSLBFGS
+from osop_jax.problems.regression.model import Effort, GramModel, ProductModel, Step, solve_model
+from osop_jax.problems.regression.objective import Fit, Objective
+
+MAX_WORKING_SET = 512
+_ALWAYS_AFFORDABLE = 128
+_LEAST_GROWTH = 24
+_MAX_MODEL_ITERATIONS = 1000
+
+
+def capacity(A: Operator) -> int:
+    """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
+    and takes no more than a quarter of the room of `A`."""
+    m, n = A.shape
+    stored = A.A if isinstance(A, WithIntercept) else A
+    if isinstance(stored, Dense):
+        entries, by_time = m * n, 600 * n
+    elif isinstance(stored, Sparse):
+        entries, by_time = stored.values.size, 3000 * stored.values.size // m
+    else:
+        return n if n <= 32 else 0
+    affordable = min(
+        max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE), max(math.isqrt(by_time), 32)
+    )
+    return min(n, affordable, MAX_WORKING_SET, max(3 * m // 2 + 8, 32))
+
+
+def fixed_gram(objective: Objective) -> Array | None:
+    """The whole Hessian, if it never changes and is cheap. A batch or a path then shares it."""
+    A = objective.loss.A
+    if isinstance(objective.loss, LeastSquares) and A.shape[1] <= min(
+        capacity(A), _ALWAYS_AFFORDABLE
+    ):
+        return gram(A, objective.loss.weights)
+    return None
+
+
+def newton_step(
+    method: OSLBFGS,
+    learned: Any,
+    objective: Objective,
+    fit: Fit,
+    squares: Array,
+    whole_gram: Array | None,
+    tol: Array,
+    budget: Array,
+) -> Step:
+    """Solve the model at `fit`. The step's `memory` is what has been learned for each feature."""
+    loss, (m, n) = objective.loss, objective.loss.A.shape
+    size, exact = capacity(loss.A), isinstance(loss, LeastSquares)
+    weights = loss.weights * jnp.maximum(loss.curvature(fit.z), epsilon(fit.z) ** 0.75)
+    forcing = jnp.zeros_like(tol) if exact else jnp.clip(fit.residual, 0, 1) / 30
+    effort = Effort(forcing, tol / 5, jnp.minimum(budget, _MAX_MODEL_ITERATIONS))
+    solve = functools.partial(_solve_on, method, learned, objective, fit)
+
+    def by_products(_: Any = None) -> Step:
+        diagonal = squares if exact else loss.A.column_squares(weights)
+        scale = divide(1, jnp.sqrt(diagonal + objective.l2))
+        model = ProductModel(scale * fit.gradient, loss.A, weights, objective.l2, scale)
+        return solve(None, model, scale, dataclasses.replace(effort, reduction=3 * forcing))
+
+    def by_gram(indices: Array | None, hessian: Array, effort: Effort) -> Step:
+        hessian = hessian + jnp.diag(_pick(objective.l2, indices))
+        scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
+        model = GramModel(scale * _pick(fit.gradient, indices), scale[:, None] * hessian * scale)
+        return solve(indices, model, scale, effort)
+
+    def by_working_set(_: Any = None) -> Step:
+        indices, count, complete = _working_set(objective, fit, squares, size)
+        reduction = jnp.maximum(forcing, jnp.where(complete, 0, 0.03))
+        hessian = gram(loss.A, weights, indices, count)
+        return by_gram(indices, hessian, dataclasses.replace(effort, reduction=reduction))
+
+    if whole_gram is not None:
+        return by_gram(None, whole_gram, effort)
+    if size == n and (n <= 32 or m * n * n <= 2**22):
+        return by_gram(None, gram(loss.A, weights), effort)
+    if size == 0:
+        return by_products()
+    if size == n:
+        return by_working_set()
+    fits = jnp.sum(_in_use(objective, fit)) <= size - size // 16 - 1
+    idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
+    return when(~fits, by_products, when(fits, by_working_set, idle))
+
+
+def _in_use(objective: Objective, fit: Fit) -> Array:
+    return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
+
+
+def _working_set(
+    objective: Objective, fit: Fit, squares: Array, size: int
+) -> tuple[Array, Array, Array]:
+    """The support and the features nearest to joining it, their count, and if no violator is left out."""
+    in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
+    score = divide(excess, jnp.sqrt(squares * fit.value), -jnp.inf)
+    # XLA's top_k is many times faster in float32 on the CPU.
+    indices = lax.top_k(jnp.where(in_use, jnp.inf, score).astype(jnp.float32), size)[1]
+    support, violators = jnp.sum(in_use), jnp.sum(~in_use & (excess > 0))
+    wanted = support + jnp.minimum(violators + 4, jnp.maximum(support, _LEAST_GROWTH))
+    count = jnp.minimum(32 * 2 ** jnp.sum(wanted > 32 * 2 ** jnp.arange(4)), size)
+    indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
+    return indices, count, support + violators <= count
+
+
+def _pick(vector: Array, indices: Array | None) -> Array:
+    return vector if indices is None else vector.at[indices].get(mode="fill", fill_value=0)
+
+
+def _solve_on(
+    method: OSLBFGS,
+    learned: Any,
+    objective: Objective,
+    fit: Fit,
+    indices: Array | None,
+    model: GramModel,
+    scale: Array,
+    effort: Effort,
+) -> Step:
+    """Solve a model of the features at `indices`, and put the outcome back among all features."""
+
+    def pick(leaf: Array) -> Array:
+        return _pick(leaf, indices) if leaf.shape == fit.w.shape else leaf
+
+    def put(whole: Array, part: Array) -> Array:
+        by_feature = indices is not None and whole.shape == fit.w.shape
+        return whole.at[indices].set(part, mode="drop") if by_feature else part
+
+    memory = dataclasses.replace(method.remember(scale), learned=jax.tree.map(pick, learned))
+    step = solve_model(
+        method, memory, model, *map(pick, (fit.w, objective.tau, fit.unit)), scale, effort
+    )
+    learned = jax.tree.map(put, learned, step.memory.learned)
+    return dataclasses.replace(step, w=put(fit.w, step.w), memory=learned)
+
+
+def damped(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
+    """The point towards `w` at which the objective falls, with its predictions and its value."""
+    z = objective.loss.A.mv(w)
+    if isinstance(objective.loss, LeastSquares):
+        return w, z, objective.value(w, z)
+
+    def at(t: Array) -> tuple[Array, Array]:
+        return w + (1 - t) * (fit.w - w), z + (1 - t) * (fit.z - z)
+
+    promised = fit.gradient @ (w - fit.w) + objective.tau @ (jnp.abs(w) - jnp.abs(fit.w))
+    ceiling = fit.value * (1 + 50 * epsilon(w))
+
+    def too_long(carry: tuple[Array, Array]) -> Array:
+        t, value = carry
+        return ~(value <= ceiling + 1e-4 * t * jnp.minimum(promised, 0)) & (t > 1e-12)
+
+    def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] / 2, objective.value(*at(carry[0] / 2))
+
+    t, value = lax.while_loop(too_long, shorten, (jnp.full_like(ceiling, 2), ceiling * jnp.nan))
+    return *at(t), value

@@ -1,0 +1,78 @@
+"""A penalised regression, and the duality gap that certifies a solution of it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlog1py, xlogy
+
+from osop_jax._arrays import divide
+from osop_jax._pytree import pytree
+from osop_jax.functions.smooth import LinearLoss, Logistic
+
+# The gradient test compares with the current slopes, or with this share of the first ones if the
+# fit has become exact.
+_EXACT_FIT = 1e-3
+
+
+@pytree
+class Fit:
+    """Coefficients, and what one product with `A` and one with `Aᵀ` tell about them.
+
+    Attributes:
+        z: The predictions.
+        gradient: Of the smooth part, the ridge included.
+        unit: For each coefficient, the error in its gradient that makes a residual of about 1.
+    """
+
+    w: Array
+    z: Array
+    value: Array
+    gradient: Array
+    unit: Array
+    residual: Array
+
+
+@pytree
+class Objective:
+    """`loss(w) + Σⱼ tauⱼ|wⱼ| + Σⱼ l2ⱼwⱼ²/2`. An intercept is one more entry of `w`."""
+
+    loss: LinearLoss
+    tau: Array
+    l2: Array
+
+    def value(self, w: Array, z: Array) -> Array:
+        return self.loss.weights @ self.loss.loss(z) + self.penalty(w)
+
+    def penalty(self, w: Array) -> Array:
+        return jnp.sum(self.tau * jnp.abs(w) + self.l2 / 2 * w**2)
+
+    def gradient(self, w: Array, z: Array) -> Array:
+        return self.loss.A.rmv(self.loss.weights * self.loss.slope(z)) + self.l2 * w
+
+    def examine(self, w: Array, z: Array, value: Array, squares: Array) -> Fit:
+        """Measure how far `w` is from optimal. `squares` are the columns' squared norms.
+
+        The dual point is the loss's slope, shrunk until it is feasible, with the ridge read as extra
+        rows. The gap is summed from non-negative terms, so nothing large cancels. Unpenalised
+        coefficients have no feasible dual point short of the solution: they are held fixed in the
+        gap, and judged by the cosine between their column and the slope.
+        """
+        gradient, penalised = self.gradient(w, z), self.tau > 0
+        excess = jnp.max(divide(jnp.abs(gradient), self.tau), initial=1)
+        share, ridge = 1 / excess, jnp.sum(self.l2 * w**2)
+        gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
+        gap += jnp.sum(jnp.where(penalised, self.tau * jnp.abs(w) + share * gradient * w, 0))
+
+        now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
+        slope = jnp.sqrt(jnp.maximum(now + ridge, _EXACT_FIT**2 * first))
+        unit = jnp.where(penalised, self.tau, jnp.sqrt(squares + self.l2) * slope)
+        cosine = jnp.max(jnp.where(penalised, 0, divide(jnp.abs(gradient), unit)), initial=0)
+        return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine))
+
+    def _loss_gap(self, z: Array, share: Array) -> Array:
+        """The Fenchel-Young gap of the loss at `z` and at `share` times its slope."""
+        loss = self.loss
+        if not isinstance(loss, Logistic):
+            return (1 - share) ** 2 * (loss.weights @ loss.loss(z))
+        p = share * jnp.abs(loss.slope(z))
+        divergence = xlogy(p, share) + xlog1py(1 - p, -p) + (1 - p) * loss.loss(z)
+        return jnp.where(share < 1, jnp.maximum(loss.weights @ divergence, 0), 0)
