@@ -8,13 +8,13 @@ from jax import Array
 
 from osop_jax._arrays import all_finite
 from osop_jax._pytree import pytree, select, static
-from osop_jax._settings import count
+from osop_jax._settings import count, number
 from osop_jax.methods.base import CompositeMethod, step_size
 from osop_jax.methods.secants import Secants, anderson_direction, lbfgs_direction
 from osop_jax.splittings.composite import Point, Splitting, envelope_change
 
-# Half of what a plain step at γ = 0.9/L is sure to gain, in units of ‖r‖²/γ.
-_SUFFICIENT_DECREASE = 0.025
+# What a plain step at γ = 0.9/L is sure to gain, in units of ‖r‖²/γ.
+_PLAIN_DECREASE = 0.05
 
 
 @pytree
@@ -34,10 +34,10 @@ class LineSearch(CompositeMethod):
     """
 
     memory: int = static()
+    shrink: Any
+    decrease: Any
 
-    shrink: ClassVar[float] = 0.5
     shortest: ClassVar[float] = 2.0**-10
-    """Below this `t` the plain step is taken, if the probe has come about as near as that step."""
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
         raise NotImplementedError
@@ -51,16 +51,19 @@ class LineSearch(CompositeMethod):
         detour = jnp.where(all_finite(direction), t * (direction - r), 0)
         probe = problem.evaluate(point.x - r - detour, point.gamma)
 
-        enough = envelope_change(point, probe) <= -_SUFFICIENT_DECREASE * (r @ r) / point.gamma
+        enough = (
+            envelope_change(point, probe)
+            <= -self.decrease * _PLAIN_DECREASE * (r @ r) / point.gamma
+        )
         kept = enough | ((t == 0) & ~probe.is_pending)
-        exhausted = (t * self.shrink < self.shortest) & self.gives_up(detour, r)
-        t = jnp.where(kept, 1, jnp.where(exhausted, 0, t * self.shrink))
+        t = jnp.where(kept, 1, jnp.where(self.gives_up(t, detour, r), 0, t * self.shrink))
         pairs = memory.pairs.push(probe.x - point.x, probe.residual - r, kept)
         learned = select(kept, self.learn(problem, point, probe, memory), memory.learned)
         return select(kept, probe, point), Search(pairs, t, learned)
 
-    def gives_up(self, detour: Array, r: Array) -> Any:
-        return True
+    def gives_up(self, t: Array, detour: Array, r: Array) -> Array:
+        """Whether a rejected probe is to be followed by the plain step."""
+        return t * self.shrink < self.shortest
 
     def remember(self, x: Array) -> Search:
         return Search(Secants.empty(self.memory, x), jnp.ones((), x.dtype))
@@ -77,27 +80,41 @@ class PANOC(LineSearch):
 
 @pytree
 class Anderson(LineSearch):
-    shrink = 0.25
+    regularization: Any
+
     shortest = 0.05
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
-        return anderson_direction(search.pairs, point.residual)
+        return anderson_direction(search.pairs, point.residual, self.regularization)
 
 
-def panoc(memory: int = 10, gamma: float | None = None) -> CompositeMethod:
+def panoc(
+    memory: int = 10, gamma: float | None = None, *, shrink: float = 0.5, decrease: float = 0.5
+) -> CompositeMethod:
     """PANOC, of Stella, Themelis, Sopasakis and Patrinos: L-BFGS on the residual `x − T(x)`.
 
-    A line search on the forward-backward envelope halves its way back to the plain step. Each of
+    A line search on the forward-backward envelope works its way back to the plain step. Each of
     its probes counts as an iteration.
 
     Args:
         memory: The number of pairs kept.
         gamma: The step size; by default 0.9/L.
+        shrink: The factor by which a rejected probe is drawn towards the plain step.
+        decrease: The share of the plain step's guaranteed decrease that a probe must achieve.
     """
-    return PANOC(step_size(gamma), count(memory, "memory"))
+    share = number(decrease, "decrease", 0, 1)
+    return PANOC(
+        step_size(gamma), count(memory, "memory"), number(shrink, "shrink", 0, 0.99), share
+    )
 
 
-def anderson(memory: int = 5, gamma: float | None = None) -> CompositeMethod:
+def anderson(
+    memory: int = 5,
+    gamma: float | None = None,
+    *,
+    shrink: float = 0.25,
+    regularization: float = 1e-10,
+) -> CompositeMethod:
     """Type-II Anderson acceleration of forward-backward splitting.
 
     A step that does not lower the envelope enough is damped, and then replaced by the plain step.
@@ -105,5 +122,8 @@ def anderson(memory: int = 5, gamma: float | None = None) -> CompositeMethod:
     Args:
         memory: The number of pairs kept.
         gamma: The step size; by default 0.9/L.
+        shrink: The factor by which a rejected step is damped. At 0 the plain step follows at once.
+        regularization: The ridge on the least-squares problem, whose columns have unit length.
     """
-    return Anderson(step_size(gamma), count(memory, "memory"))
+    damping, ridge = number(shrink, "shrink", 0, 0.99), number(regularization, "regularization")
+    return Anderson(step_size(gamma), count(memory, "memory"), damping, 0.5, ridge)

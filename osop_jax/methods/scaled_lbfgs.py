@@ -28,7 +28,6 @@ class OSLBFGS(LineSearch):
     learner: Learner
     free_set: bool = static()
 
-    shrink = 0.25
     shortest = 0.05
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
@@ -51,8 +50,9 @@ class OSLBFGS(LineSearch):
         bounded = jnp.clip(moved.parameter, -_LARGEST_LOG, _LARGEST_LOG)
         return dataclasses.replace(moved, parameter=bounded)
 
-    def gives_up(self, detour: Array, r: Array) -> Array:
-        return detour @ detour < 16 * (r @ r) + jnp.finfo(r.dtype).tiny
+    def gives_up(self, t: Array, detour: Array, r: Array) -> Array:
+        # Along a flat direction the step may be too long by any factor, and still worth having.
+        return super().gives_up(t, detour, r) & (detour @ detour <= 16 * (r @ r))
 
     def remember(self, x: Array) -> Search:
         learned = self.learner.init(jnp.zeros_like(x))
@@ -87,4 +87,4 @@ def os_lbfgs(
         free_set: Whether to restrict the correction to the free entries.
     """
     learner = make_learner(optimizer, learning_rate, default_rate=0.3)
-    return OSLBFGS(step_size(gamma), count(memory, "memory"), learner, bool(free_set))
+    return OSLBFGS(step_size(gamma), count(memory, "memory"), 0.25, 0.5, learner, bool(free_set))

@@ -60,12 +60,12 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
     return jnp.where(free, middle + correction @ s, r)
 
 
-def anderson_direction(pairs: Secants, r: Array) -> Array:
+def anderson_direction(pairs: Secants, r: Array, regularization: Any) -> Array:
     """The step of type-II Anderson acceleration, with a slight ridge on its least squares."""
     gram = pairs.y @ pairs.y.T
     usable = pairs.used & (jnp.diag(gram) > 0)
     scale = usable / jnp.sqrt(jnp.where(usable, jnp.diag(gram), 1))
-    ridge = jnp.where(usable, epsilon(r) ** (2 / 3), 1).astype(r.dtype)
+    ridge = jnp.where(usable, regularization + 10 * epsilon(r), 1).astype(r.dtype)
     factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + jnp.diag(ridge))
     weights = scale * cho_solve((factor, True), scale * (pairs.y @ r))
     return r + weights @ (pairs.s - pairs.y)

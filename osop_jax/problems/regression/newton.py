@@ -111,7 +111,7 @@ def _in_use(objective: Objective, fit: Fit) -> Array:
 def _working_set(
     objective: Objective, fit: Fit, squares: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """The support and the features nearest to joining it, their count, and if no violator is left out."""
+    """The support and the features nearest to it, their count, and whether no violator is out."""
     in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
     score = divide(excess, jnp.sqrt(squares * fit.value), -jnp.inf)
     # XLA's top_k is many times faster in float32 on the CPU.

@@ -51,10 +51,10 @@ class Objective:
     def examine(self, w: Array, z: Array, value: Array, squares: Array) -> Fit:
         """Measure how far `w` is from optimal. `squares` are the columns' squared norms.
 
-        The dual point is the loss's slope, shrunk until it is feasible, with the ridge read as extra
-        rows. The gap is summed from non-negative terms, so nothing large cancels. Unpenalised
-        coefficients have no feasible dual point short of the solution: they are held fixed in the
-        gap, and judged by the cosine between their column and the slope.
+        The dual point is the loss's slope, shrunk until it is feasible, with the ridge read as
+        extra rows. The gap is summed from non-negative terms, so nothing large cancels.
+        Unpenalised coefficients have no feasible dual point short of the solution: they are held
+        fixed in the gap, and judged by the cosine between their column and the slope.
         """
         gradient, penalised = self.gradient(w, z), self.tau > 0
         excess = jnp.max(divide(jnp.abs(gradient), self.tau), initial=1)

@@ -91,7 +91,7 @@ class Regression(DifferentiableTask):
         return Prepared(loss.target, shift, squares, whole_gram), fault
 
     def restart(self, prepared: Prepared, fault: Array, init: Any) -> Start:
-        """The rest of the set-up. `init` is None, or coefficients, an intercept and a saved state."""
+        """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
         w, saved = jnp.zeros_like(prepared.squares), None
         if init is not None:
             w, saved = self._join(init[0], init[1], prepared.shift), init[2]
