@@ -23,8 +23,6 @@ class Progress(NamedTuple):
     """The largest of all the tests that success needs."""
     passed: Array
     """Whether this point meets the tolerance."""
-    converged: Array
-    """Whether this point or an earlier one met the tolerance."""
 
 
 class Scaling(NamedTuple):

@@ -63,7 +63,7 @@ class _Factor:
 
 
 class FactorCache:
-    """Factors by token. The least recently used go first, but the newest stays whatever its size."""
+    """Factors by token. The least recently used go first; the newest stays whatever its size."""
 
     def __init__(self, max_bytes: int = MAX_BYTES) -> None:
         self.max_bytes = max_bytes

@@ -11,7 +11,9 @@ from osop_jax.linalg.solvers.base import KKTSolver
 
 
 def _cholesky(matrix: Array, shift: Array) -> Array:
-    return lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+    """The upper factor. The transposes cost nothing, and spare copies into column-major order."""
+    shifted = jnp.where(jnp.eye(shift.size, dtype=bool), matrix + shift, matrix)
+    return lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
 
 
 @pytree
@@ -27,7 +29,7 @@ class DenseSolver(KKTSolver):
 
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
         A = self.A.matrix
-        condensed = self.Q.matrix + (A.T * weights) @ A
+        condensed = self.Q.matrix + lax.optimization_barrier(A.T * weights) @ A
         # A few rounding errors on the diagonal keep a singular matrix from breaking down.
         jitter = 8 * epsilon(shift) * jnp.diagonal(condensed)
         return _cholesky(condensed, shift + jitter), weights
@@ -36,7 +38,7 @@ class DenseSolver(KKTSolver):
         self, factor: tuple[Array, Array], r: Array, t: Array, guess: Array | None = None
     ) -> tuple[Array, Array]:
         triangle, weights = factor
-        x = cho_solve((triangle, True), r + self.A.rmv(weights * t))
+        x = cho_solve((triangle.T, True), r + self.A.rmv(weights * t))
         return x, weights * (self.A.mv(x) - t)
 
     def is_definite(self, shift: Array) -> Array:

@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.methods.newton_admm.linear import SLACK, Direction, refined_solve
+from osop_jax.methods.newton_admm.linear import SLACK
 from osop_jax.methods.qp import ScaledQP
 
 
 def active_sides(qp: Any, v: Array) -> Array:
-    """Return +1 for the rows that `v = Cx + y/ρ` holds at the upper bound, −1 at the lower, else 0."""
+    """Return +1 where `v = Cx + y/ρ` holds a row at its upper bound, −1 at its lower, else 0."""
     upper = (v > qp.upper) | (qp.lower == qp.upper)
     return jnp.where(upper, 1, jnp.where(v < qp.lower, -1, 0)).astype(jnp.int8)
 
@@ -28,11 +28,6 @@ def revised(qp: ScaledQP, sides: Array, x: Array, y: Array) -> Array:
     return jnp.where(sides == 0, active_sides(qp, qp.rows(x)), held)
 
 
-def step(qp: ScaledQP, factor: Any, sides: Array, x: Array, y: Array) -> Direction:
-    """Return the KKT point nearest `(x, y)` that has exactly the rows of `sides` active."""
-    y = jnp.where(sides == 0, 0, y)
-    r = -(qp.hessian(x) + qp.q + qp.adjoint(y))
-    t = jnp.where(sides == 0, 0, jnp.where(sides > 0, qp.upper, qp.lower) - qp.rows(x))
-    rtol = float(jnp.finfo(x.dtype).eps) ** 0.75
-    move = refined_solve(qp, factor, softness(qp, sides), r, t, rtol, max_solves=8)
-    return move._replace(x=x + move.x, y=jnp.where(sides == 0, 0, y + move.y))
+def distance(qp: ScaledQP, sides: Array, Cx: Array) -> Array:
+    """Return how far each active row must move to reach its bound."""
+    return jnp.where(sides == 0, 0, jnp.where(sides > 0, qp.upper, qp.lower) - Cx)

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.methods.newton_admm.linear import SLACK, Direction, refined_solve
+from osop_jax._arrays import divide
+from osop_jax.linalg.folds import fold
+from osop_jax.methods.newton_admm.linear import SLACK, Direction
 from osop_jax.methods.qp import ScaledQP
 
 _TO_BOUNDARY = 0.99
-_RTOL = 1e-6
 
 
 class Interior(NamedTuple):
@@ -32,78 +33,81 @@ class Interior(NamedTuple):
         return self.force[1] - self.force[0] + self.equality_force
 
 
+def _both(lower: Array, upper: Array) -> Array:
+    return jnp.where(jnp.arange(2)[:, None] == 0, lower, upper)
+
+
 def _barred(qp: ScaledQP) -> Array:
-    return jnp.isfinite(jnp.stack([qp.lower, qp.upper])) & (qp.lower != qp.upper)
+    return jnp.isfinite(_both(qp.lower, qp.upper)) & (qp.lower != qp.upper)
 
 
 def _room(qp: ScaledQP, Cx: Array) -> Array:
-    return jnp.where(_barred(qp), jnp.stack([Cx - qp.lower, qp.upper - Cx]), 1)
+    return jnp.where(_barred(qp), _both(Cx - qp.lower, qp.upper - Cx), 1)
 
 
-def enter(qp: ScaledQP, x: Array, y: Array, primal: Array, dual: Array) -> Interior:
-    """Centre `(x, y)`, moving slacks by about `primal` and forces by about `dual`."""
-    pull = jnp.maximum(jnp.stack([-y, y]), 0)
-    v = _room(qp, qp.rows(x)) / primal - pull / dual
+def enter(qp: ScaledQP, x: Array, z: Array, y: Array, primal: Array, dual: Array) -> Interior:
+    """Centre ADMM's `(x, z, y)`, moving slacks by about `primal` and forces by about `dual`."""
+    v = _room(qp, z) / primal - jnp.maximum(_both(-y, y), 0) / dual
     root = (jnp.abs(v) + jnp.hypot(v, 2)) / 2
-    ratio = jnp.where(v > 0, root, 1 / root)
-    barred = _barred(qp)
+    ratio, barred = jnp.where(v > 0, root, 1 / root), _barred(qp)
     slack, force = jnp.where(barred, primal * ratio, 1), jnp.where(barred, dual / ratio, 0)
     return Interior(x, slack, force, jnp.where(qp.lower == qp.upper, y, 0))
 
 
 def softness(qp: ScaledQP, point: Interior) -> Array:
     """Return the diagonal of the Newton system, which is slack over force."""
-    stiffness = jnp.sum(point.force / point.slack, axis=0)
-    return jnp.where(qp.lower == qp.upper, 0, 1 / (stiffness + 1 / SLACK))
+    stiffness = point.force / point.slack
+    return jnp.where(qp.lower == qp.upper, 0, 1 / (stiffness[0] + stiffness[1] + 1 / SLACK))
 
 
-def step(qp: ScaledQP, factor: Any, point: Interior) -> tuple[Interior, Direction]:
-    """Return the next point, and the Newton direction that led to it."""
-    x, slack, force, equality_force = point
-    barred, equal, soft = _barred(qp), qp.lower == qp.upper, softness(qp, point)
-    sign = jnp.array([[-1], [1]], x.dtype)
-    Cx = qp.rows(x)
-    r = -(qp.hessian(x) + qp.q + qp.adjoint(point.y))
-    excess = slack - _room(qp, Cx)
-    stiffness = force / slack
-    share = stiffness / (jnp.sum(stiffness, axis=0) + jnp.finfo(x.dtype).tiny)
+def _push(qp: ScaledQP, point: Interior, Cx: Array, target: Array) -> Array:
+    """Return the change of each force if `x` stood still and `slack·force` went to `target`."""
+    return jnp.where(_barred(qp), (target - point.force * _room(qp, Cx)) / point.slack, 0)
 
-    def push(target: Array) -> Array:
-        """The change of each force, if `x` stood still and `slack·force` went to `target`."""
-        return jnp.where(barred, stiffness * excess - force + target / slack, 0)
 
-    def rhs(target: Array) -> Array:
-        return jnp.where(equal, qp.upper - Cx, -soft * jnp.sum(sign * push(target), axis=0))
+def distance(qp: ScaledQP, point: Interior, Cx: Array, target: Array) -> Array:
+    """Return the rows' right-hand side of the Newton system that aims `slack·force` at `target`."""
+    lower, upper = _push(qp, point, Cx, target)
+    return jnp.where(qp.lower == qp.upper, qp.upper - Cx, softness(qp, point) * (lower - upper))
 
-    def changes(target: Array, dy: Array) -> tuple[Array, Array]:
-        own = push(target)
-        d_force = share * (sign * dy + own[::-1]) + share[::-1] * own
-        d_slack = (target - slack * d_force) / jnp.where(barred, force, 1) - slack
-        return jnp.where(barred, d_slack, 0), d_force
 
-    def reach(d_slack: Array, d_force: Array) -> Array:
-        """The reciprocal of the longest step that stays inside."""
-        shrink = jnp.maximum(-d_slack / slack, -d_force / jnp.where(barred, force, 1))
-        return jnp.max(shrink)
+def _changes(
+    qp: ScaledQP, point: Interior, Cx: Array, target: Array, dy: Array
+) -> tuple[Array, Array, Array]:
+    """Return the changes of slack and force that go with `dy`, and how fast each side shrinks."""
+    _, slack, force, _ = point
+    barred, push, stiffness = _barred(qp), _push(qp, point, Cx, target), force / slack
+    share = stiffness / (stiffness[0] + stiffness[1] + jnp.finfo(dy.dtype).tiny)
+    d_force = share * (_both(-dy, dy) + push[::-1]) + share[::-1] * push
+    d_slack = jnp.where(barred, (target - slack * d_force) / force - slack, 0)
+    shrink = jnp.where(barred, jnp.maximum(-d_slack / slack, -d_force / force), 0)
+    return d_slack, d_force, jnp.maximum(shrink, 0)
 
-    count = jnp.maximum(jnp.sum(barred), 1).astype(x.dtype)
-    zero = jnp.zeros_like(slack)
-    d_slack, d_force = changes(zero, qp.solve(factor, r, rhs(zero))[1])
-    length = 1 / jnp.maximum(reach(d_slack, d_force), 1)
-    gap = jnp.sum(slack * force) + jnp.finfo(x.dtype).tiny
-    centring = (jnp.sum((slack + length * d_slack) * (force + length * d_force)) / gap) ** 3
-    target = jnp.minimum(centring, 1) * gap / count - d_slack * d_force
 
-    move = refined_solve(qp, factor, soft, r, rhs(target), _RTOL, max_solves=4)
-    d_slack, d_force = changes(target, move.y)
-    length = 1 / jnp.maximum(reach(d_slack, d_force) / _TO_BOUNDARY, 1)
-    point = Interior(
-        x + length * move.x,
-        slack + length * d_slack,
-        force + length * d_force,
-        equality_force + length * jnp.where(equal, move.y, 0),
+def aim(qp: ScaledQP, factor: Any, point: Interior, Cx: Array, r: Array) -> Array:
+    """Return the target for `slack·force`, from how far a step aimed at zero would get."""
+    zero = jnp.zeros_like(point.slack)
+    dy = qp.solve(factor, r, distance(qp, point, Cx, zero))[1]
+    d_slack, d_force, shrink = _changes(qp, point, Cx, zero, dy)
+    rate, gap, second_order, count = fold(
+        [shrink], [point.slack * point.force, d_slack * d_force, _barred(qp)]
     )
-    return point, move._replace(solves=move.solves + 1)
+    length = 1 / jnp.maximum(rate, 1)
+    left = jnp.clip(1 - length + length**2 * divide(second_order, gap), 0, 1)
+    return left**3 * divide(gap, count) - d_slack * d_force
+
+
+def advance(
+    qp: ScaledQP, point: Interior, Cx: Array, target: Array, move: Direction, sound: Array
+) -> Interior:
+    """Follow `move` as far as the bounds allow, or stay if it is not `sound`."""
+    d_slack, d_force, shrink = _changes(qp, point, Cx, target, move.y)
+    length = 1 / jnp.maximum(fold([shrink])[0] / _TO_BOUNDARY, 1)
+    change = Interior(move.x, d_slack, d_force, jnp.where(qp.lower == qp.upper, move.y, 0))
+    sound &= length > 0
+    return Interior(
+        *(jnp.where(sound, v + length * dv, v) for v, dv in zip(point, change, strict=True))
+    )
 
 
 def pressed_sides(qp: ScaledQP, old: Interior, new: Interior) -> Array:

@@ -8,15 +8,29 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax._arrays import all_finite, max_abs
+from osop_jax._arrays import epsilon
 from osop_jax._pytree import ByValue, pytree, select, static, when
+from osop_jax.linalg.folds import fold
 from osop_jax.methods.newton_admm import active_set, barrier, epoch, penalties, schedule
-from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, DONE, NEWTON
+from osop_jax.methods.newton_admm.linear import refined_solve
+from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
 from osop_jax.scaling.learner import Learner, make_learner
 
-_SPREAD = 0.3
-_BLOCKS = 2
+_BLOCKS = 2  # The length of the first epochs.
+_EPOCHS = 2  # ADMM gets at least these; ten times as many if the linear solver is iterative.
+_SPREAD = 0.3  # The barrier starts this share of the iterate's size away from the bounds.
+_LEAST_SIZE = 1e-2
+
+
+class Outcome(NamedTuple):
+    """What one step of any phase found."""
+
+    x: Array
+    y: Array
+    sides: Array
+    """Its guess of the active set."""
+    solves: Array
 
 
 class State(NamedTuple):
@@ -25,17 +39,21 @@ class State(NamedTuple):
     x: Array
     y: Array
     evaluations: Array
+    progress: Progress
     schedule: schedule.Schedule
     penalties: penalties.Penalties
     admm: tuple[Array, Array, Array]
     """ADMM's own `(x, z, y)`, which a failed finish leaves as it was."""
     interior: barrier.Interior
     sides: Array
-    """The latest guess of the active set."""
-    changes: Array
-    """How many rows of that guess differ from the one before."""
+    counts: tuple[Array, Array]
+    """How many rows of the guess `sides` differ from the one before, and how many are active."""
+    sizes: tuple[Array, Array]
+    """The sizes of `x` and `y`, where ADMM or the barrier last left them."""
     caution: Array
     """The factor on the regularisation, which grows when a factorisation breaks down."""
+    tilt: Array
+    """Moves regularisation away from the block, primal or dual, that it is holding back."""
 
 
 @pytree
@@ -54,18 +72,21 @@ class NewtonADMM(ByValue, QPMethod):
         return 200 if jnp.finfo(dtype).bits == 64 else 50
 
     def init(self, qp: ScaledQP, x: Array, y: Array) -> State:
-        Cx, ones = qp.rows(x), jnp.ones((2, y.size), y.dtype)
+        Cx, one, ones = qp.rows(x), jnp.ones((), x.dtype), jnp.ones((2, y.size), y.dtype)
         return State(
             x=x,
             y=y,
             evaluations=jnp.int32(0),
-            schedule=schedule.initial(x, 20 if qp.solver.iterative else 2),
+            progress=Progress(one, one, one, jnp.bool_(False)),
+            schedule=schedule.initial(x, _EPOCHS * (10 if qp.solver.iterative else 1)),
             penalties=penalties.initial(qp, self.learner),
             admm=(x, qp.project(Cx), y),
             interior=barrier.Interior(x, ones, ones, y),
             sides=active_set.active_sides(qp, Cx + y),
-            changes=jnp.int32(y.size),
-            caution=jnp.ones((), x.dtype),
+            counts=(one, one),
+            sizes=(one, one),
+            caution=one,
+            tilt=one,
         )
 
     def memory(self, state: State) -> penalties.Penalties:
@@ -78,16 +99,37 @@ class NewtonADMM(ByValue, QPMethod):
     def preconditioner(self, state: State) -> Array:
         return jnp.exp(state.penalties.theta.parameter)
 
-    def step(self, qp: ScaledQP, state: State) -> State:
-        phase, rho = state.schedule.phase, penalties.rho(qp, state.penalties)
-        if not self.finish:
-            return self._epoch(qp, qp.factor(0, rho), rho, state)
-        factor = qp.factor(*select(phase == ADMM, (0, rho), _newton_matrix(qp, state)))
-        state = when(phase == ADMM, lambda s: self._epoch(qp, factor, rho, s), state)
-        state = when(phase == NEWTON, lambda s: _active_set_step(qp, factor, s), state)
-        return when(phase == BARRIER, lambda s: _barrier_step(qp, factor, s), state)
+    def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
+        return state._replace(progress=progress)
 
-    def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> State:
+    def may_stop(self, state: State) -> Array | bool:
+        """A point that meets the tolerance gets an active-set step, to make it exact."""
+        again = schedule.retries(state.schedule, state.progress, *state.counts)
+        return (state.schedule.phase == NEWTON) & ~again if self.finish else True
+
+    def step(self, qp: ScaledQP, state: State) -> State:
+        state = self._plan(qp, state)
+        in_admm, rho = state.schedule.phase == ADMM, penalties.rho(qp, state.penalties)
+        if not self.finish:
+            return _record(*self._epoch(qp, qp.factor(0, rho), rho, state))
+        factor = qp.factor(*select(in_admm, (0, rho), _newton_matrix(qp, state)))
+        found = state, Outcome(state.x, state.y, state.sides, state.evaluations)
+        found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
+        return _record(*when(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found))
+
+    def _plan(self, qp: ScaledQP, state: State) -> State:
+        """Act on the last step's progress: balance the common penalty, and choose a phase."""
+        old, learned = state.schedule, state.penalties
+        learned = select(old.phase == ADMM, penalties.balance(learned, state.progress), learned)
+        if not self.finish:
+            new = old._replace(phase=old.home, age=old.age + 1)
+            return state._replace(penalties=learned, schedule=new)
+        new = schedule.advance(old, state.progress, *state.counts)
+        centred = barrier.enter(qp, *state.admm, *(_SPREAD * size for size in state.sizes))
+        interior = select(old.home == ADMM, centred, state.interior)
+        return state._replace(penalties=learned, schedule=new, interior=interior)
+
+    def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
         x, z, y = state.admm
         blocks = _BLOCKS + jnp.minimum(state.schedule.age // 8, 20)
@@ -97,71 +139,59 @@ class NewtonADMM(ByValue, QPMethod):
         learned = state.penalties
         if self.learning:
             learned = penalties.learn(qp, learned, self.learner, new_z - z, new_y - y)
-        new = state._replace(admm=(x, new_z, new_y), penalties=learned)
-        new = select(all_finite(v), new, state)
-        return _moved(new, x, new_y, active_set.active_sides(qp, v), blocks * epoch.BLOCK)
-
-    def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
-        old, active = state.schedule, jnp.sum(state.sides != 0)
-        balanced = penalties.balance(state.penalties, progress)
-        state = state._replace(penalties=select(old.phase == ADMM, balanced, state.penalties))
-        if not self.finish:
-            return state._replace(schedule=old._replace(age=old.age + 1))
-        hopeful = (state.changes > 0) & (state.changes <= 2 + active // 5)
-        new = select(
-            old.phase == NEWTON,
-            schedule.after_newton_step(old, progress, hopeful),
-            schedule.after_home_step(old, progress, settled=state.changes <= active // 100),
-        )
-        entering = (old.home == ADMM) & (new.home == BARRIER)
-        interior = when(entering, lambda _: _entry(qp, state), state.interior)
-        return state._replace(schedule=new, interior=interior)
-
-    def may_stop(self, state: State) -> Array | bool:
-        return state.schedule.phase == DONE if self.finish else True
+        found = Outcome(x, new_y, active_set.active_sides(qp, v), blocks * epoch.BLOCK)
+        return state._replace(admm=(x, new_z, new_y), penalties=learned), found
 
 
-def _size(v: Array) -> Array:
-    return max_abs(v) + 1e-2
-
-
-def _entry(qp: ScaledQP, state: State) -> barrier.Interior:
-    x, _, y = state.admm
-    return barrier.enter(qp, x, y, _SPREAD * _size(x), _SPREAD * _size(y))
+def _softness(qp: ScaledQP, state: State) -> Array:
+    smooth = barrier.softness(qp, state.interior)
+    return jnp.where(state.schedule.phase == BARRIER, smooth, active_set.softness(qp, state.sides))
 
 
 def _newton_matrix(qp: ScaledQP, state: State) -> tuple[Array, Array]:
     """Return `σ` and `ρ` for either Newton phase, regularised in the units of the iterate."""
-    interior = state.interior
-    softness, x, y = select(
-        state.schedule.phase == NEWTON,
-        (active_set.softness(qp, state.sides), state.x, state.y),
-        (barrier.softness(qp, interior), interior.x, interior.y),
+    balance = state.tilt * jnp.clip(state.sizes[1] / state.sizes[0], 1e-4, 1e4)
+    primal, dual = (state.caution * least for least in qp.solver.regularisation)
+    return primal * balance, 1 / (_softness(qp, state) + dual / balance)
+
+
+def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcome]:
+    """Take a Newton step on the barrier's conditions, or on the active set's: one system serves."""
+    smooth, old, sides = state.schedule.phase == BARRIER, state.interior, state.sides
+    x, y = select(smooth, (old.x, old.y), (state.x, jnp.where(sides == 0, 0, state.y)))
+    Cx, r = qp.rows(x), -(qp.hessian(x) + qp.q + qp.adjoint(y))
+    target = when(smooth, lambda _: barrier.aim(qp, factor, old, Cx, r), old.slack)
+    t = jnp.where(smooth, barrier.distance(qp, old, Cx, target), active_set.distance(qp, sides, Cx))
+    rtol = jnp.where(smooth, epsilon(x) ** 0.35, epsilon(x) ** 0.75)
+    move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol)
+
+    sound = move.error < 2
+    new = barrier.advance(qp, old, Cx, target, move, smooth & sound)
+    x, y = x + move.x, jnp.where(sides == 0, 0, y + move.y)
+    found = select(
+        smooth,
+        Outcome(new.x, new.y, barrier.pressed_sides(qp, old, new), move.solves + 1),
+        Outcome(x, y, active_set.revised(qp, sides, x, y), move.solves),
     )
-    balance = jnp.clip(_size(y) / _size(x), 1e-4, 1e4)
-    primal, dual = qp.solver.regularisation
-    return state.caution * primal * balance, 1 / (softness + state.caution * dual / balance)
-
-
-def _moved(state: State, x: Array, y: Array, sides: Array, solves: Array) -> State:
-    changes = jnp.sum(sides != state.sides, dtype=jnp.int32)
-    evaluations = state.evaluations + solves
-    return state._replace(x=x, y=y, sides=sides, changes=changes, evaluations=evaluations)
-
-
-def _active_set_step(qp: ScaledQP, factor: Any, state: State) -> State:
-    x, y, _, solves = active_set.step(qp, factor, state.sides, state.x, state.y)
-    return _moved(state, x, y, active_set.revised(qp, state.sides, x, y), solves)
-
-
-def _barrier_step(qp: ScaledQP, factor: Any, state: State) -> State:
-    point, move = barrier.step(qp, factor, state.interior)
-    sound = (move.error < 1) & all_finite(point.x, point.y, point.slack)
-    point = select(sound, point, state.interior)
     caution = jnp.clip(state.caution * jnp.where(sound, 1 / 3, 100), 1, 1e6)
-    sides = barrier.pressed_sides(qp, state.interior, point)
-    state = state._replace(interior=point, caution=caution)
-    return _moved(state, point.x, point.y, sides, move.solves)
+    lean = jnp.where(move.primal_error > move.dual_error, 10, 0.1)
+    tilt = jnp.clip(state.tilt * jnp.where(sound & (move.error > 1e-3), lean, 1), 1e-6, 1e6)
+    caution, tilt = select(smooth, (caution, tilt), (state.caution, state.tilt))
+    return state._replace(interior=new, caution=caution, tilt=tilt), found
+
+
+def _record(state: State, found: Outcome) -> State:
+    x, y, sides, solves = found
+    x_size, y_size, changes, active = fold([x, y], [sides != state.sides, sides != 0])
+    sizes = x_size + _LEAST_SIZE, y_size + _LEAST_SIZE
+    return state._replace(
+        x=x,
+        y=y,
+        evaluations=state.evaluations + solves,
+        sides=sides,
+        counts=(changes, active),
+        sizes=select(state.schedule.phase == NEWTON, state.sizes, sizes),
+    )
 
 
 def os_newton_admm(

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import max_abs
+from osop_jax._arrays import divide
+from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.loop import RUNNING
 from osop_jax.methods.qp import Scaling
@@ -50,43 +51,50 @@ def yardstick(problem: QP, units: Scaling) -> Yardstick:
     )
 
 
-def _strictness(v: Array) -> tuple[float, float, float]:
-    """Return the residual allowed, the distance to be covered, and the error of a sum."""
-    eps = float(jnp.finfo(v.dtype).eps)
-    return min(eps**0.5, 1e-5), eps**-0.4, 32 * eps
+def _proves(size: Array, misfit: Array, slope: Array, doubt: Array, rounding: Array) -> Array:
+    """Judge a ray by its worst residual, and by its `slope` against all that could explain it.
 
-
-def _unit(v: Array) -> Array:
-    return v / jnp.maximum(max_abs(v), jnp.finfo(v.dtype).tiny)
+    `doubt` is what its residual is worth over a unit distance, and `rounding` the size of the
+    terms in `slope`.
+    """
+    info = jnp.finfo(size.dtype)
+    eps = float(info.eps)
+    exact = (size > info.tiny**0.25) & (misfit <= min(eps**0.5, 1e-5) * size)
+    return exact & (slope < -(eps**-0.4 * doubt + 32 * eps * rounding))
 
 
 def _infeasible(problem: QP, sizes: Yardstick, dy: Array, x: Array) -> tuple[Array, Array]:
     """Return whether `dy` gives a ray `y` with `Cᵀy = 0` and `uᵀy₊ + lᵀy₋ < 0`, and that ray."""
-    (allowed, distance, rounding), units, m = _strictness(x), sizes.units, problem.A.shape[0]
-    rows = units.rows * _unit(signed(problem, dy)[:m] / units.rows)
+    units, m = sizes.units, problem.A.shape[0]
+    rows = signed(problem, dy)[:m]
     pull = problem.A.rmv(rows)
     y = signed(problem, jnp.concatenate([rows, -pull]))
     residual, terms = jnp.abs(pull + y[m:]), support_terms(problem, y)
-    doubt = residual @ (distance * units.columns + 10 * jnp.abs(x)) + rounding * jnp.sum(
-        jnp.abs(terms)
+    size, misfit, slope, rounding, noise, doubt = fold(
+        [rows / units.rows, divide(residual, sizes.columns)],
+        [
+            terms,
+            jnp.abs(terms),
+            jnp.abs(rows) * jnp.minimum(1 / units.rows, 1),  # Bounds of 1e-16 mean zero.
+            residual * (units.columns + jnp.abs(x) / 100),
+        ],
     )
-    doubt += 100 * rounding * jnp.abs(rows) @ jnp.minimum(1 / units.rows, 1)
-    return jnp.all(residual <= allowed * sizes.columns) & (jnp.sum(terms) < -doubt), _unit(y)
+    return _proves(size, misfit, slope, doubt, rounding + 10 * noise), y
 
 
 def _unbounded(problem: QP, sizes: Yardstick, dx: Array) -> tuple[Array, Array]:
     """Return whether `dx` gives a feasible ray `d` with `Qd = 0` and `qᵀd < 0`, and that ray."""
-    (allowed, distance, rounding), units, m = _strictness(dx), sizes.units, problem.A.shape[0]
+    units, m = sizes.units, problem.A.shape[0]
     lower, upper = (jnp.where(jnp.isinf(b), b, 0) for b in (problem.lower, problem.upper))
-    d = units.columns * _unit(jnp.clip(dx, lower[m:], upper[m:]) / units.columns)
+    d = jnp.clip(dx, lower[m:], upper[m:])
     Ad, bend = problem.A.mv(d), jnp.abs(problem.Q.mv(d))
-    violation = units.rows * jnp.abs(Ad - jnp.clip(Ad, lower[:m], upper[:m]))
+    excess = units.rows * jnp.abs(Ad - jnp.clip(Ad, lower[:m], upper[:m]))
     terms = units.cost * problem.q * d
-    doubt = distance * (
-        jnp.sum(violation) + units.cost * units.columns @ bend
-    ) + rounding * jnp.sum(jnp.abs(terms))
-    exact = jnp.all(violation <= allowed) & jnp.all(bend <= allowed * sizes.curvatures)
-    return exact & (jnp.sum(terms) < -doubt), _unit(d)
+    size, violation, curvature, slope, rounding, leak, lift = fold(
+        [d / units.columns, excess, divide(bend, sizes.curvatures)],
+        [terms, jnp.abs(terms), excess, units.cost * units.columns * bend],
+    )
+    return _proves(size, jnp.maximum(violation, curvature), slope, leak + lift, rounding), d
 
 
 def verdict(

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import all_finite, epsilon, max_abs
+from osop_jax._arrays import epsilon
 from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.entries import coordinates, diagonal, row_norms
+from osop_jax.linalg.solvers.entries import diagonal, row_norms
 from osop_jax.solution import Fault
 
 INFINITY = 1e19
@@ -35,28 +36,39 @@ def stack_bounds(on_rows: Array, on_x: Array, shape: tuple[int, int]) -> Array:
     return jnp.where(both >= INFINITY, jnp.inf, jnp.where(both <= -INFINITY, -jnp.inf, both))
 
 
-def _one_triangle(Q: Operator) -> Array:
-    if not isinstance(Q, Dense | Sparse):
-        return jnp.bool_(False)
-    entries = coordinates(Q)
-    above, below = entries.rows < entries.cols, entries.rows > entries.cols
-    return jnp.any(above & (entries.values != 0)) != jnp.any(below & (entries.values != 0))
+def _inspect(matrix: Operator) -> tuple[Array, Array]:
+    """Return whether a matrix is finite, and whether it has entries in one triangle only."""
+    if not isinstance(matrix, Dense | Sparse):
+        return matrix.is_finite(), jnp.bool_(False)
+    if isinstance(matrix, Dense):
+        values, (rows, cols) = matrix.matrix, jnp.indices(matrix.shape, sparse=True)
+    else:
+        values, rows, cols = matrix.values, matrix.rows, matrix.cols
+    above, below = jnp.where(rows < cols, values, 0), jnp.where(rows > cols, values, 0)
+    broken, above, below = fold([~jnp.isfinite(values), above, below])
+    return broken == 0, (above == 0) != (below == 0)
 
 
 def find_fault(problem: QP, given_Q: Operator) -> Array:
     """Return the `Fault` of the data. `given_Q` is the matrix before it was made symmetric."""
     _, q, A, lower, upper = problem
-    finite = given_Q.is_finite() & A.is_finite() & all_finite(q)
-    finite &= ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
-    crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    fault = jnp.where(_one_triangle(given_Q), int(Fault.ONE_TRIANGLE), int(Fault.NONE))
-    fault = jnp.where(crossed, int(Fault.CROSSED_BOUNDS), fault)
+    finite, one_triangle = _inspect(given_Q)
+    slope, undefined, crossed = fold(
+        [
+            jnp.where(jnp.isfinite(q), q, jnp.inf),
+            jnp.isnan(lower) | jnp.isnan(upper),
+            (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf),
+        ]
+    )
+    finite &= A.is_finite() & (slope < jnp.inf) & (undefined == 0)
+    fault = jnp.where(one_triangle, int(Fault.ONE_TRIANGLE), int(Fault.NONE))
+    fault = jnp.where(crossed > 0, int(Fault.CROSSED_BOUNDS), fault)
     return jnp.where(finite, fault, int(Fault.NOT_FINITE))
 
 
 def is_convex(solver: KKTSolver) -> Array:
     """Whether `Q`, brought to a unit diagonal, is semidefinite but for rounded entries."""
     size = jnp.abs(diagonal(solver.Q))
-    noise = 8 * epsilon(size) * max_abs(size) + jnp.finfo(size.dtype).tiny ** 0.4
+    noise = 8 * epsilon(size) * fold([size])[0] + jnp.finfo(size.dtype).tiny ** 0.4
     root = jnp.sqrt(size + noise)
     return solver.is_definite(noise + _ROUNDED_DATA * root * row_norms(solver.Q, 1 / root))

@@ -5,51 +5,54 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import max_abs
+from osop_jax._arrays import divide
+from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import QP
 
 PASSES = 10
-_EVEN = 0.35
+_EVEN = 0.7  # Columns are even when their norms are within this logarithm of their mean.
+_NOISE = 1e-12
 
 
 def _or_one(v: Array) -> Array:
     return jnp.where(v > 0, v, 1)
 
 
-def _typical(v: Array) -> Array:
-    """Return the geometric mean of the magnitudes in `v`, without zeros, noise and infinities."""
-    v = jnp.where(jnp.isfinite(v), jnp.abs(v), 0)
-    counts = v > 1e-12 * jnp.minimum(max_abs(v), 1)
-    total = jnp.sum(jnp.log(jnp.where(counts, v, 1)))
-    return jnp.exp(total / jnp.maximum(jnp.sum(counts), 1).astype(v.dtype))
+def _mean(terms: Array, counts: Array) -> Array:
+    """Return the mean of the terms that count, or 0 if none does."""
+    total, count = fold(sums=[jnp.where(counts, terms, 0), counts])
+    return total / jnp.maximum(count, 1)
 
 
-def _mean(v: Array) -> Array:
-    """Return the mean of the positive entries of `v`, or 0 if it has none."""
-    return jnp.sum(v) / jnp.maximum(jnp.sum(v > 0), 1).astype(v.dtype)
-
-
-def _ruiz(problem: QP, passes: int, columns: Array) -> Array:
-    """Return column factors that even out `[Q; A]`, by Ruiz's iteration in the Euclidean norm.
+def _ruiz(problem: QP, passes: int, columns: Array) -> tuple[Array, Array, Array]:
+    """Even out the columns of `[Q; A]`, by Ruiz's iteration in the Euclidean norm.
 
     Each pass brings the rows of `A` and the whole of `Q` to size one first, so the result does not
-    depend on their units.
+    depend on their units. Returns the column factors, the row norms and the size of `Q`.
     """
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, columns, _ = carry
-        rows = 1 / _or_one(row_norms(problem.A, columns))
-        curvature = columns * row_norms(problem.Q, columns)
-        curvature = curvature / _or_one(_mean(curvature))
-        norms = jnp.maximum(curvature, columns * column_norms(problem.A, rows))
-        change = jnp.where(norms > 0, jnp.sqrt(_typical(norms) / _or_one(norms)), 1)
-        uneven = max_abs(jnp.log(change)) > _EVEN
-        return done + 1, jnp.where(uneven, columns * change, columns), uneven
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, _, columns, *_ = carry
+        rows = row_norms(problem.A, columns)
+        curvatures = columns * row_norms(problem.Q, columns)
+        curvature = _mean(curvatures, curvatures > 0)
+        norms = columns * column_norms(problem.A, 1 / _or_one(rows))
+        norms = jnp.maximum(norms, curvatures / _or_one(curvature))
+        excess = jnp.where(norms > 0, jnp.log(norms) - _mean(jnp.log(norms), norms > 0), 0)
+        again = (fold([excess])[0] > _EVEN) & (done < passes)
+        return (
+            done + 1,
+            again,
+            jnp.where(again, columns * jnp.exp(-excess / 2), columns),
+            rows,
+            curvature,
+        )
 
-    start = (jnp.int32(0), columns / _typical(columns), jnp.bool_(True))
-    return lax.while_loop(lambda carry: (carry[0] < passes) & carry[2], sweep, start)[1]
+    rows, zero = jnp.zeros(problem.A.shape[0], columns.dtype), jnp.zeros((), columns.dtype)
+    start = jnp.int32(0), jnp.bool_(True), columns, rows, zero
+    return lax.while_loop(lambda carry: carry[1], sweep, start)[2:]  # type: ignore[return-value]
 
 
 def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
@@ -57,22 +60,15 @@ def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
 
     Ruiz's iteration begins at the column factors `start`, and ends early once the columns are even.
     """
-    columns = _ruiz(problem, passes, start)
-    norms = row_norms(problem.A, columns)
-    even = Scaling(columns, 1 / _or_one(norms), jnp.ones((), columns.dtype))
-    counts = jnp.concatenate([norms > 0, jnp.ones(columns.size, bool)])
-    lower, upper = (jnp.where(counts, even.stacked * b, 0) for b in (problem.lower, problem.upper))
-    slope = max_abs(columns * problem.q)
-    curvature = _mean(columns * row_norms(problem.Q, columns))
+    columns, norms, curvature = _ruiz(problem, passes, start)
+    factors = jnp.concatenate([divide(1, norms), 1 / columns])
+    lower, upper = (jnp.where(factors > 0, factors * b, 0) for b in (problem.lower, problem.upper))
+    sizes = jnp.maximum(*(jnp.where(jnp.isinf(b), 0, jnp.abs(b)) for b in (lower, upper)))
+    slope, forced, widest = fold([columns * problem.q, jnp.clip(0, lower, upper), sizes])
 
-    forced = max_abs(jnp.clip(0, lower, upper))
-    free = jnp.where(curvature > 0, slope / _or_one(curvature), jnp.inf)
-    bounds = jnp.concatenate([lower, upper])
-    bounded = jnp.any(jnp.isfinite(bounds) & (bounds != 0)) | (curvature == 0)
-    length = _or_one(
-        jnp.maximum(forced, jnp.minimum(free, jnp.where(bounded, _typical(bounds), free)))
-    )
+    # The solution is about as far out as its bounds or as the free minimum, whichever is nearer.
+    typical = jnp.exp(_mean(jnp.log(sizes), sizes > _NOISE * jnp.minimum(widest, 1)))
+    free = divide(slope, curvature, typical)
+    length = _or_one(jnp.maximum(forced, jnp.where(widest > 0, jnp.minimum(free, typical), free)))
     gradient = _or_one(jnp.maximum(slope, curvature * length))
-    return Scaling(
-        columns * length, jnp.where(norms > 0, even.rows / length, 1), 1 / (gradient * length)
-    )
+    return Scaling(columns * length, divide(1, norms * length, 1), 1 / (gradient * length))

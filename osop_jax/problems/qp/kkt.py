@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import max_abs
+from osop_jax._pytree import when
+from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import row_norms
 from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import QP
@@ -23,8 +24,8 @@ class Point(NamedTuple):
     """The paper's relative KKT residual."""
     error: Array
     """The largest of `residual` and the tests that do not depend on the user's units."""
-    primal: Array
-    dual: Array
+    primal: Any
+    dual: Any
 
 
 def signed(problem: QP, y: Array) -> Array:
@@ -37,44 +38,48 @@ def support_terms(problem: QP, y: Array) -> Array:
     return y * jnp.where(y > 0, problem.upper, jnp.where(y < 0, problem.lower, 0))
 
 
-def assess(problem: QP, units: Scaling, x: Array, y: Array) -> Point:
+def assess(problem: QP, units: Scaling, x: Array, y: Array, tol: Array) -> Point:
     """Move `x` into its bounds and `y` to valid signs, and measure that point.
 
     The `1 +` in the paper's denominators lets any point pass on a tiny objective or tiny rows, and
     its norms let a large row hide the violation of a small one. So `error` repeats each test in
     `units`, and measures each row against its own size.
     """
-    m, rounding = problem.A.shape[0], 8 * jnp.finfo(x.dtype).eps
+    m = problem.A.shape[0]
     x, y = jnp.clip(x, problem.lower[m:], problem.upper[m:]), signed(problem, y)
     Ax, Qx, pull = problem.A.mv(x), problem.Q.mv(x), problem.A.rmv(y[:m])
 
     inside = jnp.clip(Ax, problem.lower[:m], problem.upper[:m])
-    violation = jnp.abs(Ax - inside)
-    size = jnp.maximum(jnp.maximum(max_abs(Ax), max_abs(inside)), max_abs(x))
-    beyond_rounding = jnp.maximum(violation - rounding * row_norms(problem.A, x), 0)
-    own = max_abs(beyond_rounding / (jnp.abs(inside) + jnp.minimum(1 / units.rows, 1)))
-    primal = max_abs(units.rows * violation) / (1 + max_abs(x / units.columns))
-
-    imbalance = Qx + problem.q + pull + y[m:]
-    gradient, forces = (
-        jnp.maximum(jnp.abs(Qx), jnp.abs(problem.q)),
-        jnp.maximum(jnp.abs(pull), jnp.abs(y[m:])),
-    )
-    weight = units.cost * units.columns
-    dual = max_abs(weight * imbalance) / (1 + max_abs(weight * jnp.maximum(gradient, forces)))
-
-    half, support = x @ Qx / 2, jnp.sum(support_terms(problem, y))
-    value = half + problem.q @ x
-    gap, level = (
-        jnp.abs(value + half + support),
-        jnp.maximum(jnp.abs(value), jnp.abs(half + support)),
+    excess, own_size = jnp.abs(Ax - inside), jnp.abs(inside) + jnp.minimum(1 / units.rows, 1)
+    violation, even_violation, own, row_size, borrowed = fold(
+        [excess, units.rows * excess, excess / own_size, _larger(Ax, inside)],
+        [jnp.abs(y[:m]) * excess],
     )
 
-    paper = [
-        max_abs(violation) / (1 + size),
-        max_abs(imbalance) / (1 + max_abs(jnp.maximum(gradient, forces))),
-        gap / (1 + level),
-    ]
-    residual = jnp.max(jnp.stack(paper))
-    error = jnp.max(jnp.stack([residual, own, dual, gap / (1 / units.cost + level)]))
-    return Point(x, y, value, residual, error, primal, dual)
+    imbalance, weight = Qx + problem.q + pull + y[m:], units.cost * units.columns
+    forces = _larger(_larger(Qx, problem.q), _larger(pull, y[m:]))
+    size, even_size, slope, even_slope, force, even_force, half, linear = fold(
+        [x, x / units.columns, imbalance, weight * imbalance, forces, weight * forces],
+        [x * Qx / 2, x * problem.q],
+    )
+    _, support = fold([y], [support_terms(problem, y)])
+    gap, level = jnp.abs(2 * half + linear + support), _larger(half + linear, half + support)
+
+    residual = _larger(violation / (1 + _larger(row_size, size)), slope / (1 + force))
+    residual = _larger(residual, gap / (1 + level))
+    primal, dual = even_violation / (1 + even_size), even_slope / (1 + even_force)
+    # What `x` gains by violating rows can cancel the rest of the gap, so it is tested apart too.
+    even_gap = _larger(gap, borrowed) / (jnp.minimum(1 / units.cost, 1) + level)
+    error = _larger(residual, _larger(dual, even_gap))
+
+    def beyond_rounding(_: Array) -> Array:
+        """Large terms that cancel in a row leave a violation that no point can avoid."""
+        rounding = 8 * jnp.finfo(x.dtype).eps * row_norms(problem.A, x)
+        return fold([jnp.maximum(excess - rounding, 0) / own_size])[0]
+
+    own = when((error <= 100 * tol) & (own > tol), beyond_rounding, own)
+    return Point(x, y, half + linear, residual, _larger(error, own), primal, dual)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.maximum(jnp.abs(a), jnp.abs(b))

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import all_finite
+from osop_jax._arrays import all_finite, divide
 from osop_jax._pytree import pytree, same_layout, select, static, when
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.linalg import Operator
+from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import symmetric_part
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.newton_admm.active_set import active_sides
@@ -90,7 +91,8 @@ class QPTask(DifferentiableTask):
         kept = None if init is None else init.kept
         columns = jnp.ones_like(x)
         if kept is not None:
-            columns = jnp.where(usable, kept.units.columns.astype(x.dtype), columns)
+            earlier = kept.units.columns.astype(x.dtype)
+            columns = jnp.where(usable, earlier / earlier[0], columns)
         units = equilibrate(problem, self.passes or PASSES, columns)
         qp = ScaledQP.of(*problem, units if self.passes else None, self.linear_solver)
 
@@ -102,7 +104,7 @@ class QPTask(DifferentiableTask):
         sizes = certificates.yardstick(problem, units)
         context = _Context(qp, problem.lower, problem.upper, sizes, is_convex(qp.solver))
         inf = jnp.full((), jnp.inf, x.dtype)
-        first = _State(state, (x, y), kkt.Point(x, y, inf, inf, inf, inf, inf), (0 * x, 0 * y))
+        first = _State(state, (x, y), kkt.Point(x, y, inf, inf, inf, None, None), (x, y))
         return Start(context, first, (x, y), find_fault(problem, self.Q))
 
     def step(
@@ -111,14 +113,15 @@ class QPTask(DifferentiableTask):
         problem, qp, moves = self._problem(context), context.qp, budget > 0
         inner = when(moves, lambda s: self.method.step(qp, s), state.method)
         columns, stacked, cost = qp.scaling.columns, qp.scaling.stacked, qp.scaling.cost
-        point = kkt.assess(
-            problem, context.sizes.units, columns * inner.x, stacked * inner.y / cost
+        units = context.sizes.units
+        point = kkt.assess(problem, units, columns * inner.x, stacked * inner.y / cost, tol)
+        passed = point.error <= tol
+        inner = self.method.observe(
+            qp, inner, Progress(point.primal, point.dual, point.error, passed)
         )
+        point = point._replace(primal=None, dual=None)
         best = select(point.error < state.best.error, point, state.best)
-        converged = (best.error <= tol) & ((tol > 0) | (point.error == 0))
-
-        progress = Progress(point.primal, point.dual, point.error, point.error <= tol, converged)
-        inner = select(moves, self.method.observe(qp, inner, progress), inner)
+        converged = jnp.where(tol > 0, best.error <= tol, passed)
         solved = converged & (self.method.may_stop(inner) | (budget <= 1))
         verdict, ray = certificates.verdict(problem, context.sizes, point, state.last)
         status = jnp.where(converged | (tol == 0), RUNNING, verdict)
@@ -144,6 +147,7 @@ class QPTask(DifferentiableTask):
         unbounded = fields["status"] == int(Status.DUAL_INFEASIBLE)
         infeasible = fields["status"] == int(Status.PRIMAL_INFEASIBLE)
         ray_x, ray_y = jnp.where(unbounded, state.ray[0], 0), jnp.where(infeasible, state.ray[1], 0)
+        ray_x, ray_y = map(divide, (ray_x, ray_y), fold([ray_x, ray_y]))
         x, y = jnp.where(unbounded, ray_x, x), jnp.where(infeasible, ray_y, y)
         kept = Kept(
             units, _sides(self._problem(context), units, x, y), self.method.memory(state.method)
