@@ -22,9 +22,15 @@ class QP(NamedTuple):
     lb: np.ndarray
     ub: np.ndarray
 
-    def dense(self) -> "QP":
-        """The same problem with NumPy matrices."""
-        return self._replace(Q=self.Q.toarray(), A=self.A.toarray())
+    def dense(self, rows: int = 0) -> "QP":
+        """The same problem with NumPy matrices, padded to `rows` with free rows of zeros."""
+        extra = 0, max(rows - self.A.shape[0], 0)
+        return self._replace(
+            Q=self.Q.toarray(),
+            A=np.pad(self.A.toarray(), (extra, (0, 0))),
+            l=np.pad(self.l, extra, constant_values=-np.inf),
+            u=np.pad(self.u, extra, constant_values=np.inf),
+        )
 
 
 def _gaussian(rng: np.random.Generator, shape: tuple[int, int], density: float) -> sp.csr_array:

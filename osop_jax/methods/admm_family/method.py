@@ -19,7 +19,6 @@ from osop_jax.scaling.online import OnlineScaling
 from osop_jax.splittings.admm.arguments import check_arguments
 from osop_jax.splittings.admm.base import ADMMSplitting, Point
 
-
 Problem = ADMMSplitting | ScaledQP
 
 
@@ -71,7 +70,7 @@ class ADMMMethod(QPMethod, ByValue):
     Example:
         >>> import jax.numpy as jnp, osop_jax as osop
         >>> f, method = osop.functions, osop.methods.admm(gamma=1.0)
-        >>> problem = method.prepare(f.l1(1.0), f.quadratic(jnp.eye(1), jnp.array([-3.0])), 1, -1, 0)
+        >>> problem = method.prepare(f.l1(1.0), f.quadratic(jnp.eye(1), jnp.array([-3.0])), 1)
         >>> state = method.init(problem)
         >>> for _ in range(30):
         ...     state = method.step(problem, state)

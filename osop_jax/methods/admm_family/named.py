@@ -123,7 +123,7 @@ def os_admm(
 
     Each iteration probes `λ + γPr`, where `r = Ax + Bz − b`, and moves `P` down the hypergradient
     `−G rᵀ/(γ‖r‖²) + β(P − I)`. For `γ < 1/L` it keeps the probe unless the envelope rose. Once the
-    iterates prove γ to be larger, it keeps the probe unless `‖r‖` rose, and else takes a plain step.
+    iterates prove γ to be larger, it keeps the probe unless `‖r‖` rose, and else steps plainly.
 
     Args:
         optimizer: Receives that hypergradient. By default AdaGrad.

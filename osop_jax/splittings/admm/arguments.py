@@ -89,7 +89,7 @@ def _rows(A: Any, B: Any, b: Any, parts: list[Any]) -> int:
     sizes = [matrix.shape[0] for matrix in (A, B) if _is_operator(matrix)]
     if len(set(sizes)) > 1:
         raise ValueError(
-            f"`A` and `B` must each have a row for each constraint, but are {A.shape} and {B.shape}."
+            f"`A` and `B` must have a row for each constraint, but are {A.shape} and {B.shape}."
         )
     sizes += [b.size] if b.ndim and b.size else []
     sizes += [part.shape[1] for part in parts if _is_operator(part)]

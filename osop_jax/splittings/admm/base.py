@@ -80,7 +80,7 @@ class ADMMSplitting:
         raise NotImplementedError
 
     def start(self, factor: Any, gamma: Array, x: Any, z: Any, y: Any) -> tuple[Point, int]:
-        """The first point, from what is known of `(x, z, y)`, and the linear solves that it took."""
+        """The first point, from what is known of `(x, z, y)`, and the linear solves it took."""
         raise NotImplementedError
 
     def z_update(self, factor: Any, gamma: Array, variable: Array, guess: Array) -> Pair:
