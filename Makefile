@@ -1,0 +1,38 @@
+# Every target makes the virtual environment, and installs the extras that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+
+# Folders of benchmark data: LIBSVM files, and the Maros-Mészáros problems as .mat files.
+LIBSVM ?= ../shared/data/libsvm
+MAROS ?= ../shared/data/maros_meszaros
+
+.PHONY: demo test lint experiments notebooks bench
+
+demo: $(VENV)/.has-sklearn
+	$(RUN) examples/demo.py
+
+test: $(VENV)/.has-test
+	$(RUN) -m pytest -n auto --dist loadfile
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+experiments: $(VENV)/.has-sklearn $(VENV)/.has-plot
+	$(RUN) -m experiments.paper
+
+notebooks: $(VENV)/.has-notebooks
+	$(RUN) notebooks/run.py
+
+bench: $(VENV)/.has-bench
+	$(RUN) -m experiments.bench --libsvm $(LIBSVM) --maros $(MAROS)
+
+$(RUN):
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
