@@ -1,0 +1,118 @@
+"""Model-predictive control: one QP solved again at each step, warm-started, beside OSQP."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import osop_jax as osop
+from experiments.bench import harness, qp_common, qp_peers
+from experiments.bench.qp_checks import ACCURACY, kkt_residual
+from experiments.bench.qp_common import OURS
+from experiments.qp_generators import QP, control_qp
+
+_SIZES = ((4, 10), (10, 10), (20, 20))  # States and horizon, with an input for every two states.
+_NOISE = 0.05
+
+
+class Plant:
+    """The paper's control problem in closed loop. A random push follows each step."""
+
+    def __init__(self, states: int, horizon: int, steps: int) -> None:
+        self.problem, self.states = control_qp(states, horizon, 0.5), states
+        self.pushes = _NOISE * np.random.default_rng(0).standard_normal((steps, states))
+        self.reach = self.problem.ub[:states] / 2
+
+    def after(self, x: Any, push: Any) -> Any:
+        """The next state, kept within the range that the first is drawn from."""
+        return (x[self.states : 2 * self.states] + push).clip(-self.reach, self.reach)
+
+    def solved(self, trace: Any) -> int:
+        """How many of the steps `(b, x, y, y_bounds)` pass the outside check."""
+        return sum(
+            kkt_residual(self.problem._replace(l=b, u=b), *point) <= ACCURACY
+            for b, *point in zip(*map(np.asarray, trace), strict=True)
+        )
+
+
+def _ours(plant: Plant) -> harness.Row:
+    @jax.jit
+    def control(problem: QP, pushes: Any) -> Any:
+        def solve(b: Any, init: Any) -> Any:
+            return osop.solve_qp(*problem[:3], b, b, lb=problem.lb, ub=problem.ub, init=init)
+
+        def step(last: Any, push: Any) -> Any:
+            b = jnp.asarray(problem.u).at[: plant.states].set(plant.after(last.x, push))
+            new = solve(b, last)
+            return new, (b, new.x, new.y, new.y_bounds, new.iterations)
+
+        return lax.scan(step, solve(problem.u, None), pushes)[1]
+
+    def run() -> Any:
+        osop.linalg.solvers.clear_factor_cache()
+        problem = plant.problem
+        return control(problem._replace(Q=osop.sparse(problem.Q), A=osop.sparse(problem.A)), pushes)
+
+    pushes = plant.pushes
+    timing = harness.timed(run, repeats=10)
+    *trace, iterations = timing.result
+    row = {"seconds": timing.warm, "compile": timing.compile, "tolerance": ACCURACY}
+    return row | {"solved": plant.solved(trace), "iterations": float(iterations.mean())}
+
+
+def _osqp(plant: Plant) -> harness.Row:
+    rows, counts = qp_peers.Rows(plant.problem), []
+
+    def control(tol: float) -> list[Any]:
+        solver, lower, upper = rows.osqp(tol, 1.0), rows.lower.copy(), rows.upper.copy()
+        result, steps = solver.solve(raise_error=False), []
+        for push in plant.pushes:
+            lower[: plant.states] = upper[: plant.states] = plant.after(result.x, push)
+            solver.update(l=lower, u=upper)
+            result = solver.solve(raise_error=False)
+            steps.append((upper[: rows.m].copy(), result.x, result.y, result.info.iter))
+        return steps
+
+    def solved(steps: list[Any]) -> int:
+        counts.append(np.mean([step[3] for step in steps]))
+        return plant.solved(zip(*((b, *rows.answer(x, y)) for b, x, y, _ in steps), strict=True))
+
+    found = harness.loosest_tolerance(
+        control, lambda steps: solved(steps) == len(steps), qp_peers.TOLERANCES, give_up_after=10
+    )
+    timing = harness.timed(lambda: control(found or ACCURACY), repeats=10)
+    row = {"seconds": timing.warm, "tolerance": found or ACCURACY}
+    return row | {"solved": solved(timing.result), "iterations": counts[-1]}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Measure what is missing, and report."""
+    parser = qp_common.parser(__doc__)
+    parser.add_argument("--steps", type=int, default=200, help="the length of the simulation")
+    options = parser.parse_args(argv)
+    store, rows = qp_common.start("qp_control", options), []
+    for states, horizon in _SIZES:
+        plant = Plant(states, horizon, options.steps)
+        key = {"states": states, "horizon": horizon, "steps": options.steps}
+        for solver, measure in ((OURS, _ours), ("osqp", _osqp)):
+            rows.append(store.run(functools.partial(measure, plant), solver=solver, **key))
+    table = qp_common.table(
+        rows,
+        states="States",
+        horizon="Horizon",
+        solver="Solver",
+        solved=f"Solved of {options.steps}",
+        tolerance="Tolerance",
+        iterations="Iterations a step",
+        seconds="Seconds",
+        compile="Compile (s)",
+    )
+    qp_common.report(store, table, peers=["osqp"])
+
+
+if __name__ == "__main__":
+    main()

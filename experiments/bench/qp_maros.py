@@ -1,0 +1,135 @@
+"""The Maros-Mészáros problems to a relative KKT residual of 1e-6, beside four other solvers."""
+
+import csv
+import functools
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import osop_jax as osop
+from experiments.bench import harness, qp_common
+from experiments.bench.qp_checks import ACCURACY, kkt_residual
+from experiments.bench.qp_common import OURS
+from experiments.bench.qp_peers import PEERS, TOLERANCES, Answer
+from experiments.qp_generators import QP
+from osop_jax.io import QuadraticProgram, read
+
+LIMIT = 10.0
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "maros_meszaros"
+_MOST_UNKNOWNS = 25_000
+_LONG = 0.5  # A solve of this many seconds is timed once.
+
+
+def published(folder: Path, *, large: bool = False) -> dict[str, float]:
+    """The published optimum of each of the 68 standard problems, or of the larger ones."""
+    with (folder / "optimal_values.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if (folder / f"{row['name']}.mat").exists()]
+
+    def is_large(row: dict[str, str]) -> bool:
+        fills_in = row["name"].startswith("CVXQP") and row["name"].endswith("_L")
+        return fills_in or int(row["rows"]) + 2 * int(row["cols"]) > _MOST_UNKNOWNS
+
+    return {row["name"]: float(row["objective"]) for row in rows if is_large(row) == large}
+
+
+def _judge(file: QuadraticProgram, optimum: float, answer: Answer, seconds: float) -> harness.Row:
+    residual = kkt_residual(QP(**file.arguments), *answer)
+    return {
+        "seconds": seconds if residual <= ACCURACY and seconds <= LIMIT else None,
+        "residual": residual,
+        "error": abs(file.objective(answer[0]) - optimum) / (1 + abs(optimum)),
+    }
+
+
+def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
+    solve = functools.partial(osop.solve_qp, **file.arguments)
+
+    def from_scratch(**limits: float) -> osop.Solution:
+        osop.linalg.solvers.clear_factor_cache()  # Ordering the matrix counts in every run.
+        return solve(**limits)
+
+    jax.clear_caches()
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=osop.SolveWarning):
+        jax.block_until_ready(solve(max_iter=0))
+        compiled = time.perf_counter()
+        solution = jax.block_until_ready(from_scratch(time_limit=LIMIT))
+        seconds = time.perf_counter() - compiled
+        if seconds < _LONG:
+            seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
+    return _judge(file, optimum, (solution.x, solution.y, solution.y_bounds), seconds) | {
+        "status": osop.Status(int(solution.status)).name,
+        "iterations": int(solution.iterations),
+        "solves": int(solution.evaluations),
+        "compile": compiled - start,
+    }
+
+
+def _peer(name: str, file: QuadraticProgram, optimum: float) -> harness.Row:
+    problem = QP(**file.arguments)
+    solve, runs = PEERS[name](problem), []
+
+    def run(tol: float) -> Answer:
+        start = time.perf_counter()
+        runs.append((solve(tol, LIMIT), time.perf_counter() - start))
+        return runs[-1][0]
+
+    tol = harness.loosest_tolerance(
+        run, lambda at: kkt_residual(problem, *at) <= ACCURACY, TOLERANCES, give_up_after=LIMIT
+    )
+    answer, seconds = runs[-1]
+    if tol is not None and seconds < _LONG:
+        seconds = harness.timed(lambda: solve(tol, LIMIT), repeats=3, budget=_LONG).warm
+    return _judge(file, optimum, answer, seconds) | {"tolerance": tol}
+
+
+def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) -> None:
+    rows = {s: [store.select(problem=name, solver=s)[0] for name in names] for s in solvers}
+    times = {solver: [row["seconds"] for row in rows[solver]] for solver in solvers}
+    summary = [
+        (solver, sum(t is not None for t in column), harness.shifted_geometric_mean(column))
+        for solver, column in times.items()
+    ]
+    parts = [
+        harness.markdown_table(["Solver", f"Solved of {len(names)}", "Shifted mean (s)"], summary),
+        harness.markdown_table(["Seconds", *solvers], zip(names, *times.values(), strict=True)),
+    ]
+    if OURS in rows:
+        false = sum(row["status"] == "SOLVED" and row["residual"] > ACCURACY for row in rows[OURS])
+        headings = {key: key.capitalize() for key in ("problem", "status", "iterations", "solves")}
+        headings |= {"residual": "KKT residual", "error": "Off the published optimum"}
+        parts += [f"False successes of {OURS}: {false}."]
+        parts += [qp_common.table(rows[OURS], **headings, compile="Compile (s)")]
+    qp_common.report(store, *parts, peers=[solver for solver in solvers if solver != OURS])
+    if any(solved for _, solved, _ in summary):
+        harness.save_profile(times, store.path.with_suffix(".png"), title="Maros-Mészáros")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Measure what is missing, and report."""
+    parser = qp_common.parser(__doc__)
+    parser.add_argument("--data", type=Path, default=DATA, help="the folder of .mat files")
+    parser.add_argument("--large", action="store_true", help="the larger problems instead")
+    parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="these problems")
+    parser.add_argument("--solvers", nargs="+", default=[OURS, *PEERS], choices=[OURS, *PEERS])
+    options = parser.parse_args(argv)
+    if not (options.data / "optimal_values.csv").exists():
+        parser.error(f"{options.data} must hold the .mat files and optimal_values.csv.")
+    optima = published(options.data, large=options.large)
+    if unknown := set(options.only) - set(optima):
+        parser.error(f"Not in this set of problems: {', '.join(sorted(unknown))}.")
+    store = qp_common.start("qp_maros_large" if options.large else "qp_maros", options)
+    names = options.only or list(optima)
+    for name in names:
+        file = read(options.data / f"{name}.mat")
+        for solver in options.solvers:
+            measure = _ours if solver == OURS else functools.partial(_peer, solver)
+            store.run(functools.partial(measure, file, optima[name]), problem=name, solver=solver)
+    _report(store, names, options.solvers)
+
+
+if __name__ == "__main__":
+    main()
