@@ -50,7 +50,8 @@ class Store:
         with self.path.open("a") as file:
             file.write(line + "\n")
         self.rows.append(row := json.loads(line))
-        progress(f"[{len(self.rows)}] " + " ".join(f"{k}={_cell(v)}" for k, v in row.items()))
+        shown = (f"{k}={_cell(v)}" for k, v in row.items() if not isinstance(v, list))
+        progress(f"[{len(self.rows)}] " + " ".join(shown))
         return row
 
 
@@ -128,6 +129,14 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A table whose floats have three digits, and whose None and NaN are dashes."""
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(map(_cell, row))} |" for row in (header, rule, *rows))
+
+
+def report(path: Path, *paragraphs: str) -> None:
+    """Write a report in Markdown, and show it."""
+    text = "\n\n".join(paragraphs)
+    path.write_text(text + "\n", encoding="utf-8")
+    print(text)
+    progress(f"Wrote {path}")
 
 
 def save_profile(

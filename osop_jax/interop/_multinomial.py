@@ -7,33 +7,36 @@ from scipy import sparse
 
 import osop_jax as osop
 from osop_jax.interop._host import solve_in_float64
+from osop_jax.interop._padding import extended, padded
 from osop_jax.solution import Solution
 
 
 def fit_multinomial(
     X: Any,
     labels: np.ndarray,
-    alpha: float,
-    coef: np.ndarray,
-    intercept: np.ndarray,
-    *,
     sample_weight: np.ndarray | None,
+    alpha: float,
+    init: tuple[np.ndarray, np.ndarray] | None,
+    *,
     fit_intercept: bool,
     **options: Any,
 ) -> tuple[np.ndarray, np.ndarray, Solution]:
-    """Start from `coef` (classes by features) and `intercept`, and return their optimal values."""
+    """The coefficients (classes by features) and intercepts, from a start of the same form."""
+    classes = labels.max() + 1
+    coef, intercept = init or (np.zeros((classes, X.shape[1])), np.zeros(classes))
     weights = np.ones(labels.size) if sample_weight is None else sample_weight
     A, shift, scale = _standardise(X, weights / weights.sum(), fit_intercept)
-    start = np.vstack([(coef * scale).T, intercept + coef @ shift])
-    penalties = np.broadcast_to(np.append(alpha / scale, 0.0)[:, None], start.shape)
+    A, labels, sample_weight = padded(A, labels, sample_weight)
+    start = extended(np.vstack([(coef * scale).T, intercept + coef @ shift]), A.shape[1])
+    penalties = np.broadcast_to(extended(alpha / scale, A.shape[1])[:, None], start.shape)
 
     def solve() -> Solution:
         loss = osop.functions.multinomial(A, labels, sample_weight=sample_weight)
         return osop.solve(loss, osop.functions.l1(penalties), start, **options)
 
     solution = solve_in_float64(solve)
-    coef = solution.x[:-1].T / scale
-    intercept = solution.x[-1] - coef @ shift if fit_intercept else np.zeros(len(coef))
+    coef = solution.x[: scale.size].T / scale
+    intercept = solution.x[scale.size] - coef @ shift if fit_intercept else np.zeros(classes)
     return coef, intercept - intercept.mean(), solution
 
 

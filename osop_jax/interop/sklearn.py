@@ -1,5 +1,6 @@
 """scikit-learn estimators. They compute in float64, and leave JAX's settings as they are."""
 
+import dataclasses
 import math
 import numbers
 import warnings
@@ -11,7 +12,8 @@ from scipy import special
 import osop_jax as osop
 from osop_jax.interop._host import solve_in_float64
 from osop_jax.interop._multinomial import fit_multinomial
-from osop_jax.solution import Solution, Status
+from osop_jax.interop._padding import extended, padded
+from osop_jax.solution import RegressionSolution, Solution, Status
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -65,12 +67,26 @@ class _LinearModel(BaseEstimator):
         options = {name: getattr(self, name) for name in ("method", "tol", "max_iter")}
         return options | {"fit_intercept": bool(self.fit_intercept)}
 
-    def _start(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients with a row for each output, and intercepts: the last fit's, or zeros."""
-        coef, intercept = np.zeros((outputs, self.n_features_in_)), np.zeros(outputs)
-        if self.warm_start and np.atleast_2d(getattr(self, "coef_", [])).shape == coef.shape:
-            return coef + self.coef_, intercept + getattr(self, "intercept_", 0.0)
-        return coef, intercept
+    def _last_fit(self, outputs: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """A row of coefficients and an intercept for each output, if a warm start can use them."""
+        coef = np.atleast_2d(getattr(self, "coef_", []))
+        if not self.warm_start or coef.shape != (outputs, self.n_features_in_):
+            return None
+        return coef, np.zeros(outputs) + getattr(self, "intercept_", 0.0)
+
+    def _fit_each(
+        self, solve: Any, X: Any, targets: np.ndarray, weights: Any, tau: float, **options: Any
+    ) -> list[RegressionSolution]:
+        """One solve for each column of `targets`."""
+        X, targets, weights = padded(X, targets, weights)
+        last, fits = self._last_fit(targets.shape[1]), []
+        for k, target in enumerate(targets.T):
+            init = last and _start(extended(last[0][k], X.shape[1]), last[1][k])
+            fit = solve_in_float64(
+                solve, X, target, tau, sample_weight=weights, init=init, **options
+            )
+            fits.append(dataclasses.replace(fit, x=fit.x[: self.n_features_in_]))
+        return fits
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -88,15 +104,13 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, _LinearModel):
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
         )
-        targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1).T
+        targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1)
         weights = _check_weights(sample_weight, X.shape[0])
         total = X.shape[0] if weights is None else weights.sum()
         tau, l2 = total * self.alpha * self.l1_ratio, total * self.alpha * (1 - self.l1_ratio)
-        options |= {"sample_weight": weights, "l2": l2}
-        fits = [
-            _checked(solve_in_float64(osop.solve_lasso, X, b, tau, init=start, **options))
-            for b, start in zip(targets, self._start(len(targets))[0], strict=True)
-        ]
+        fits = self._fit_each(osop.solve_lasso, X, targets, weights, tau, l2=l2, **options)
+        for fit in fits:
+            _check_status(fit)
 
         def each(values: list) -> Any:
             return values[0] if len(fits) == 1 else np.array(values)
@@ -217,18 +231,16 @@ class SparseLogisticRegression(ClassifierMixin, _LinearModel):
         if np.count_nonzero(np.bincount(labels, weights)) < 2:
             raise ValueError("Two or more classes need samples with weight, but y has one class.")
 
-        coef, intercept = self._start(1 if classes.size == 2 else classes.size)
-        options["sample_weight"] = weights
+        fit: Any
         if classes.size == 2:
-            fit = solve_in_float64(
-                osop.solve_logistic, X, labels, self.alpha, init=coef[0], **options
-            )
+            targets = labels[:, None]
+            (fit,) = self._fit_each(osop.solve_logistic, X, targets, weights, self.alpha, **options)
             coef, intercept = np.array([fit.x]), np.array([fit.intercept])
         else:
-            coef, intercept, fit = fit_multinomial(
-                X, labels, self.alpha, coef, intercept, **options
-            )
-        self.n_iter_ = np.array([_checked(fit).iterations])
+            last = self._last_fit(classes.size)
+            coef, intercept, fit = fit_multinomial(X, labels, weights, self.alpha, last, **options)
+        _check_status(fit)
+        self.n_iter_ = np.array([fit.iterations])
         self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
         return self
 
@@ -279,8 +291,14 @@ def _check_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     return weights
 
 
-def _checked(solution: Solution) -> Any:
-    """The solution, after a warning if it fell short of the tolerance."""
+def _start(x: np.ndarray, intercept: float) -> RegressionSolution:
+    """An `init`. Only a Solution can carry an intercept."""
+    blank: dict[str, Any] = {field.name: None for field in dataclasses.fields(RegressionSolution)}
+    return RegressionSolution(**blank | {"x": x, "intercept": intercept})
+
+
+def _check_status(solution: Solution) -> None:
+    """Raise for bad data, and warn if the solve fell short of the tolerance."""
     status = Status(int(solution.status))
     if status == Status.INVALID_DATA:
         raise ValueError(solution.message)
@@ -292,4 +310,3 @@ def _checked(solution: Solution) -> Any:
             ConvergenceWarning,
             stacklevel=3,
         )
-    return solution

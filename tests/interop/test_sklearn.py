@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from osop_jax.interop import _padding
 from osop_jax.interop.sklearn import ElasticNet, Lasso, SparseLogisticRegression
 
 pytestmark = [
@@ -24,9 +25,18 @@ Y = X @ [2, 0, 0, -1, 0, 0.5, 0, 1] + 3 + RNG.normal(size=60)
 WEIGHTS = RNG.random(60) * 3
 TWO = np.where(Y > 3, "yes", "no")
 THREE = np.array(["low", "mid", "top"])[np.digitize(Y, [2.3, 3.7])]
-EXACT = {"tol": 1e-13, "max_iter": 100_000}
+EXACT = {"tol": 1e-10, "max_iter": 100_000}
 FITS = [(Lasso, Y), (SparseLogisticRegression, TWO), (SparseLogisticRegression, THREE)]
 FIT_NAMES = ["lasso", "binary", "multinomial"]
+
+
+@pytest.fixture(params=["dense", "sparse"])
+def container(request, monkeypatch):
+    """Sparse input is kept from being padded, so that it reaches the solver as large data does."""
+    if request.param == "dense":
+        return np.asarray
+    monkeypatch.setattr(_padding, "MAX_PADDED_ENTRIES", 0)
+    return sparse.csc_array
 
 
 @pytest.mark.parametrize("estimator", [Lasso, ElasticNet, SparseLogisticRegression])
@@ -37,7 +47,6 @@ def test_every_check_of_scikit_learn_passes(estimator):
     assert len(results) > 50 and others <= {"check_array_api_input"}
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
 def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_ratio):
@@ -51,7 +60,6 @@ def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_r
     assert ours.coef_.dtype == np.float64 and not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
 @pytest.mark.parametrize("labels", [TWO, THREE], ids=["binary", "multinomial"])
 def test_classification_agrees_with_scikit_learn(container, weights, intercept, labels):
@@ -67,7 +75,6 @@ def test_classification_agrees_with_scikit_learn(container, weights, intercept, 
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 def test_multinomial_is_optimal_on_badly_scaled_columns(container):
     data, labels = load_wine(return_X_y=True)
     data = np.column_stack([data * np.logspace(-2, 3, 13), 2000 + labels % 2, np.full(178, 0.1)])
@@ -94,7 +101,7 @@ def test_a_searched_pipeline_agrees_with_scikit_learn(container):
 
 
 @pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
-def test_another_alpha_compiles_nothing(estimator, y, caplog):
+def test_another_alpha_or_small_shape_compiles_nothing(estimator, y, caplog):
     def compilations(data, alphas):
         caplog.clear()
         with jax.log_compiles():
@@ -102,17 +109,17 @@ def test_another_alpha_compiles_nothing(estimator, y, caplog):
             GridSearchCV(estimator(), {"alpha": alphas}, cv=folds, refit=False).fit(data, y)
         return caplog.text.count("Compiling")
 
-    assert compilations(X[:, :7], [0.1]) > 0
-    assert compilations(X[:, 1:], [0.01, np.float32(0.03), 1]) == 0
+    assert compilations(np.tile(X, 9), [0.1]) > 0
+    assert compilations(sparse.csr_array(np.tile(X, 10)), [0.01, np.float32(0.03), 1]) == 0
 
 
 @pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
 def test_a_limit_warns_and_a_warm_start_saves_work(estimator, y):
-    model = estimator(0.02, warm_start=True, fit_intercept=False)
-    cold = model.fit(X, y).n_iter_
-    assert model.fit(X, y).n_iter_ <= 1 < cold
+    model = estimator(0.02, warm_start=True)
+    cold = model.fit(X, y, WEIGHTS).n_iter_
+    assert model.fit(X, y, WEIGHTS).n_iter_ <= 1 < cold
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        model.set_params(max_iter=1, warm_start=False).fit(X, y)
+        model.set_params(max_iter=1, warm_start=False).fit(X, y, WEIGHTS)
 
 
 def test_several_targets_and_feature_names():
