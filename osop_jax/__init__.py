@@ -1,6 +1,6 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
-from osop_jax import functions, methods, scaling
+from osop_jax import functions, methods, scaling, theory
 from osop_jax.linalg import linear_operator, sparse
 from osop_jax.problems.admm import solve_admm, subproblem
 from osop_jax.problems.composite import solve
@@ -30,4 +30,5 @@ __all__ = [
     "solve_qp",
     "sparse",
     "subproblem",
+    "theory",
 ]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from osop_jax import implicit, loop
+from osop_jax._compile import compiled
 from osop_jax._pytree import is_traced
 from osop_jax.options import Options
 from osop_jax.solution import Solution, SolveWarning, Status
@@ -46,20 +47,18 @@ def detach(tree: Any) -> Any:
     return lax.optimization_barrier(lax.stop_gradient(tree))
 
 
-@jax.jit
+@compiled
 def _begin(task: loop.Task, init: Any, options: Options) -> tuple[Any, loop.Carry]:
-    with jax.default_matmul_precision("highest"):
-        start = task.setup(init)
-        return start.context, loop.begin(task, start, options)
+    start = task.setup(init)
+    return start.context, loop.begin(task, start, options)
 
 
-@jax.jit
+@compiled
 def _advance(
     task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any
 ) -> tuple[loop.Carry, Solution]:
-    with jax.default_matmul_precision("highest"):
-        carry = loop.advance(task, context, carry, options, pause)
-        return carry, loop.conclude(task, context, carry)
+    carry = loop.advance(task, context, carry, options, pause)
+    return carry, loop.conclude(task, context, carry)
 
 
 def _in_slices(

@@ -15,6 +15,9 @@ from osop_jax.solution import History, Solution, Status
 RUNNING = -1
 MAX_HISTORY_ENTRIES = 2**28
 
+# Once float32 has given all that it can, a shorter wait for progress will do.
+_FLOOR_PATIENCE = 200
+
 
 @pytree
 class Report:
@@ -65,7 +68,7 @@ class Task:
     """A problem together with a method: a pytree that the loop can drive."""
 
     patience: ClassVar[int] = 200
-    """The solve has stalled after this many steps without progress, if they are also a fifth of
+    """The solve has stalled after this many steps without progress, if they are also half of
     all its steps. Progress is a new least merit or a clearly lower envelope or value."""
 
     def setup(self, init: Any) -> Start:
@@ -181,7 +184,9 @@ def _absorb(carry: Carry, report: Report, options: Options, patience: int) -> Ca
 
     fixed_length = options.tol == 0
     solved = finite & (report.status == int(Status.SOLVED))
-    stalled = (report.status == int(Status.STALLED)) | ((idle >= patience) & (idle >= steps // 5))
+    at_floor = carry.best.acceptable & options.lenient & (idle >= min(patience, _FLOOR_PATIENCE))
+    stuck = (idle >= steps // 5) & at_floor | (idle >= steps // 2) & (idle >= patience)
+    stalled = stuck | (report.status == int(Status.STALLED))
     verdict = report.status > int(Status.STALLED)
     out_of_steps = (iterations >= options.max_iter) | (idle - patience >= options.max_iter)
 

@@ -45,17 +45,17 @@ class LineSearch(CompositeMethod):
     def learn(self, problem: Splitting, old: Point, probe: Point, search: Search) -> Any:
         return search.learned
 
+    def confine(self, problem: Splitting, point: Point, target: Array) -> Array:
+        return target
+
     def advance(self, problem: Splitting, point: Point, memory: Search) -> tuple[Point, Search]:
         r, t = point.residual, memory.t
         direction = self.direction(problem, point, memory)
         detour = jnp.where(all_finite(direction), t * (direction - r), 0)
-        probe = problem.evaluate(point.x - r - detour, point.gamma)
+        probe = problem.evaluate(self.confine(problem, point, point.output - detour), point.gamma)
 
-        enough = (
-            envelope_change(point, probe)
-            <= -self.decrease * _PLAIN_DECREASE * (r @ r) / point.gamma
-        )
-        kept = enough | ((t == 0) & ~probe.is_pending)
+        wanted = self.decrease * _PLAIN_DECREASE * (r @ r) / point.gamma
+        kept = (envelope_change(point, probe) <= -wanted) | ((t == 0) & ~probe.is_pending)
         t = jnp.where(kept, 1, jnp.where(self.gives_up(t, detour, r), 0, t * self.shrink))
         pairs = memory.pairs.push(probe.x - point.x, probe.residual - r, kept)
         learned = select(kept, self.learn(problem, point, probe, memory), memory.learned)

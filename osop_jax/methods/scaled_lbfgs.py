@@ -34,6 +34,12 @@ class OSLBFGS(LineSearch):
         P = jnp.exp(search.learned.parameter)
         return lbfgs_direction(search.pairs, point.residual, self._free(problem, point), P)
 
+    def confine(self, problem: Splitting, point: Point, target: Array) -> Array:
+        """The estimate holds for one free set, so entries stop at the kinks that they meet."""
+        if not self.free_set:
+            return target
+        return jnp.where(point.is_pending, target, problem.g.confine(point.output, target))
+
     def learn(self, problem: Splitting, old: Point, probe: Point, search: Search) -> Learned:
         """One online step on `log(yᵀPy) + log(sᵀP⁻¹s)`, which is least when `Py` is along `s`."""
         free = self._free(problem, probe)
@@ -67,7 +73,7 @@ class OSLBFGS(LineSearch):
 
 def os_lbfgs(
     optimizer: optax.GradientTransformation | None = None,
-    memory: int = 10,
+    memory: int = 20,
     gamma: float | None = None,
     *,
     learning_rate: float | None = None,
@@ -76,15 +82,16 @@ def os_lbfgs(
     """Online scaling with a quasi-Newton correction: the default of `solve` and the regressions.
 
     This is our extension, and not in the paper. Optax learns a diagonal `P`, which seeds an L-BFGS
-    product on the entries that the prox leaves free. A line search on the forward-backward envelope
-    safeguards each step, and each of its probes counts as an iteration.
+    product on the entries that the prox leaves free. An entry that would cross a kink of `g` stops
+    there. A line search on the forward-backward envelope safeguards each step, and each of its
+    probes counts as an iteration.
 
     Args:
         optimizer: Updates `log P`; by default AdaGrad.
         memory: The number of pairs kept.
         gamma: The step size; by default 0.9/L.
         learning_rate: The rate of the default optimiser, 0.3 if left out. At 0, `P` stays `I`.
-        free_set: Whether to restrict the correction to the free entries.
+        free_set: Whether to restrict the correction to the free entries, and stop it at kinks.
     """
     learner = make_learner(optimizer, learning_rate, default_rate=0.3)
     return OSLBFGS(step_size(gamma), count(memory, "memory"), 0.25, 0.5, learner, bool(free_set))

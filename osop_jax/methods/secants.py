@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from osop_jax._arrays import divide, epsilon
 from osop_jax._pytree import pytree
@@ -13,7 +13,7 @@ from osop_jax._pytree import pytree
 
 @pytree
 class Secants:
-    """Pairs in rows, the newest last. Only the last `count` are in use."""
+    """Pairs in a ring of rows. `count` have been pushed since it was last cleared."""
 
     s: Array
     y: Array
@@ -26,38 +26,60 @@ class Secants:
 
     @property
     def used(self) -> Array:
-        return jnp.arange(len(self.s)) >= len(self.s) - self.count
+        return jnp.arange(len(self.s)) < self.count
 
     def cleared(self) -> Self:
         return dataclasses.replace(self, count=jnp.zeros_like(self.count))
 
     def push(self, s: Array, y: Array, condition: Array) -> Self:
-        def shift(rows: Array, row: Array) -> Array:
-            return jnp.where(condition, jnp.concatenate([rows[1:], row[None]]), rows)
+        slot = self._slot(self.count)
 
-        count = jnp.minimum(self.count + condition, len(self.s))
-        return type(self)(shift(self.s, s), shift(self.y, y), count)
+        def put(rows: Array, row: Array) -> Array:
+            row = jnp.where(condition, row, _row(rows, slot))
+            return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+
+        return type(self)(put(self.s, s), put(self.y, y), self.count + condition)
+
+    def pair(self, age: Array) -> tuple[Array, Array]:
+        """The pair that was pushed `age` before the newest."""
+        slot = self._slot(self.count - 1 - age + len(self.s))
+        return _row(self.s, slot), _row(self.y, slot)
+
+    def _slot(self, index: Array) -> Array:
+        return lax.rem(index, jnp.full_like(index, len(self.s)))
+
+
+def _row(rows: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
 
 
 def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -> Array:
     """The L-BFGS estimate of `(I − M)⁻¹ r` on the free entries, and `r` on the others.
 
     The pairs are restricted to the free entries, and skipped if that leaves them no positive
-    curvature. The product starts from the diagonal `seed`, sized by the newest pair. This is the
-    two-loop recursion in matrix form, each loop being one triangular solve.
+    curvature. The two-loop recursion starts from the diagonal `seed`, sized by the newest pair.
     """
-    s, y = jnp.where(free, pairs.s, 0), jnp.where(free, pairs.y, 0)
-    products = s @ y.T
-    curvatures, stretches = jnp.diag(products), jnp.sum(seed * y * y, axis=1)
-    good = pairs.used & (curvatures > epsilon(r) * jnp.sum(s * s, axis=1)) & (stretches > 0)
-    newest = jnp.arange(len(s)) == jnp.max(jnp.where(good, jnp.arange(len(s)), -1))
-    size = divide(jnp.sum(newest * curvatures), jnp.sum(newest * stretches), 1 / seed)
+    mask = jnp.broadcast_to(free, r.shape).astype(r.dtype)
+    ages = jnp.arange(len(pairs.s), dtype=jnp.int32)
 
-    upper = jnp.where(good[:, None] & good, products, jnp.eye(len(s), dtype=r.dtype))
-    alpha = solve_triangular(upper, good * (s @ r))
-    middle = size * seed * (r - alpha @ y)
-    correction = solve_triangular(upper, good * (curvatures * alpha - y @ middle), trans=1)
-    return jnp.where(free, middle + correction @ s, r)
+    def older(carry: tuple[Array, Array], age: Array) -> tuple[Any, Any]:
+        (d, size), (s, y) = carry, pairs.pair(age)
+        s, y = mask * s, mask * y
+        curvature = s @ y
+        good = (age < pairs.count) & (curvature > epsilon(r) * (s @ s))
+        rho = divide(1, jnp.where(good, curvature, 0))
+        size = jnp.where(good & (size == 0), divide(curvature, y @ (seed * y)), size)
+        alpha = rho * (s @ d)
+        return (d - alpha * y, size), (alpha, rho)
+
+    def newer(d: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        age, alpha, rho = row
+        s, y = pairs.pair(age)
+        return d + (alpha - rho * (y @ d)) * mask * s, None
+
+    (d, size), weights = lax.scan(older, (mask * r, jnp.zeros_like(r, shape=())), ages)
+    d = jnp.where(size > 0, size * seed, 1) * d
+    return jnp.where(free, lax.scan(newer, d, (ages, *weights), reverse=True)[0], r)
 
 
 def anderson_direction(pairs: Secants, r: Array, regularization: Any) -> Array:

@@ -21,6 +21,9 @@ from osop_jax.splittings.flat import Flat, flatten_problem
 
 DEFAULT_MAX_ITER = 100_000
 
+# An online-scaled method may reject hundreds of probes in a row, and then recover.
+PATIENCE = 2000
+
 
 def solve(
     f: Any,
@@ -128,6 +131,8 @@ class CompositeTask(DifferentiableTask):
     method: CompositeMethod
     exact_values: bool = static()
     lenient: bool = static()
+
+    patience = PATIENCE
 
     def setup(self, init: tuple[Any, Any]) -> Start:
         x = self.f.layout.flatten(init[0])

@@ -4,6 +4,7 @@ In the paper's notation both make two points: `p`, which is `x` or `prox_γf(x)`
 `q = prox_γg(p − γ∇f(p))`. Then `x − T(x) = p − q`, and both envelopes are one formula in `p`.
 """
 
+import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ class Splitting:
 
     def factored(self) -> Self:
         """This splitting, ready for many evaluations."""
-        return self
+        return dataclasses.replace(self, g=self.g.factor(self.gamma))
 
     def evaluate(self, x: Array, gamma: Array) -> Point:
         """One evaluation of `T`."""
@@ -134,4 +135,4 @@ class DouglasRachford(Splitting):
         return solution + self.gamma * self.f.value_and_grad(solution)[1]
 
     def factored(self) -> Self:
-        return type(self)(self.f.factor(self.gamma), self.g, self.gamma, self.guard)
+        return dataclasses.replace(super().factored(), f=self.f.factor(self.gamma))

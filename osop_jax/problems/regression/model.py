@@ -11,6 +11,7 @@ from jax import Array
 
 from osop_jax import loop
 from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._kernel import single_kernel
 from osop_jax._pytree import pytree
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, largest_eigenvalue
@@ -87,6 +88,10 @@ class PenaltyChange(Function):
     def free(self, point: Array) -> Array:
         return (point != -self.origin) | (self.tau == 0)
 
+    def confine(self, point: Array, target: Array) -> Array:
+        same_side = jnp.sign(self.origin + point) * (self.origin + target) > 0
+        return jnp.where(same_side | (self.tau == 0), target, -self.origin)
+
 
 @pytree
 class Effort:
@@ -154,7 +159,7 @@ def solve_model(
 
     zero = jnp.zeros_like(w)
     start = loop.Start(splitting, method._pending(zero, splitting.gamma, memory), zero)
-    carry = loop.advance(task, splitting, loop.begin(task, start, options), options)
+    carry = single_kernel(loop.advance, task, splitting, loop.begin(task, start, options), options)
     d = carry.best.point
     moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
     return Step(moved, carry.state.memory, carry.iterations, carry.evaluations)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from osop_jax import driver, implicit, loop
 from osop_jax._arrays import as_array
+from osop_jax._compile import compiled
 from osop_jax._pytree import is_traced
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.methods.base import CompositeMethod
@@ -102,8 +103,7 @@ def _path(
     return path
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _sweep(task: Regression, taus: Array, options: Options) -> RegressionSolution:
     prepared, fault = task.prepare()
 

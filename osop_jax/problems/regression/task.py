@@ -16,7 +16,7 @@ from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
-from osop_jax.problems.composite import resume, save
+from osop_jax.problems.composite import PATIENCE, resume, save
 from osop_jax.problems.regression.model import Step
 from osop_jax.problems.regression.newton import damped, fixed_gram, newton_step
 from osop_jax.problems.regression.objective import Fit, Objective
@@ -240,6 +240,8 @@ class TunedRegression(Regression):
 @pytree
 class PlainRegression(Regression):
     """Each step is one iteration of the method on the problem as it stands, and a check."""
+
+    patience = PATIENCE
 
     def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[Splitting, State]:
         objective = self.objective(prepared.shift, prepared.target)

@@ -1,0 +1,66 @@
+"""`jax.jit` as the solvers use it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend import core
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# These halve the time that XLA takes to compile a solver for the CPU, and do not slow it.
+_QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
+with jax.core.eval_context():
+    _OUTSIDE_ALL_TRANSFORMATIONS = core.get_opaque_trace_state()
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` with products in full precision, and quicker to compile when called eagerly.
+
+    JAX takes compiler options on the outermost `jit` alone, so under a transformation the user's
+    own apply.
+    """
+
+    @functools.wraps(function)
+    def precise(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    inner = jax.jit(precise)
+
+    @functools.cache
+    def outermost() -> Callable[..., T]:
+        return jax.jit(precise, compiler_options=_options())
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        eager = core.get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMATIONS
+        return (outermost() if eager else inner)(*arguments, **keywords)
+
+    return call
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """The quick options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    nothing = jax.jit(lambda: None).lower()
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            nothing.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_QUICK_COMPILE):
+        return _QUICK_COMPILE
+    return {name: value for name, value in _QUICK_COMPILE.items() if known({name: value})}

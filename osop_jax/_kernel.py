@@ -1,0 +1,113 @@
+"""Small loops as one native kernel on the CPU.
+
+XLA runs a loop's body as a list of separately compiled kernels, and for short vectors the dispatch
+costs several times the arithmetic. For the smallest loops it marks a call to be compiled whole
+instead. `single_kernel` sets the same mark, on programs made of operations that this route can
+compile. Everywhere else it changes nothing, and results differ by rounding alone.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+T = TypeVar("T")
+
+_TESTED_JAX = ((0, 10), (0, 11), (0, 12))
+
+# From this size on, XLA hands a sum or a maximum to a library, which a kernel cannot call.
+_LIBRARY_REDUCTION = 4096
+
+_PLAIN = frozenset(
+    """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
+    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad reduce rem reshape
+    rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose
+    unstack while xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+
+
+def kernels_available() -> bool:
+    """Whether `single_kernel` acts. With several devices XLA may put communication in a loop."""
+    return (
+        os.environ.get("OSOP_JAX_SINGLE_KERNELS") != "0"
+        and jax.__version_info__[:2] in _TESTED_JAX
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+    )
+
+
+def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, compiled as one kernel if it can be. It has no reverse mode.
+
+    It can be if it holds no scatter (`.at[].set`; use `lax.dynamic_update_slice`), sort, callback,
+    factorisation or product of two matrices, and no long reduction outside `lax.reduce`. Under
+    `vmap` the kernel takes the members one by one, so each does only its own work.
+    """
+    if not kernels_available():
+        return function(*arguments)
+    program, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+
+    def call(*captures: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(program.jaxpr, captures)
+
+    results = (_marked(call) if _fits(program.jaxpr) else call)(*program.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    def reading_every_input(*inputs: Any) -> tuple[list[Any], list[Any]]:
+        """XLA aborts on a kernel that ignores an input, so one entry of each is a result too.
+
+        The mark goes on whatever made a value, so the copies keep any input from being a result.
+        """
+        whole = [v if v.size else jnp.zeros_like(v) for v in inputs]
+        return list(map(jnp.copy, call(*whole))), [jnp.copy(v.ravel()[0]) for v in whole if v.size]
+
+    @custom_vmap
+    def kernel(*inputs: Any) -> list[Any]:
+        # The barriers keep XLA from moving constants in, or dropping results.
+        results = jax.jit(reading_every_input)(*lax.optimization_barrier(inputs))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    @kernel.def_vmap
+    def one_by_one(size: int, mapped: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        def over_members(*values: Any) -> list[Any]:
+            def member(own: list[Any]) -> list[Any]:
+                return call(*(a if m else b for m, a, b in zip(mapped, own, values, strict=True)))
+
+            return lax.map(member, [v if m else None for m, v in zip(mapped, values, strict=True)])
+
+        results = _marked(over_members)(*inputs)
+        return results, [True] * len(results)
+
+    return kernel
+
+
+def _fits(jaxpr: core.Jaxpr) -> bool:
+    return all(map(_is_supported, jaxpr.eqns)) and all(map(_fits, _inner_programs(jaxpr)))
+
+
+def _inner_programs(jaxpr: core.Jaxpr) -> list[core.Jaxpr]:
+    options = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    return [getattr(v, "jaxpr", v) for v in options if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def _is_supported(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) < _LIBRARY_REDUCTION
+    if name == "dot_general":  # XLA may turn one with a thin matrix into a reduction.
+        fewest, most = sorted(map(len, shapes))
+        return fewest <= 1 and most <= 2 and max(1, *shapes[0], *shapes[1]) < _LIBRARY_REDUCTION
+    return name in _PLAIN
