@@ -48,6 +48,9 @@ class Flat(Function):
     def _free(self, point: Array) -> Array:
         return jnp.ones(point.shape, bool)
 
+    def _confine(self, point: Array, target: Array) -> Array:
+        return target
+
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
@@ -72,6 +75,10 @@ class Flat(Function):
     def free(self, point: Any) -> Any:
         function, flat, restore = self._laid_out(point)
         return restore(function._free(flat))
+
+    def confine(self, point: Any, target: Any) -> Any:
+        function, flat, restore = self._laid_out(point)
+        return restore(function._confine(flat, self._arrange(target)[0]))
 
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         function, flat, _ = self._laid_out(y)

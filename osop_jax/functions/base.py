@@ -47,6 +47,10 @@ class Function:
         """Which entries of a prox's output `point` move with its input. True where unknown."""
         return jax.tree.map(lambda leaf: jnp.ones(jnp.shape(leaf), bool), point)
 
+    def confine(self, point: Any, target: Any) -> Any:
+        """`target`, stopped at the kinks that lie between it and `point`, a prox's output."""
+        return target
+
     def conjugate_at(self, y: Any) -> tuple[Array, Array] | None:
         """The conjugate's value at `y` if `y` is in its domain, and whether it is.
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import epsilon
-from osop_jax._pytree import pytree
+from osop_jax._pytree import pytree, select
 from osop_jax.functions._flat import is_within, zero_like
 from osop_jax.functions._points import (
     check_fit,
@@ -77,6 +77,9 @@ class Scaled(_Wrapper):
     def free(self, point: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf | (self.c == 0), self.f.free(point))
 
+    def confine(self, point: Any, target: Any) -> Any:
+        return select(jnp.asarray(self.c == 0), target, self.f.confine(point, target))
+
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         flat, restore = flatten(y)
         c = nonzero(self.c, flat)
@@ -125,6 +128,14 @@ class Shifted(_Wrapper):
 
     def free(self, point: Any) -> Any:
         return self.f.free(self._move(point, -1))
+
+    def confine(self, point: Any, target: Any) -> Any:
+        inner = self._move(target, -1)
+        stopped = self.f.confine(self._move(point, -1), inner)
+        # An entry that was not stopped is spared the rounding of the shift there and back.
+        kept = flatten(stopped)[0] == flatten(inner)[0]
+        flat, restore = flatten(target)
+        return restore(jnp.where(kept, flat, flatten(self._move(stopped, 1))[0]))
 
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         value, inside = conjugate_value(self.f, y)
@@ -198,6 +209,11 @@ class Separable(Function):
 
     def free(self, point: Any) -> Any:
         return self._structure.unflatten(self._each(lambda f, block: f.free(block), point))
+
+    def confine(self, point: Any, target: Any) -> Any:
+        blocks = map(self._structure.flatten_up_to, (point, target))
+        stopped = [f.confine(*pair) for f, *pair in zip(self._parts, *blocks, strict=True)]
+        return self._structure.unflatten(stopped)
 
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         values, inside = zip(*self._each(conjugate_value, y), strict=True)

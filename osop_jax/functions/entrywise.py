@@ -18,6 +18,11 @@ def soft_threshold(v: Array, threshold: Array) -> Array:
     return jnp.where(is_pinned(jnp.abs(v), threshold), 0, v - jnp.sign(v) * threshold)
 
 
+def _keep_signs(point: Array, target: Array, tau: Array) -> Array:
+    """The target, with 0 for each penalised entry whose sign differs from the point's."""
+    return jnp.where((jnp.sign(target) == jnp.sign(point)) | (tau == 0), target, 0)
+
+
 def _inverse_form(y: Array, tau: Array, size: Array) -> tuple[Array, Array]:
     """`½ Σⱼ yⱼ²/τⱼ`, and whether `y` vanishes wherever `τ` does."""
     return jnp.sum(divide(y * y, tau)) / 2, is_negligible(jnp.where(tau == 0, y, 0), size)
@@ -54,6 +59,9 @@ class L1(Homogeneous):
 
     def _free(self, point: Array) -> Array:
         return (point != 0) | (self.tau == 0)
+
+    def _confine(self, point: Array, target: Array) -> Array:
+        return _keep_signs(point, target, self.tau)
 
 
 @pytree
@@ -94,6 +102,9 @@ class ElasticNet(Flat):
 
     def _free(self, point: Array) -> Array:
         return (point != 0) | (self.l1 == 0)
+
+    def _confine(self, point: Array, target: Array) -> Array:
+        return _keep_signs(point, target, self.l1)
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         return _inverse_form(soft_threshold(y, self.l1), self.l2, y)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import as_array
+from osop_jax._arrays import as_array, divide
 from osop_jax._pytree import is_traced, pytree, static
 from osop_jax.functions._flat import Homogeneous
 from osop_jax.functions._kinks import (
@@ -101,6 +101,11 @@ class GroupL2(Homogeneous):
     def _free(self, point: Array) -> Array:
         ids, tau, norms = self._groups(point)
         return jnp.broadcast_to(((norms != 0) | (tau == 0))[ids, None], point.shape)
+
+    def _confine(self, point: Array, target: Array) -> Array:
+        ids, tau, norms = self._groups(point)
+        along = add_at(jnp.sum(divide(point, norms[ids, None]) * target, axis=1), ids, tau.size)
+        return jnp.where(((along > 0) | (tau == 0))[ids, None], target, 0)
 
     def valid(self) -> Array:
         if self.ids is None or self.partial:

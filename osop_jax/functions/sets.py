@@ -52,6 +52,9 @@ class Box(Set):
     def _free(self, point: Array) -> Array:
         return (self.lower < point) & (point < self.upper)
 
+    def _confine(self, point: Array, target: Array) -> Array:
+        return self._project(target)
+
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         corner = jnp.where(y > 0, self.upper, self.lower)
         open_ended = jnp.isinf(corner)
