@@ -15,7 +15,14 @@ _STUDIES = {
     "The shape of P in OS-RB-ADMM": (*_BASELINES, *common.SHAPES, OURS),
     "The optimiser in OS-RB-ADMM": (*_BASELINES, *common.OPTIMISERS, OURS),
     "The hypergradient": ("ADMM", "ADMM, relaxation 1.9", "OS-ADMM", *common.EXACT, OURS),
-    "Online scaling and a fixed relaxation": tuple(common.ADAPTIVE),
+    "Online scaling and a fixed relaxation": (
+        *(
+            name
+            for base in ("RB-ADMM", "AADMM")
+            for name in (base, f"{base}, relaxation 1.7", f"{base}, relaxation 1.9", f"OS-{base}")
+        ),
+        OURS,
+    ),
     "The parts of our default": (OURS, *common.PARTS, "RB-ADMM, relaxation 1.9"),
 }
 

@@ -49,6 +49,10 @@ OPTIMISERS = {
     "RMSProp, rate 0.1": methods.os_rb_admm(optax.rmsprop(0.1)),
 }
 EXACT = {"OS-ADMM, exact": methods.os_admm(hypergradient="exact")}
+MILDER = {
+    "RB-ADMM, relaxation 1.7": methods.rb_admm(relaxation=1.7),
+    "AADMM, relaxation 1.7": methods.aadmm(relaxation=1.7),
+}
 PARTS = {
     "ours, no learning": methods.os_newton_admm(learning=False),
     "ours, no Anderson": methods.os_newton_admm(anderson=False),
@@ -56,7 +60,7 @@ PARTS = {
     "ours, no finish or learning": methods.os_newton_admm(finish=False, learning=False),
     "ours, no finish or Anderson": methods.os_newton_admm(finish=False, anderson=False),
 }
-METHODS: dict[str, Any] = FIXED | ADAPTIVE | SHAPES | OPTIMISERS | EXACT | PARTS
+METHODS: dict[str, Any] = FIXED | ADAPTIVE | SHAPES | OPTIMISERS | EXACT | MILDER | PARTS
 
 # Each has 64 variables and is padded to 128 rows, so that each method compiles once.
 QUICK = {"random": (64, 2, 0.15), "portfolio": (58, 0.1, 0.5), "control": (4, 10, 0.5)}

@@ -23,6 +23,8 @@ _STYLES = {
     "OS-Fast-ADMM": "C1-",
     OURS: "k.-",
 }
+# Curves often coincide, so each family is drawn thinner than the one beneath it.
+_WIDTHS = {"C0": 4.0, "C2": 2.2}
 _QUICK = [Instance(kind, QUICK[kind], k) for kind in ("control", "portfolio") for k in range(3)]
 _FULL = [
     *(Instance("control", (states, 10, 0.5)) for states in (10, 20, 50)),
@@ -40,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for ax, instance in zip(panels.flat, _FULL if args.full else _QUICK, strict=True):
         for method, style in _STYLES.items():
             solves, residuals = runs.curve(instance, method)
-            ax.loglog(solves[1:], np.maximum(residuals[1:], 1e-12), style, label=method, lw=1.2)
+            heights, width = np.maximum(residuals[1:], 1e-12), _WIDTHS.get(style[:2], 1.0)
+            ax.loglog(solves[1:], heights, style, label=method, linewidth=width)
         ax.set(title=instance.name, xlabel="linear solves", xlim=(10, None), ylim=(1e-9, 10))
         ax.grid(alpha=0.25)
     for ax in panels[:, 0]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import epsilon
-from osop_jax._pytree import ByValue, pytree, select, static, when
+from osop_jax._pytree import ByValue, pytree, select, static
 from osop_jax.methods.admm_family.momentum import Inertia, Momentum
 from osop_jax.methods.admm_family.null_step import NullStep
 from osop_jax.methods.admm_family.penalties import Evidence, PenaltyRule
@@ -192,7 +192,7 @@ def _arrive(problem: ADMMSplitting, state: State, point: Point) -> State:
 
 
 def _adapt(fixed: tuple[ADMMMethod, ADMMSplitting, Point], state: State) -> State:
-    """A turn of the penalty rule. The pair stays, and its x-update is made at the new penalty."""
+    """A turn of the penalty rule."""
     method, problem, previous = fixed
     rule, schedule, point = method.penalty, state.schedule, state.point
     assert rule is not None and schedule is not None
@@ -202,15 +202,14 @@ def _adapt(fixed: tuple[ADMMMethod, ADMMSplitting, Point], state: State) -> Stat
     reach = epsilon(natural) ** -0.75
     low, high = jnp.minimum(natural / reach, point.gamma), jnp.maximum(natural * reach, point.gamma)
     gamma = jnp.clip(rule.propose(problem, evidence), low, high).astype(natural.dtype)
-
-    factor = lax.stop_gradient(state.factor)
-    frozen, frozen_gamma = lax.stop_gradient((problem, gamma))
-    factor = when(gamma != point.gamma, lambda _: frozen.factor(frozen_gamma), factor)
     turn = schedule.iterations + rule.wait(schedule.iterations)
-    state = replace(
-        state,
-        factor=factor,
-        schedule=replace(schedule, anchor=point, turn=turn),
-        evaluations=state.evaluations + problem.solves[0],
-    )
-    return _arrive(problem, state, problem.x_update(factor, gamma, point.pair, point.x))
+    state = replace(state, schedule=replace(schedule, anchor=point, turn=turn))
+    return rarely(_change_penalty, gamma != point.gamma, (problem, gamma), state)
+
+
+def _change_penalty(fixed: tuple[ADMMSplitting, Array], state: State) -> State:
+    """The pair stays, and its x-update is made again at the new penalty."""
+    problem, gamma = fixed
+    factor = lax.stop_gradient(problem).factor(lax.stop_gradient(gamma))
+    state = replace(state, factor=factor, evaluations=state.evaluations + problem.solves[0])
+    return _arrive(problem, state, problem.x_update(factor, gamma, state.point.pair, state.point.x))

@@ -1,9 +1,10 @@
 """The front door for ADMM."""
 
+import dataclasses
 from typing import Any, cast
 
 from osop_jax import driver, methods
-from osop_jax._arrays import as_vector
+from osop_jax._arrays import as_array, as_vector
 from osop_jax.methods.admm_family import ADMMMethod
 from osop_jax.options import make_options
 from osop_jax.problems.admm.task import ADMMTask, Guess
@@ -35,14 +36,15 @@ def solve_admm(
     It works under `jit` and `vmap`, and `x`, `z`, `y` and `value` have derivatives in all the data.
 
     Args:
-        phi, psi: Convex functions of vectors: from `osop.functions`, smooth JAX callables, or an
+        phi, psi: Convex functions: from `osop.functions`, smooth JAX callables, or an
             `osop.subproblem` with your own solver.
         A, B: Dense or sparse matrices, `osop.linear_operator`s, or numbers, which stand for
             multiples of the identity.
-        b: A vector or one number.
+        b: A vector or one number. If `A` and `B` are numbers it may be a matrix, or any array,
+            and then `x`, `z` and `y` have its shape.
         method: An ADMM method from `osop.methods`, or its name. By default `os_secant_admm`.
-        tol: The bound on the relative errors in feasibility and in the stationarity of each block:
-            1e-6 by default, and 1e-4 in float32. With 0, exactly `max_iter` iterations run.
+        tol: The bound on the relative errors in feasibility, in the stationarity of each block and
+            in the value: 1e-6 by default, and 1e-4 in float32. With 0, `max_iter` iterations run.
         max_iter: The most iterations to make; by default 100,000.
         init: An earlier `Solution`, whose penalty and preconditioner are kept too; a starting `x`;
             or a tuple `(x, z, y)`, in which any part may be None.
@@ -71,7 +73,11 @@ def solve_admm(
         float32_tol=_FLOAT32_TOL,
     )
     task = ADMMTask(data, methods._resolve(method, ADMMMethod, "os_secant_admm"))
-    return cast(ADMMSolution, driver.run(task, _guess(init, data), options, time_limit))
+    solution = cast(ADMMSolution, driver.run(task, _guess(init, data), options, time_limit))
+    if data.shape is None:
+        return solution
+    shaped = {name: getattr(solution, name).reshape(data.shape) for name in "xzy"}
+    return dataclasses.replace(solution, **shaped)
 
 
 def _guess(init: Any, data: Data) -> Guess:
@@ -86,7 +92,16 @@ def _guess(init: Any, data: Data) -> Guess:
         parts = (*init, None)[:3]
     sizes = data.A.shape[1], data.B.shape[1], data.A.shape[0]
     x, z, y = (
-        None if part is None else as_vector(part, f"init.{name}", size, data.A.dtype)
+        None if part is None else _flat(part, f"init.{name}", size, data)
         for part, name, size in zip(parts, "xzy", sizes, strict=True)
     )
     return Guess(x, z, y, *rest)
+
+
+def _flat(part: Any, name: str, size: int, data: Data) -> Any:
+    if data.shape is None:
+        return as_vector(part, name, size, data.A.dtype)
+    part = as_array(part, name, data.A.dtype)
+    if part.shape != data.shape:
+        raise ValueError(f"`{name}` must have the shape of `b`, {data.shape}, not {part.shape}.")
+    return part.ravel()

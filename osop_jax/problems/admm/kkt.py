@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon, max_abs
+from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax.splittings.admm.base import Point
 from osop_jax.splittings.admm.general import TwoBlocks
 
@@ -43,8 +43,10 @@ class _Test(NamedTuple):
 
 
 def relative_residual(problem: TwoBlocks, scales: Scales, point: Point) -> tuple[Array, Array]:
-    """The largest relative error in feasibility and stationarity, and the same net of rounding."""
-    tests = [_feasibility(problem, scales, point), *_stationarity(problem, scales, point)]
+    """The largest relative error of any test, and the same net of rounding."""
+    feasibility = _feasibility(problem, scales, point)
+    gap = _gap(problem, scales, point, feasibility)
+    tests = [feasibility, gap, *_stationarity(problem, scales, point)]
     slack = 4 * _ROUNDING * epsilon(point.r)
     net = [test._replace(error=jnp.maximum(test.error - slack * test.terms, 0)) for test in tests]
     worst = [jnp.max(jnp.stack([test.relative() for test in group])) for group in (tests, net)]
@@ -56,6 +58,20 @@ def _feasibility(problem: TwoBlocks, scales: Scales, point: Point) -> _Test:
     size = max_abs(jnp.stack([Ax, point.Bz, problem.b]))
     carried = max_abs(point.nu) / jnp.maximum(point.gamma, scales.penalty)
     return _Test(max_abs(point.r), size, problem.magnitude(point) + carried)
+
+
+def _gap(problem: TwoBlocks, scales: Scales, point: Point, feasibility: _Test) -> _Test:
+    """The value is too low by about `yᵀr`, which many small violations can make large."""
+    y, blocks = point.multiplier, (problem.first, problem.second)
+    # How far the multiplier lifts the smooth blocks above their minima: a scale if the value is 0.
+    lift = sum(
+        divide(jnp.sum(block.K.rmv(y) ** 2), curvature)
+        for block, curvature in zip(blocks, scales.curvatures, strict=True)
+        if block.function.smooth
+    )
+    size = max_abs(jnp.array([point.value, jnp.abs(y) @ jnp.abs(point.Bz), lift]))
+    terms = jnp.where(lift > 0, problem.magnitude(point), feasibility.terms)
+    return _Test(jnp.abs(y @ point.r), size, jnp.linalg.norm(y) * terms)
 
 
 def _stationarity(problem: TwoBlocks, scales: Scales, point: Point) -> list[_Test]:

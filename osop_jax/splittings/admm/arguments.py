@@ -16,6 +16,7 @@ from osop_jax.functions.base import Function
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
 from osop_jax.splittings.admm.blocks import ScaledIdentity, Solvable
 from osop_jax.splittings.admm.general import Data
+from osop_jax.splittings.flat import Flat, layout_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +63,11 @@ def check_arguments(phi: Any, psi: Any, A: Any, B: Any, b: Any) -> Data:
     dtype = float_dtype(A, B, b, *parts)
     A, B, b = _matrix(A, "A", dtype), _matrix(B, "B", dtype), as_array(b, "b", dtype)
     m = _rows(A, B, b, parts)
+    shape = b.shape if b.ndim > 1 and not (_is_operator(A) or _is_operator(B)) else None
     A, B = _with_size(A, m), _with_size(B, m)
-    b = as_vector(b, "b", m, dtype, scalar=True)
-    return Data(_bind(phi, A, "phi", "A"), _bind(psi, B, "psi", "B"), A, B, b)
+    b = as_vector(b.ravel() if shape else b, "b", m, dtype, scalar=True)
+    phi, psi = _bind(phi, A, shape, "phi", "A"), _bind(psi, B, shape, "psi", "B")
+    return Data(phi, psi, A, B, b, shape)
 
 
 def _is_operator(node: Any) -> bool:
@@ -95,7 +98,7 @@ def _rows(A: Any, B: Any, b: Any, parts: list[Any]) -> int:
     sizes += [part.shape[1] for part in parts if _is_operator(part)]
     if not sizes:
         raise ValueError(
-            "`A`, `B` and `b` are all numbers, so the size of x is unknown. Pass `b` as a vector."
+            "`A`, `B` and `b` are all numbers, so the shape of x is unknown. Pass `b` as an array."
         )
     return sizes[0]
 
@@ -118,16 +121,21 @@ def _with_size(matrix: Any, m: int) -> Operator:
     return ScaledIdentity(entries[0], m) if uniform and np.count_nonzero(values) == m else matrix
 
 
-def _bind(function: Any, K: Operator, name: str, matrix_name: str) -> Function:
-    v, u, gamma = (jax.ShapeDtypeStruct(s, K.dtype) for s in (K.shape[:1], K.shape[1:], ()))
-    if not isinstance(function, Subproblem):
-        try:
-            return function.bind(u)
-        except ValueError as error:
-            raise ValueError(
-                f"`{name}` does not fit `{matrix_name}`, which has {u.size} columns. {error}"
-            ) from error
+def _bind(function: Any, K: Operator, shape: Any, name: str, matrix_name: str) -> Function:
+    """The function as one of vectors, given the `shape` of its argument if that is no vector."""
+    shapes = shape or K.shape[:1], shape or K.shape[1:], ()
+    v, u, gamma = (jax.ShapeDtypeStruct(s, K.dtype) for s in shapes)
+    own = isinstance(function, Subproblem)
+    try:
+        bound = (as_function(function.value, "value") if own else function).bind(u)
+    except ValueError as error:
+        source = f"`{matrix_name}`, which has {u.size} columns"
+        source = f"`b`, which has shape {shape}" if shape else source
+        raise ValueError(f"`{name}` does not fit {source}. {error}") from error
+    bound = Flat(bound, layout_of(u, K.dtype)) if shape else bound
+    if not own:
+        return bound
     solve = lift(function.solve, v, gamma)
     if (found := getattr(jax.eval_shape(solve, v, gamma), "shape", None)) != u.shape:
         raise ValueError(f"The `solve` of `{name}` must return shape {u.shape}, not {found}.")
-    return Solvable(as_function(function.value, "value").bind(u), solve)
+    return Solvable(bound, solve, v.shape)

@@ -115,10 +115,14 @@ class ProxBlock(Block):
 
 @pytree
 class Solvable(Function):
-    """A function known by its value, with the user's solver for its subproblem."""
+    """A function known by its value, with the user's solver for its subproblem.
+
+    `shape` is that of the solver's argument `v`.
+    """
 
     value: Function
     solve: Closure
+    shape: tuple[int, ...] = static()
 
     def __call__(self, x: Any) -> Array:
         return self.value(x)
@@ -135,7 +139,7 @@ class UserBlock(Block):
     function: Solvable
 
     def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
-        return self.function.solve(v, gamma).astype(v.dtype)
+        return self.function.solve(v.reshape(self.function.shape), gamma).ravel().astype(v.dtype)
 
 
 @pytree

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide, max_abs
-from osop_jax._pytree import pytree
+from osop_jax._pytree import pytree, static
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, squared_norm
 from osop_jax.splittings.admm import blocks
@@ -99,13 +99,18 @@ def _rise(block: Block, b: Array) -> Array:
 
 @pytree
 class Data:
-    """The arguments of `solve_admm`, checked. `b` is a vector or one number."""
+    """The arguments of `solve_admm`, checked. `b` is a vector or one number.
+
+    Attributes:
+        shape: The shape in which the user sees `x`, `z` and `y`, if they are not vectors.
+    """
 
     phi: Function
     psi: Function
     A: Operator
     B: Operator
     b: Array
+    shape: tuple[int, ...] | None = static()
 
     def splitting(self, settled: bool = False) -> TwoBlocks:
         """The splitting, with all that can be worked out before the penalty is known."""
