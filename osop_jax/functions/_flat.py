@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax._arrays import epsilon, float_dtype, max_abs
-from osop_jax.functions._points import check_fit, flatten, is_weight, spread
+from osop_jax.functions._points import as_step, check_fit, flatten, is_weight, spread
 from osop_jax.functions.base import Function
 
 _ROUNDINGS = 32
@@ -70,7 +70,8 @@ class Flat(Function):
 
     def prox(self, v: Any, gamma: Any) -> Any:
         function, flat, restore = self._laid_out(v)
-        return restore(function._prox(flat, jnp.asarray(gamma, flat.dtype)))
+        gamma = as_step(gamma, flat.dtype)
+        return restore(function._prox(flat, gamma) if flat.size else flat)
 
     def free(self, point: Any) -> Any:
         function, flat, restore = self._laid_out(point)

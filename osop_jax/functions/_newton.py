@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
-from osop_jax.functions._points import flatten
+from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function
 from osop_jax.linalg import conjugate_gradients
 
@@ -27,14 +27,13 @@ class Smooth(Function):
 
     def prox(self, v: Any, gamma: Any) -> Any:
         flat, restore = flatten(v)
-        function, gamma = self.bind(restore(flat)), jnp.asarray(gamma, flat.dtype)
+        function, gamma = self.bind(restore(flat)), as_step(gamma, flat.dtype)
 
         def objective(x: Array) -> tuple[Array, Array]:
             value, gradient = function.value_and_grad(restore(x))
             pull = flatten(gradient)[0].astype(x.dtype)
-            return gamma * value.astype(x.dtype) + (x - flat) @ (
-                x - flat
-            ) / 2, x - flat + gamma * pull
+            move = x - flat
+            return gamma * value.astype(x.dtype) + move @ move / 2, move + gamma * pull
 
         point = differentiable_root(
             lambda x: objective(x)[1], flat, lambda x: minimise(objective, x), solve_by_products

@@ -37,7 +37,15 @@ def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
         parts = jnp.split(flat, ends[:-1]) if len(shapes) > 1 else [flat]
         return structure.unflatten([p.reshape(s) for p, s in zip(parts, shapes, strict=True)])
 
-    return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves]), restore
+    return jnp.concatenate([jnp.ravel(as_array(leaf, "x", dtype)) for leaf in leaves]), restore
+
+
+def as_step(gamma: Any, dtype: Any) -> Array:
+    """The step of a prox. One that is on the host is checked."""
+    step = as_scalar(gamma, "gamma", dtype)
+    if isinstance(step, np.ndarray) and not 0 <= step < np.inf:
+        raise ValueError(f"`gamma` must be finite and not negative, but is {gamma}.")
+    return jnp.asarray(step)
 
 
 def as_rows(x: Any, count: int) -> tuple[Array, Callable[[Array], Any]]:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._arrays import all_finite, divide, epsilon, max_abs
 from osop_jax._pytree import pytree
 from osop_jax.functions._kinks import norm
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
@@ -79,6 +79,14 @@ class Spectrum:
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
         rounding = values >= -100 * epsilon(values) * max_abs(values)
         return Spectrum(jnp.where(rounding, jnp.maximum(values, 0), values), Dense(vectors))
+
+    @staticmethod
+    def of_gram(B: Array) -> "Spectrum":
+        """That of `BᵀB` for a tall `B`. Forming the product would round small eigenvalues away."""
+        R = jnp.linalg.qr(lax.stop_gradient(B), mode="r")
+        finite = all_finite(R)
+        _, roots, rows = jnp.linalg.svd(jnp.where(finite, R, 0))
+        return Spectrum(jnp.where(finite, roots**2, jnp.nan), Dense(rows.T))
 
     def resolve(self, gamma: Array, b: Array) -> Array:
         """`(I + γS)⁻¹ b`."""

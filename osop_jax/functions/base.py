@@ -10,7 +10,8 @@ from jax import Array
 class Function:
     """A closed convex function, as a pytree whose leaves are its data.
 
-    A subclass defines `__call__`, and `prox` if it has one. The rest have defaults.
+    A subclass, made a pytree by `osop.functions.function`, defines `__call__`, and `prox` if it has
+    one. The rest have defaults.
     """
 
     @property

@@ -14,6 +14,7 @@ from osop_jax._arrays import epsilon
 from osop_jax._pytree import pytree, select
 from osop_jax.functions._flat import is_within, zero_like
 from osop_jax.functions._points import (
+    as_step,
     check_fit,
     everywhere,
     flatten,
@@ -68,7 +69,7 @@ class Scaled(_Wrapper):
         return self._times(self.f.value_and_grad(x))
 
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
-        point, value = self.f.prox_and_value(v, self.c * gamma)
+        point, value = self.f.prox_and_value(v, self.c * as_step(gamma, flatten(v)[0].dtype))
         return point, self._times(value)
 
     def lipschitz(self) -> Array | None:

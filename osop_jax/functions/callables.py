@@ -11,7 +11,7 @@ from osop_jax._arrays import float_dtype
 from osop_jax._closure import Closure, Keyed, lift
 from osop_jax._pytree import pytree, static
 from osop_jax.functions._newton import Smooth
-from osop_jax.functions._points import shape_of
+from osop_jax.functions._points import as_step, is_leaf, shape_of
 from osop_jax.functions.base import Function
 
 
@@ -85,7 +85,7 @@ class Proximable(Function):
         return jnp.where(value == jnp.inf, 0, value)
 
     def prox(self, v: Any, gamma: Any) -> Any:
-        point = self.operator(v, gamma)
+        point = self.operator(v, as_step(gamma, float_dtype(*jax.tree.leaves(v))))
         return jax.tree.map(lambda new, old: jnp.asarray(new, float_dtype(old)), point, v)
 
     def bind(self, x: Any) -> Function:
@@ -101,6 +101,11 @@ class Proximable(Function):
 def as_function(f: Any, name: str) -> Function:
     """A `Function` as it is, or a Python callable as a smooth one. `name` is for error messages."""
     if isinstance(f, Function):
+        if is_leaf(f):
+            raise TypeError(
+                f"`{name}` is a {type(f).__name__}, which is not a pytree. Put "
+                "@osop.functions.function on its class, and declare its data as fields."
+            )
         return f
     if str(getattr(f, "__module__", "")).startswith("osop_jax.functions") and hasattr(
         f, "__name__"

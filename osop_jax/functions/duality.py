@@ -8,7 +8,7 @@ from jax import Array, lax
 from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax._pytree import pytree, select
 from osop_jax.functions._flat import is_negligible
-from osop_jax.functions._points import flatten
+from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function
 from osop_jax.functions.callables import as_function
 
@@ -60,9 +60,7 @@ def _maximise(f: Function, y: Any) -> tuple[Array, Array]:
 
     x, gamma, slope, scale = search(*lax.stop_gradient((f, target)))
     gamma = jnp.minimum(gamma, first * eps**-0.5)
-    x = lax.scan(lambda x, _: (ascend(f, target, x, gamma), None), x, length=_DIFFERENTIATED_STEPS)[
-        0
-    ]
+    x = lax.fori_loop(0, _DIFFERENTIATED_STEPS, lambda _, x: ascend(f, target, x, gamma), x)
     return x @ target - f.value_in_domain(restore(x)), is_negligible(slope, scale)
 
 
@@ -85,7 +83,7 @@ class Conjugate(Function):
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
         """The Moreau identity gives the point, and the Fenchel-Young equality its value."""
         flat, restore = flatten(v)
-        gamma = nonzero(gamma, flat)
+        gamma = nonzero(as_step(gamma, flat.dtype), flat)
         scaled = flat / gamma
         primal, value = self.f.prox_and_value(restore(scaled), 1 / gamma)
         x = flatten(primal)[0]

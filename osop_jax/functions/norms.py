@@ -55,7 +55,7 @@ class LInf(L2):
     """`tau·‖x‖∞`."""
 
     def _value(self, x: Array) -> Array:
-        return self.tau * jnp.max(magnitude(x))
+        return self.tau * jnp.max(magnitude(x), initial=0)
 
     def _prox(self, v: Array, gamma: Array) -> Array:
         threshold, signs = gamma * self.tau, jnp.where(v < 0, -1, 1).astype(v.dtype)
@@ -180,5 +180,7 @@ def group_l2(tau: Any = 1.0, groups: Any = None) -> Function:
     if not np.ndim(groups):
         raise ValueError("`groups` must be a label for each entry, or a list of index lists.")
     labels, ids = np.unique(np.asarray(groups), return_inverse=True)
+    if labels.dtype.kind == "f" and np.isnan(labels).any():
+        raise ValueError("`groups` holds NaN. To leave entries out, pass a list of index lists.")
     _check_weights(tau, labels.size)
     return GroupL2(tau, ids.astype(np.int32).reshape(np.shape(groups)), labels.size)

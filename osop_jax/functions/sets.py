@@ -69,7 +69,7 @@ class Box(Set):
 
 def _onto_simplex(v: Array, total: Array) -> Array:
     """Two passes and a rescaling keep the sum right to rounding, however far away `v` is."""
-    support = largest_entries(v, total)
+    support = largest_entries(v, total) | jnp.isnan(v)
     v = v - v[jnp.argmax(v)]
     for _ in range(2):
         v = jnp.where(support, v - level(v, support, total), 0)

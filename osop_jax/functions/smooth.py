@@ -11,7 +11,7 @@ from jax import Array, lax
 from osop_jax._arrays import all_finite, as_array, as_vector, float_dtype
 from osop_jax._pytree import pytree
 from osop_jax.functions._newton import Map, Smooth, differentiable_root, solve_by_products
-from osop_jax.functions._points import array_shape, is_weight, number, require_shape
+from osop_jax.functions._points import array_shape, as_step, is_weight, number, require_shape
 from osop_jax.functions._quadratic_forms import (
     Spectrum,
     can_factor,
@@ -97,12 +97,13 @@ class LeastSquares(LinearLoss):
             return self
         A, target, weights = lax.stop_gradient((self.A, self.target, self.weights))
         B = scale_rows(jnp.sqrt(weights), A.to_dense())
-        spectrum = Spectrum.of(B @ B.T if self._wide else B.T @ B)
+        spectrum = Spectrum.of_gram(B.T if self._wide else B)
         correlation = A.rmv(scale_rows(weights, target))
         return dataclasses.replace(self, spectrum=spectrum, correlation=correlation)
 
     def prox(self, v: Any, gamma: Any) -> Any:
         self.bind(v)
+        gamma = as_step(gamma, float_dtype(v))
         factored = self.factor(gamma)
         spectrum = factored.spectrum
         if spectrum is None:
@@ -242,6 +243,7 @@ class Quadratic(Smooth):
 
     def prox(self, v: Any, gamma: Any) -> Any:
         self.bind(v)
+        gamma = as_step(gamma, float_dtype(v))
         spectrum = self.factor(gamma).spectrum
 
         def resolve(b: Array) -> Array:

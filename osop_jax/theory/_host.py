@@ -21,7 +21,7 @@ _MAX_PROBED_ENTRIES = 2**24
 def require_concrete(value: Any, name: str) -> None:
     """Raise if a JAX transformation is acting on the value."""
     if is_traced(value):
-        raise TypeError(f"`{name}` is traced. Call osop.theory outside jit, vmap and grad.")
+        raise TypeError(f"`{name}` is being traced. Call osop.theory outside jit, vmap and grad.")
 
 
 def scalar(value: Any, name: str, low: float = 0, *, above: bool = False) -> float:

@@ -85,8 +85,9 @@ def constants(f: Any, g: Any, x0: Any) -> Constants:
 
 def require_sound(function: Function, name: str) -> None:
     """Raise unless the function's data is at hand, valid and convex."""
-    require_concrete(function, name)
-    if not (function.valid() and function.convex()):
+    sound = function.valid() & function.convex()
+    require_concrete((function, sound), name)
+    if not sound:
         raise ValueError(f"`{name}` is not convex, or holds invalid data. Check how it was built.")
 
 

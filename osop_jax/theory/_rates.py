@@ -63,6 +63,6 @@ def local_rate(distance: Any, norm: Any, mu: Any, regret: Any, iterations: Any) 
     """
     steps, mu = amounts(iterations, "iterations", 1), amounts(mu, "mu", np.finfo(float).tiny)
     base = 2 * amounts(norm, "norm") ** 2 * amounts(regret, "regret") / (mu * steps)
-    start = amounts(distance, "distance") ** 2
-    with np.errstate(over="ignore"):
-        return start * np.where(start > 0, base**steps, 0)
+    start = amounts(distance, "distance")
+    with np.errstate(over="ignore", divide="ignore"):  # The power alone may leave the range.
+        return np.exp(2 * np.log(start) + steps * np.log(base))
