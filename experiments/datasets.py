@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.special import entr, expit
 from sklearn import datasets
 
 from osop_jax.io import read_libsvm
@@ -44,6 +45,16 @@ class Dataset(NamedTuple):
         if loss == "lasso":
             return float(np.sum((z - self.y) ** 2) / 2 + tau * np.abs(x).sum())
         return float(np.logaddexp(0, -self.y * z).mean() + tau * np.abs(x).sum())
+
+    def lower_bound(self, loss: str, tau: float, x: Any) -> float:
+        """The value of a feasible dual point made from `x`. No objective is lower."""
+        z = self.A @ np.ravel(x)
+        slope = z - self.y if loss == "lasso" else -self.y * expit(-self.y * z) / len(z)
+        dual = slope / max(1, np.abs(self.A.T @ slope).max() / tau)
+        if loss == "lasso":
+            return float(-dual @ (dual / 2 + self.y))
+        p = -self.y * dual * len(z)
+        return float(np.mean(entr(p) + entr(1 - p)))
 
 
 def _dataset(name: str, A: Any, labels: np.ndarray) -> Dataset:

@@ -21,6 +21,11 @@ with jax.core.eval_context():
     _OUTSIDE_ALL_TRANSFORMATIONS = core.get_opaque_trace_state()
 
 
+def is_eager() -> bool:
+    """Whether no JAX transformation is under way."""
+    return core.get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMATIONS
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` with products in full precision, and quicker to compile when called eagerly.
 
@@ -41,8 +46,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        eager = core.get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMATIONS
-        return (outermost() if eager else inner)(*arguments, **keywords)
+        return (outermost() if is_eager() else inner)(*arguments, **keywords)
 
     return call
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -28,9 +28,9 @@ _LIBRARY_REDUCTION = 4096
 _PLAIN = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy
     custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad reduce rem reshape
-    rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose
-    unstack while xor""".split()  # noqa: SIM905
+    iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
+    reduce rem reshape rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient
+    sub transpose unstack while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 
@@ -48,7 +48,7 @@ def kernels_available() -> bool:
 def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled as one kernel if it can be. It has no reverse mode.
 
-    It can be if it holds no scatter (`.at[].set`; use `lax.dynamic_update_slice`), sort, callback,
+    It can be if it holds no scatter (use `with_entry` for `.at[].set`), sort, callback,
     factorisation or product of two matrices, and no long reduction outside `lax.reduce`. Under
     `vmap` the kernel takes the members one by one, so each does only its own work.
     """
@@ -61,6 +61,16 @@ def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
 
     results = (_marked(call) if _fits(program.jaxpr) else call)(*program.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]` in the form that a kernel compiles best. The index is clamped into range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:

@@ -20,8 +20,26 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    dataclasses.dataclass(frozen=True, eq=False)(cls)
-    jax.tree_util.register_dataclass(cls)
+    # Not `register_dataclass`: its structures compare equal across classes with like fields, and
+    # then `jit` may run the program that it compiled for another class.
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    data = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(node)
+        return [values[name] for name in data], tuple([values[name] for name in fixed])
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), statics
+
+    def unflatten(statics: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(data + fixed, (*children, *statics), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 
@@ -50,16 +68,25 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` always runs both branches and copies what they capture for each member.
     This runs `update` only if some member needs it, and copies nothing. It has no reverse mode.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (jnp.asarray(condition), value),
-    )[1]
+    program, shapes = jax.make_jaxpr(update, return_shape=True)(value)
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # Tied to the flag, or XLA would hoist out all work that depends on the captures alone.
+        captures = lax.optimization_barrier((program.consts, carry[0]))[0]
+        leaves = jax.core.eval_jaxpr(program.jaxpr, captures, *jax.tree.leaves(carry[1]))
+        return jnp.zeros_like(carry[0]), jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
 
 
 def is_traced(tree: Any) -> bool:
     """Whether a JAX transformation is acting on some leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count_entries(tree: Any) -> int:
+    """How many numbers the leaves hold."""
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree))
 
 
 def same_layout(first: Any, second: Any) -> bool:

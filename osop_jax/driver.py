@@ -11,14 +11,17 @@ import numpy as np
 from jax import lax
 
 from osop_jax import implicit, loop
-from osop_jax._compile import compiled
-from osop_jax._pytree import is_traced
+from osop_jax._compile import compiled, is_eager
+from osop_jax._pytree import count_entries, is_traced
 from osop_jax.options import Options
 from osop_jax.solution import Solution, SolveWarning, Status
 
 # An eager solve returns to Python about this often, to see the clock and Ctrl-C.
 _SLICE_SECONDS = 0.2
 _NO_PAUSE = np.iinfo(np.int32).max
+
+# From this many numbers on, it pays to copy the data to the device once for all slices.
+_COPY_ONCE = 2**16
 
 
 def run(
@@ -29,22 +32,30 @@ def run(
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
     transformed = is_traced((task, init, options))
     data, init, options = detach((task, init, options)) if transformed else (task, init, options)
-    context, carry = _begin(data, init, options)
-    if is_traced(carry.counters):
-        if time_limit is not None:
-            raise ValueError(
-                "`time_limit` works only in an eager call, since a compiled program has no clock. "
-                "Under jit or vmap, use `max_iter`."
-            )
-        solution = _advance(data, context, carry, options, np.int32(_NO_PAUSE))[1]
+    # Under `grad` alone the detached data is concrete, and so the solve is still eager.
+    staged = not is_eager() and is_traced((detach(0), data, init, options))
+    if staged and time_limit is not None:
+        raise ValueError(
+            "`time_limit` works only in an eager call, since a compiled program has no clock. "
+            "Under jit or vmap, use `max_iter`."
+        )
+    if staged or (task.is_brief and time_limit is None):
+        solution = _at_once(data, init, options)
     else:
-        solution = _in_slices(data, context, carry, options, time_limit)
+        solution = _in_slices(data, init, options, time_limit)
+    if not is_traced(solution.status) and np.asarray(solution.status) != Status.SOLVED:
+        warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return implicit.attach(task, solution) if transformed else solution
 
 
 def detach(tree: Any) -> Any:
     """Derivatives bypass the iterations. The barrier stops XLA folding set-up at compile time."""
     return lax.optimization_barrier(lax.stop_gradient(tree))
+
+
+@compiled
+def _at_once(task: loop.Task, init: Any, options: Options) -> Solution:
+    return loop.complete(task, task.setup(init), options)
 
 
 @compiled
@@ -61,11 +72,12 @@ def _advance(
     return carry, loop.conclude(task, context, carry)
 
 
-def _in_slices(
-    task: loop.Task, context: Any, carry: loop.Carry, options: Options, time_limit: float | None
-) -> Solution:
+def _in_slices(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
     """The same iterations as one call would make, in slices of a fraction of a second."""
-    entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(task))
+    entries = count_entries(task)
+    if entries >= _COPY_ONCE:
+        task = jax.tree.map(_on_device, task)
+    context, carry = _begin(task, init, options)
     length = max(1, min(500, 10**9 // (entries + 1))) if time_limit is None else 1
     left = math.inf if time_limit is None else time_limit
     done, clock = 0, None
@@ -77,8 +89,9 @@ def _in_slices(
         elapsed = time.perf_counter() - clock
         clock, left = clock + elapsed, left - elapsed
         if status != loop.RUNNING or left <= 0:
-            break
+            return solution
         length = max(1, int(length * min(8, min(_SLICE_SECONDS, left) / (elapsed + 1e-9))))
-    if status != Status.SOLVED:
-        warnings.warn(solution.message, SolveWarning, stacklevel=4)
-    return solution
+
+
+def _on_device(leaf: Any) -> Any:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 4096 else leaf

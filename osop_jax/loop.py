@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from osop_jax._arrays import epsilon
 from osop_jax._pytree import pytree, select
+from osop_jax.batching import staged_while_loop
 from osop_jax.options import Options
 from osop_jax.solution import History, Solution, Status
 
@@ -71,6 +72,11 @@ class Task:
     """The solve has stalled after this many steps without progress, if they are also half of
     all its steps. Progress is a new least merit or a clearly lower envelope or value."""
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether a solve always ends so soon that it need not pause for Ctrl-C."""
+        return False
+
     def setup(self, init: Any) -> Start:
         """Scale, factor and check the data, and make the first state from the user's `init`."""
         raise NotImplementedError
@@ -81,6 +87,10 @@ class Task:
         The first call has `budget` 0, and checks the starting point.
         """
         raise NotImplementedError
+
+    def stage(self, state: Any) -> Any:
+        """The kind of step that comes next. Members of a batch that agree on it step together."""
+        return 0
 
     def finish(self, context: Any, state: Any, point: Any, **fields: Any) -> Solution:
         """Build the Solution at a point. `fields` are all of its fields but `x` and `state`."""
@@ -132,23 +142,30 @@ def begin(task: Task, start: Start, options: Options) -> Carry:
 
 def advance(task: Task, context: Any, carry: Carry, options: Options, pause: Any = None) -> Carry:
     """Step until the solve ends, or until it has made `pause` iterations."""
+    fixed = task, context, options, pause
+    if type(task).stage is Task.stage or options.verbose:
+        return lax.while_loop(lambda c: _stage(fixed, c) >= 0, lambda c: _step(fixed, c), carry)
+    return staged_while_loop(_stage, _step, fixed, carry)
 
-    def unfinished(carry: Carry) -> Array:
-        running = carry.status == RUNNING
-        return running if pause is None else running & (carry.iterations < pause)
 
-    def step(carry: Carry) -> Carry:
-        steps = carry.counters[4]
-        budget = jnp.where(steps == 0, 0, options.max_iter - carry.iterations)
-        state, report = task.step(context, carry.state, options.tol, budget)
-        carry = _absorb(dataclasses.replace(carry, state=state), report, options, task.patience)
-        if options.verbose:
-            _announce(carry, report, options.verbose)
-        if carry.history is None:
-            return carry
-        return dataclasses.replace(carry, history=_record(carry.history, carry, report))
+def _stage(fixed: tuple[Task, Any, Options, Any], carry: Carry) -> Array:
+    """The kind of the next step, or −1 if there is none."""
+    task, _, _, pause = fixed
+    running = carry.status == RUNNING
+    running = running if pause is None else running & (carry.iterations < pause)
+    return jnp.where(running, task.stage(carry.state), -1)
 
-    return lax.while_loop(unfinished, step, carry)
+
+def _step(fixed: tuple[Task, Any, Options, Any], carry: Carry) -> Carry:
+    task, context, options, _ = fixed
+    budget = jnp.where(carry.counters[4] == 0, 0, options.max_iter - carry.iterations)
+    state, report = task.step(context, carry.state, options.tol, budget)
+    carry = _absorb(dataclasses.replace(carry, state=state), report, options, task.patience)
+    if options.verbose:
+        _announce(carry, report, options.verbose)
+    if carry.history is None:
+        return carry
+    return dataclasses.replace(carry, history=_record(carry.history, carry, report))
 
 
 def conclude(task: Task, context: Any, carry: Carry) -> Solution:
@@ -165,6 +182,12 @@ def conclude(task: Task, context: Any, carry: Carry) -> Solution:
         history=carry.history,
         _fault=carry.counters[1],
     )
+
+
+def complete(task: Task, start: Start, options: Options) -> Solution:
+    """The whole solve, from the start that the task set up."""
+    carry = advance(task, start.context, begin(task, start, options), options)
+    return conclude(task, start.context, carry)
 
 
 def _pack(*counters: Any) -> Array:

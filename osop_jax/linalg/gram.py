@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from osop_jax._pytree import pytree
 from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.pairs import gram_by_pairs, slots_of, suits_pairs
 from osop_jax.linalg.sparse_operator import Sparse, take
 
 BLOCK_ENTRIES = 2**17
@@ -59,10 +60,25 @@ def gram(
         offsets = jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
         A = A.A
     width = A.shape[1] if indices is None else indices.size
+    # Centring after the products cancels digits, which float32 cannot spare.
+    if isinstance(A, Sparse) and suits_pairs(A, width) and (offsets is None or A.dtype == float):
+        return _centred(gram_by_pairs(A, weights, indices), A, weights, indices, offsets)
     # A batch takes its members one by one, so that their columns are not all copied out at once.
     large = A.shape[0] * width > BLOCK_ENTRIES // 4
     compute = jax.custom_batching.sequential_vmap(_gram) if large else _gram
     return compute(A, jnp.sqrt(weights), indices, offsets, count)
+
+
+def _centred(
+    raw: Array, A: Sparse, weights: Array, indices: Array | None, offsets: Array | None
+) -> Array:
+    if offsets is None:
+        return raw
+    sums = A.rmv(weights).at[indices].get(mode="fill", fill_value=0)
+    cross = jnp.outer(sums - jnp.sum(weights) / 2 * offsets, offsets)
+    centred = raw - cross - cross.T
+    varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.
+    return jnp.where(varies[:, None] & varies | ~jnp.isfinite(centred), centred, 0)
 
 
 def _gram(
@@ -104,13 +120,7 @@ def _sum_over_blocks(
     (m, n), entries = A.shape, A.values.size
     blocks = -(-m * width // BLOCK_ENTRIES)
     height = -(-m // blocks)
-    slots = None
-    if indices is not None:
-        slots = (
-            jnp.full(n, width, jnp.int32)
-            .at[indices]
-            .set(jnp.arange(width, dtype=jnp.int32), mode="drop")
-        )
+    slots = None if indices is None else slots_of(indices, n)
 
     def scatter(block: Array, values: Array, rows: Array, cols: Array) -> Array:
         slot = cols if slots is None else take(slots, cols)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from osop_jax._arrays import divide, epsilon
+from osop_jax._kernel import entry, with_entry
 from osop_jax._pytree import pytree
 
 
@@ -28,29 +29,20 @@ class Secants:
     def used(self) -> Array:
         return jnp.arange(len(self.s)) < self.count
 
+    @property
+    def newest_first(self) -> Array:
+        return (self.count - 1 - jnp.arange(len(self.s), dtype=jnp.int32)) % len(self.s)
+
     def cleared(self) -> Self:
         return dataclasses.replace(self, count=jnp.zeros_like(self.count))
 
     def push(self, s: Array, y: Array, condition: Array) -> Self:
-        slot = self._slot(self.count)
+        slot = self.count % len(self.s)
 
         def put(rows: Array, row: Array) -> Array:
-            row = jnp.where(condition, row, _row(rows, slot))
-            return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+            return with_entry(rows, slot, jnp.where(condition, row, entry(rows, slot)))
 
         return type(self)(put(self.s, s), put(self.y, y), self.count + condition)
-
-    def pair(self, age: Array) -> tuple[Array, Array]:
-        """The pair that was pushed `age` before the newest."""
-        slot = self._slot(self.count - 1 - age + len(self.s))
-        return _row(self.s, slot), _row(self.y, slot)
-
-    def _slot(self, index: Array) -> Array:
-        return lax.rem(index, jnp.full_like(index, len(self.s)))
-
-
-def _row(rows: Array, slot: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
 
 
 def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -> Array:
@@ -60,26 +52,26 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
     curvature. The two-loop recursion starts from the diagonal `seed`, sized by the newest pair.
     """
     mask = jnp.broadcast_to(free, r.shape).astype(r.dtype)
-    ages = jnp.arange(len(pairs.s), dtype=jnp.int32)
+    s, y = mask * pairs.s, mask * pairs.y
+    curvatures = (s * y) @ mask
+    good = pairs.used & (curvatures > epsilon(r) * ((s * s) @ mask))
+    rho = divide(1, jnp.where(good, curvatures, 0))
 
-    def older(carry: tuple[Array, Array], age: Array) -> tuple[Any, Any]:
-        (d, size), (s, y) = carry, pairs.pair(age)
-        s, y = mask * s, mask * y
-        curvature = s @ y
-        good = (age < pairs.count) & (curvature > epsilon(r) * (s @ s))
-        rho = divide(1, jnp.where(good, curvature, 0))
-        size = jnp.where(good & (size == 0), divide(curvature, y @ (seed * y)), size)
-        alpha = rho * (s @ d)
-        return (d - alpha * y, size), (alpha, rho)
+    def older(carry: tuple[Array, Array], slot: Array) -> tuple[Any, Array]:
+        d, newest = carry
+        alpha = entry(rho, slot) * (entry(s, slot) @ d)
+        newest = jnp.where(entry(good, newest), newest, slot)
+        return (d - alpha * entry(y, slot), newest), alpha
 
-    def newer(d: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        age, alpha, rho = row
-        s, y = pairs.pair(age)
-        return d + (alpha - rho * (y @ d)) * mask * s, None
+    def newer(d: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        slot, alpha = row
+        return d + (alpha - entry(rho, slot) * (entry(y, slot) @ d)) * entry(s, slot), None
 
-    (d, size), weights = lax.scan(older, (mask * r, jnp.zeros_like(r, shape=())), ages)
-    d = jnp.where(size > 0, size * seed, 1) * d
-    return jnp.where(free, lax.scan(newer, d, (ages, *weights), reverse=True)[0], r)
+    slots = pairs.newest_first
+    (d, newest), alphas = lax.scan(older, (r, slots[0]), slots)
+    stretch = entry(rho, newest) * (entry(y, newest) ** 2 @ (seed * mask))
+    d = divide(seed * d, stretch, d)
+    return jnp.where(free, lax.scan(newer, d, (slots, alphas), reverse=True)[0], r)
 
 
 def anderson_direction(pairs: Secants, r: Array, regularization: Any) -> Array:

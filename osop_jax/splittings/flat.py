@@ -91,8 +91,6 @@ class Flat(Function):
         return self.layout.flatten(self.inner.free(self.layout.unflatten(point)), bool)
 
     def confine(self, point: Array, target: Array) -> Array:
-        if not hasattr(self.inner, "confine"):
-            return target
         return self.layout.flatten(self.inner.confine(*map(self.layout.unflatten, (point, target))))
 
     def valid(self) -> Array:

@@ -156,7 +156,7 @@ def _solve_on(
 
 def damped(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
     """The point towards `w` at which the objective falls, with its predictions and its value."""
-    z = objective.loss.A.mv(w)
+    z = when(jnp.any(w != 0), lambda _: objective.loss.A.mv(w), jnp.zeros_like(fit.z))
     if isinstance(objective.loss, LeastSquares):
         return w, z, objective.value(w, z)
 

@@ -109,9 +109,7 @@ def _sweep(task: Regression, taus: Array, options: Options) -> RegressionSolutio
 
     def solve_at(init: Any, tau: Array) -> tuple[Any, Any]:
         here = dataclasses.replace(task, tau=tau)
-        start = here.restart(prepared, fault, init)
-        carry = loop.advance(here, start.context, loop.begin(here, start, options), options)
-        solution: Any = loop.conclude(here, start.context, carry)
+        solution: Any = loop.complete(here, here.restart(prepared, fault, init), options)
         return (solution.x, solution.intercept, solution.state), solution
 
     zero = jnp.zeros(task.A.shape[1], task.A.dtype)

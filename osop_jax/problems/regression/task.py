@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax._arrays import all_finite
-from osop_jax._pytree import pytree, same_layout, select, static, when
+from osop_jax._pytree import count_entries, pytree, same_layout, select, static, when
 from osop_jax.functions.entrywise import ElasticNet
 from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
 from osop_jax.implicit import DifferentiableTask, Solve
-from osop_jax.linalg import Operator
+from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import WithIntercept, gram
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.loop import RUNNING, Report, Start
@@ -24,6 +24,7 @@ from osop_jax.solution import Fault, RegressionSolution, Status
 from osop_jax.splittings.composite import Splitting
 
 FLOAT32_ACCEPTABLE = 1e-3
+_BRIEF_ENTRIES = 2**21
 
 
 @pytree
@@ -204,6 +205,10 @@ class TunedRegression(Regression):
     method: OSLBFGS
 
     patience = 4
+
+    @property
+    def is_brief(self) -> bool:
+        return isinstance(self.A, Dense | Sparse) and count_entries(self.A) <= _BRIEF_ENTRIES
 
     def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
         learned = self.method.remember(w).learned

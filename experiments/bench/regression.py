@@ -1,0 +1,109 @@
+"""Time `solve_lasso` and `solve_logistic` beside their peers, on a folder of LIBSVM files."""
+
+import argparse
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import osop_jax as osop
+from experiments import datasets
+from experiments.bench import harness
+from experiments.bench.harness import Row, Store
+from experiments.bench.regression_peers import PEERS, Solver, settings
+
+ACCURACY = 1e-7
+FRACTIONS = (0.1, 0.01)
+OURS = "osop_jax"
+
+# A peer that needs longer than this for one solve, and is still short, is taken to have failed.
+_PATIENCE_SECONDS = 5.0
+
+Error = Callable[[np.ndarray], float]
+
+
+def _ours(solve: Callable[..., osop.Solution], error: Error) -> Row:
+    timing = harness.timed(lambda: np.asarray(solve().x), repeats=10, budget=0.5)
+    seconds = timing.warm if error(timing.result) <= ACCURACY else None
+    return {"seconds": seconds, "first": timing.first, "error": error(timing.result)}
+
+
+def _peer(ways: dict[str, Solver], error: Error) -> Row:
+    best: Row = {"seconds": None}
+    for name, solve in ways.items():
+        solve(0.1)  # skglm compiles here.
+        tol = harness.loosest_tolerance(
+            solve, lambda x: error(x) <= ACCURACY, give_up_after=_PATIENCE_SECONDS
+        )
+        if tol is not None:
+            seconds = harness.timed(functools.partial(solve, tol), repeats=10, budget=0.3).warm
+            if seconds < (best["seconds"] or math.inf):
+                best = {"seconds": seconds, "tol": tol, "setting": name}
+    return best
+
+
+def measure(store: Store, data: datasets.Dataset, loss: str, fraction: float) -> None:
+    """Add a row for us and one for each peer. Errors are from a dual bound worked out in NumPy."""
+    tau = fraction * data.tau_max(loss)
+    solve = functools.partial(getattr(osop, f"solve_{loss}"), data.natural(), data.y, tau)
+    bound = functools.cache(lambda: data.lower_bound(loss, tau, np.asarray(solve(tol=1e-10).x)))
+
+    def error(x: np.ndarray) -> float:
+        return data.objective(loss, tau, x) / bound() - 1
+
+    key = {"set": data.name, "loss": loss, "fraction": fraction}
+    store.run(functools.partial(_ours, solve, error), **key, solver=OURS)
+    for peer in PEERS[loss]:
+        ways = dict(settings(peer, loss, data, tau))
+        store.run(functools.partial(_peer, ways, error), **key, solver=peer)
+
+
+def report(store: Store, loss: str) -> str:
+    """The table for one loss. It also saves the performance profile."""
+    solvers, table, costs = (OURS, *PEERS[loss]), [], {}
+    for ours in store.select(loss=loss, solver=OURS):
+        found = store.select(set=ours["set"], loss=loss, fraction=ours["fraction"])
+        seconds = {row["solver"]: row["seconds"] for row in found}
+        for solver in solvers:
+            costs.setdefault(solver, []).append(seconds.get(solver))
+        best = min(seconds.get(peer) or _PATIENCE_SECONDS for peer in PEERS[loss])
+        speedup = best / (ours["seconds"] or _PATIENCE_SECONDS)
+        times = [seconds.get(solver) and 1e3 * seconds[solver] for solver in solvers]
+        compiling = ours["first"] if ours["first"] > 0.3 else None
+        table.append([ours["set"], ours["fraction"], compiling, *times, speedup])
+    harness.save_profile(costs, store.path.with_name(f"regression-{loss}.png"), title=loss)
+    speedups, worst = [row[-1] for row in table], min(table, key=lambda row: row[-1])
+    header = ["set", "τ/τmax", "first call, s", *(f"{name}, ms" for name in solvers), "speed-up"]
+    return (
+        f"## {loss}\n\nSpeed-up over the best peer on each problem: geometric mean "
+        f"{harness.geometric_mean(speedups):.2f}, least {worst[-1]:.2f} ({worst[0]}); "
+        f"we are slower on {sum(s < 1 for s in speedups)} of {len(speedups)}.\n\n"
+        + harness.markdown_table(header, table)
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", help="by default, scikit-learn's own sets")
+    parser.add_argument("--only", nargs="+", default=(), metavar="SET")
+    parser.add_argument("--fresh", action="store_true", help="drop the stored rows")
+    arguments = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # Peers warn at loose tolerances; the outside check decides.
+    store = Store("regression", fresh=arguments.fresh)
+    for data in datasets.load(arguments.folder, arguments.only):
+        for loss, fraction in itertools.product(datasets.LOSSES, FRACTIONS):
+            measure(store, data, loss, fraction)
+    parts = [report(store, loss) for loss in datasets.LOSSES]
+    text = "\n\n".join([*parts, harness.environment("scikit-learn", "celer", "skglm")])
+    store.path.with_suffix(".md").write_text(text + "\n")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

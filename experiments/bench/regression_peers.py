@@ -1,0 +1,59 @@
+"""The peers for Lasso and ℓ1-logistic regression, each as a function of a tolerance."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from experiments.datasets import Dataset
+
+Solver = Callable[[float], np.ndarray]
+
+PEERS = {"lasso": ("scikit-learn", "celer", "skglm"), "logistic": ("liblinear", "skglm")}
+
+
+def settings(peer: str, loss: str, data: Dataset, tau: float) -> Iterator[tuple[str, Solver]]:
+    """Each way of running a peer that may be its fastest, by name.
+
+    A peer gets the dense or sparse matrix that we get, but already in the order that it works in.
+    """
+    (m, n), A, y = data.A.shape, data.natural(), data.y
+    by_rows, sparse = peer == "liblinear", scipy.sparse.issparse(A)
+    if sparse:
+        A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(A)
+    else:
+        A = np.asarray(A, order="C" if by_rows else "F")
+    if loss == "logistic":
+        yield "default", functools.partial(_liblinear if by_rows else _skglm_logistic, A, y, tau)
+        return
+    yield "default", functools.partial(_lasso, peer, A, y, tau / m)
+    if peer == "scikit-learn" and not sparse and n <= m:
+        yield "Gram", functools.partial(_lasso, peer, A, y, tau / m, precompute=True)
+
+
+def _lasso(peer: str, A: Any, y: np.ndarray, alpha: float, tol: float, **more: Any) -> np.ndarray:
+    if peer == "scikit-learn":
+        from sklearn.linear_model import Lasso
+
+        more |= {"max_iter": 10**6, "copy_X": False}
+    elif peer == "celer":
+        from celer import Lasso
+    else:
+        from skglm import Lasso
+    return Lasso(alpha=alpha, fit_intercept=False, tol=tol, **more).fit(A, y).coef_
+
+
+def _liblinear(A: Any, y: np.ndarray, tau: float, tol: float) -> np.ndarray:
+    from sklearn.linear_model import LogisticRegression
+
+    options = {"solver": "liblinear", "fit_intercept": False, "max_iter": 1000, "random_state": 0}
+    model = LogisticRegression(C=1 / (len(y) * tau), l1_ratio=1, tol=tol, **options)
+    return model.fit(A, y).coef_
+
+
+def _skglm_logistic(A: Any, y: np.ndarray, tau: float, tol: float) -> np.ndarray:
+    from skglm import SparseLogisticRegression
+
+    return SparseLogisticRegression(alpha=tau, fit_intercept=False, tol=tol).fit(A, y).coef_
