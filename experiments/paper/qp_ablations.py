@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from experiments.bench.harness import Row, markdown_table
+from experiments.bench.harness import Row, markdown_table, report
 from experiments.paper import qp_common as common
 from experiments.paper.qp_common import OURS, QUICK, Runs
 
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ax.invert_yaxis()
     panels[-1].set_xlabel(f"linear solves to {_TOLERANCE}, SGM10")
     figure.savefig(args.output / "qp_ablations.png", dpi=100)
-    common.save("\n\n".join(sections), args.output / "qp_ablations.md")
+    report(args.output / "qp_ablations.md", *sections)
 
 
 if __name__ == "__main__":

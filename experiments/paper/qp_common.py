@@ -110,11 +110,12 @@ class File(NamedTuple):
 
 
 def instances(full: bool = False) -> list[Instance]:
-    """27 seeds of each quick shape, or the paper's three grids with the smallest first."""
+    """27 seeds of each quick shape, or the paper's three grids in turn, each from its smallest."""
     if not full:
         return [Instance(kind, QUICK[kind], seed) for kind in QUICK for seed in range(_QUICK_SEEDS)]
-    every = [Instance(kind, arguments) for kind in GENERATORS for arguments in grid(kind)]
-    return sorted(every, key=lambda instance: instance.entries)
+    grids = [[Instance(kind, arguments) for arguments in grid(kind)] for kind in GENERATORS]
+    ranked = (sorted(members, key=lambda instance: instance.entries) for members in grids)
+    return [instance for trio in zip(*ranked, strict=True) for instance in trio]
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
@@ -198,10 +199,3 @@ def sgm10(rows: Sequence[Row], column: str) -> float:
 def solved(rows: Sequence[Row], tolerance: str) -> str:
     """How many runs met the tolerance, out of all."""
     return f"{sum(row[tolerance] is not None for row in rows)}/{len(rows)}"
-
-
-def save(text: str, path: Path) -> None:
-    """Write a report, and show it."""
-    path.write_text(text + "\n", encoding="utf-8")
-    print(text)
-    harness.progress(f"Wrote {path}")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.bench.harness import Row, markdown_table, progress
+from experiments.bench.harness import Row, markdown_table, progress, report
 from experiments.paper import qp_common as common
 from experiments.paper.qp_common import ADAPTIVE, OURS, TOLERANCES, File, Runs
 
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "In brackets are our default's factorisations."
     )
     table = markdown_table(["Tolerance", "Instance", *ADAPTIVE], lines)
-    common.save(f"{note}\n\n{table}", args.output / "qp_maros.md")
+    report(args.output / "qp_maros.md", note, table)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import jax
 
-from experiments.bench.harness import Row, markdown_table, progress, save_profile
+from experiments.bench.harness import Row, markdown_table, progress, report, save_profile
 from experiments.paper import qp_common as common
 from experiments.paper.qp_common import ADAPTIVE, FIXED, OURS, TOLERANCES, Instance, Runs
 
@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "In brackets are our default's factorisations."
     )
     name = "qp_table_full" if args.full else "qp_table"
-    common.save(f"{note}\n\n{table(results)}", args.output / f"{name}.md")
+    report(args.output / f"{name}.md", note, table(results))
     costs = {method: [rows[method]["1e-6"] for rows in results.values()] for method in ADAPTIVE}
     title = "Quadratic programs, to a relative KKT residual of 1e-6"
     save_profile(costs, args.output / f"{name}.png", title=title, measure="linear solves")
