@@ -35,6 +35,4 @@ def table(rows: Sequence[harness.Row], **columns: str) -> str:
 
 def report(store: harness.Store, *parts: Any, peers: Sequence[str] = ()) -> None:
     """Print the parts and the hardware, and save them beside the results."""
-    text = "\n\n".join([*parts, harness.environment(*peers)]) + "\n"
-    store.path.with_suffix(".md").write_text(text)
-    print(text)
+    harness.report(store.path.with_suffix(".md"), *parts, harness.environment(*peers))

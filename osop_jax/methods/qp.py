@@ -157,6 +157,10 @@ class QPMethod:
         """Return the state after hearing how good its point is."""
         return state
 
+    def stage(self, state: Any) -> Array:
+        """Return 0, 1 or 2 for the kind of step that comes next, if there are several kinds."""
+        return jnp.int32(0)
+
     def may_stop(self, state: Any) -> Array | bool:
         """Return whether the method has no more to do for a point that meets the tolerance."""
         return True

@@ -24,6 +24,11 @@ class KKTSolver:
         """The least `shift` and `1/weights` that it bears, for equilibrated matrices."""
         raise NotImplementedError
 
+    @property
+    def factors_cheaply(self) -> bool:
+        """Whether a factorisation costs no more than a few solves."""
+        return False
+
     def factor(self, shift: Array, weights: Array) -> Any:
         """Factor the system for positive `shift` and `weights`."""
         raise NotImplementedError

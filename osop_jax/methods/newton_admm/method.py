@@ -17,10 +17,16 @@ from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
 from osop_jax.scaling.learner import Learner, make_learner
 
-_BLOCKS = 2  # The length of the first epochs.
-_EPOCHS = 2  # ADMM gets at least these; ten times as many if the linear solver is iterative.
-_SPREAD = 0.3  # The barrier starts this share of the iterate's size away from the bounds.
+_SPREAD = 0.1  # The barrier starts this share of the iterate's size away from the bounds.
 _LEAST_SIZE = 1e-2
+
+
+class _Effort(NamedTuple):
+    """What ADMM gets before the barrier may take over, by what a factorisation costs."""
+
+    epochs: int
+    blocks: int
+    anderson: bool
 
 
 class Outcome(NamedTuple):
@@ -62,7 +68,7 @@ class NewtonADMM(ByValue, QPMethod):
 
     learner: Learner
     learning: bool = static()
-    anderson: bool = static()
+    anderson: bool | None = static()
     finish: bool = static()
 
     ruiz_passes: ClassVar[int] = 10
@@ -78,7 +84,7 @@ class NewtonADMM(ByValue, QPMethod):
             y=y,
             evaluations=jnp.int32(0),
             progress=Progress(one, one, one, jnp.bool_(False)),
-            schedule=schedule.initial(x, _EPOCHS * (10 if qp.solver.iterative else 1)),
+            schedule=schedule.initial(x, self._effort(qp).epochs),
             penalties=penalties.initial(qp, self.learner),
             admm=(x, qp.project(Cx), y),
             interior=barrier.Interior(x, ones, ones, y),
@@ -102,6 +108,10 @@ class NewtonADMM(ByValue, QPMethod):
     def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
         return state._replace(progress=progress)
 
+    def stage(self, state: State) -> Array:
+        upcoming = schedule.advance(state.schedule, state.progress, *state.counts)
+        return upcoming.phase if self.finish else jnp.int32(ADMM)
+
     def may_stop(self, state: State) -> Array | bool:
         """A point that meets the tolerance gets an active-set step, to make it exact."""
         again = schedule.retries(state.schedule, state.progress, *state.counts)
@@ -117,6 +127,11 @@ class NewtonADMM(ByValue, QPMethod):
         found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
         return _record(*when(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found))
 
+    def _effort(self, qp: ScaledQP) -> _Effort:
+        if self.finish and qp.solver.factors_cheaply:
+            return _Effort(epochs=1, blocks=1, anderson=bool(self.anderson))
+        return _Effort(20 if qp.solver.iterative else 2, 2, self.anderson is not False)
+
     def _plan(self, qp: ScaledQP, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
         old, learned = state.schedule, state.penalties
@@ -131,9 +146,9 @@ class NewtonADMM(ByValue, QPMethod):
 
     def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
-        x, z, y = state.admm
-        blocks = _BLOCKS + jnp.minimum(state.schedule.age // 8, 20)
-        x, v = epoch.run(qp, factor, rho, x, z + y / rho, blocks, self.anderson)
+        (x, z, y), effort = state.admm, self._effort(qp)
+        blocks = effort.blocks + jnp.minimum(state.schedule.age // 8, 20)
+        x, v = epoch.run(qp, factor, rho, x, z + y / rho, blocks, effort.anderson)
         new_z = qp.project(v)
         new_y = rho * (v - new_z)
         learned = state.penalties
@@ -199,7 +214,7 @@ def os_newton_admm(
     optimizer: optax.GradientTransformation | None = None,
     learning_rate: float | None = None,
     learning: bool = True,
-    anderson: bool = True,
+    anderson: bool | None = None,
     finish: bool = True,
 ) -> QPMethod:
     """The default of `solve_qp`: ADMM with learned row penalties, finished by Newton's method.
@@ -216,7 +231,8 @@ def os_newton_admm(
         optimizer: Learns the row penalties. By default AdaGrad.
         learning_rate: The rate of that AdaGrad; by default 2.
         learning: False keeps one penalty for all inequality rows.
-        anderson: False runs plain over-relaxed ADMM in each epoch.
+        anderson: False runs plain over-relaxed ADMM in each epoch. By default it is off only for
+            dense problems of up to 100 variables, where a Newton step costs less than it saves.
         finish: False leaves out both kinds of Newton step.
 
     Example:
@@ -226,4 +242,6 @@ def os_newton_admm(
         True
     """
     learner = make_learner(optimizer, learning_rate, 2.0)
-    return NewtonADMM(learner, bool(learning), bool(anderson), bool(finish))
+    return NewtonADMM(
+        learner, bool(learning), None if anderson is None else bool(anderson), bool(finish)
+    )

@@ -103,5 +103,5 @@ def verdict(
     """Return the status that the move from `last` to `point` proves, if any, and the two rays."""
     no_point, y = _infeasible(problem, sizes, point.y - last[1], point.x)
     no_bottom, x = _unbounded(problem, sizes, point.x - last[0])
-    status = jnp.where(no_bottom, int(Status.DUAL_INFEASIBLE), RUNNING)
+    status = jnp.where(no_bottom, int(Status.DUAL_INFEASIBLE), jnp.int32(RUNNING))
     return jnp.where(no_point, int(Status.PRIMAL_INFEASIBLE), status), (x, y)

@@ -16,6 +16,7 @@ from osop_jax.problems.qp.task import Guess, QPTask
 from osop_jax.solution import QPSolution, Solution
 
 _FLOAT32_TOL = 1e-4
+_SHORT = 4096
 
 
 def solve_qp(
@@ -114,7 +115,10 @@ def _matrices(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Operator, Any, O
 
 
 def _bound(value: Any, name: str, size: int, default: float, dtype: np.dtype) -> Any:
-    return as_vector(default if value is None else value, name, size, dtype, scalar=True)
+    """A known number is spread out, so that it needs no program of its own."""
+    bound = as_vector(default if value is None else value, name, size, dtype, scalar=True)
+    spread = isinstance(bound, np.ndarray) and not bound.ndim and size <= _SHORT
+    return np.full(size, bound) if spread else bound
 
 
 def _passes(equilibrate: Any, method: QPMethod) -> int:

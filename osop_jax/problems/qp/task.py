@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import all_finite, divide
+from osop_jax._arrays import all_finite, divide, epsilon
 from osop_jax._pytree import pytree, same_layout, select, static, when
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.linalg import Operator
@@ -123,8 +123,12 @@ class QPTask(DifferentiableTask):
         best = select(point.error < state.best.error, point, state.best)
         converged = jnp.where(tol > 0, best.error <= tol, passed)
         solved = converged & (self.method.may_stop(inner) | (budget <= 1))
-        verdict, ray = certificates.verdict(problem, context.sizes, point, state.last)
-        status = jnp.where(converged | (tol == 0), RUNNING, verdict)
+        stuck = moves & ~converged & (tol > 0) & ~(point.error < state.best.error / 2)
+        status, ray = when(
+            stuck,
+            lambda _: certificates.verdict(problem, context.sizes, point, state.last),
+            (jnp.int32(RUNNING), state.ray),
+        )
         status = jnp.where(solved, int(Status.SOLVED), status)
 
         shown = select(solved, best, point)
@@ -141,6 +145,10 @@ class QPTask(DifferentiableTask):
             preconditioner=self.method.preconditioner(inner),
         )
         return _State(inner, (point.x, point.y), best, ray), report
+
+    def stage(self, state: _State) -> Array:
+        """The kind of step that comes next. Members of a batch that agree on it step together."""
+        return self.method.stage(state.method)
 
     def finish(self, context: _Context, state: _State, point: Any, **fields: Any) -> Solution:
         (x, y), m, units = point, self.A.shape[0], context.sizes.units
@@ -190,10 +198,10 @@ def _starting_point(problem: QP, init: Guess | None) -> tuple[Array, Array, Arra
 
 
 def _sides(problem: QP, units: Scaling, x: Array, y: Array) -> Array:
-    """Return the active set: the rows whose multiplier outweighs their slack."""
+    """Return the active set: the rows whose multiplier outweighs their slack, and rounding."""
     Cx = jnp.concatenate([problem.A.mv(x), x])
     sides = active_sides(problem, Cx + y * units.cost / units.stacked**2)
-    sides = jnp.where(sides * y > 0, sides, 0)
+    sides = jnp.where(sides * y * units.cost / units.stacked > epsilon(y) ** 0.75, sides, 0)
     return jnp.where(problem.lower == problem.upper, jnp.where(y < 0, -1, 1), sides).astype(
         jnp.int8
     )

@@ -1,0 +1,110 @@
+"""The three KKT solvers against NumPy, and the cache of sparse factors."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import osop_jax as osop
+from osop_jax.linalg import as_operator
+from osop_jax.linalg.folds import fold
+from osop_jax.linalg.solvers import choose_solver, clear_factor_cache, kkt_solver
+from osop_jax.linalg.solvers.cache import FactorCache
+
+M, N = 5, 7
+each_solver = pytest.mark.parametrize("name", ["dense", "sparse", "cg"])
+
+
+def system(rng, batch=()):
+    root, A = rng.standard_normal((N, 3)), rng.standard_normal((M, N))
+    shift, weights = rng.uniform(0.1, 1, (*batch, N)), rng.uniform(0.1, 10, (*batch, M))
+    return root @ root.T, A, shift, weights, rng.standard_normal((*batch, N + M))
+
+
+def solver_of(name, Q, A):
+    return kkt_solver(name, as_operator(Q, "Q"), as_operator(A, "A"))
+
+
+def reference(Q, A, shift, weights, b):
+    return np.linalg.solve(np.block([[Q + np.diag(shift), A.T], [A, -np.diag(1 / weights)]]), b)
+
+
+@each_solver
+def test_a_nested_batch_of_factors(name):
+    Q, A, shift, weights, b = system(np.random.default_rng(0), (3,))
+    solver = solver_of(name, sp.csr_array(Q), sp.csr_array(A))
+
+    def solve(shift, weights, b):
+        return solver.solve(solver.factor(shift, weights), b[:N], b[N:])
+
+    found = jax.jit(jax.vmap(jax.vmap(solve, (None, 0, 0)), (0, None, None)))(shift, weights, b)
+    expected = [[reference(Q, A, s, *rest) for rest in zip(weights, b, strict=True)] for s in shift]
+    assert_allclose(np.concatenate(found, axis=-1), expected, atol=1e-8)
+
+
+@each_solver
+def test_definiteness(name):
+    Q, A, *_ = system(np.random.default_rng(0))
+    solver = solver_of(name, Q - np.eye(N), A)
+    shifts = np.outer([0.01, 0.99, 1.01, 2], np.ones(N))
+    assert jax.jit(jax.vmap(solver.is_definite))(shifts).tolist() == [False, False, True, True]
+
+
+def test_a_factor_outlives_the_cache():
+    Q, A, shift, weights, b = system(np.random.default_rng(1))
+    solver = solver_of("sparse", Q, A)
+    factor = jax.block_until_ready(solver.factor(shift, weights))
+    clear_factor_cache()
+    found = np.concatenate(solver.solve(factor, b[:N], b[N:]))
+    assert_allclose(found, reference(Q, A, shift, weights, b))
+
+
+def test_the_automatic_choice():
+    def choice(matrix, name="auto"):
+        return choose_solver(name, *[as_operator(matrix, "Q")] * 2)
+
+    assert choice(np.eye(500)) == choice(sp.eye_array(10)) == "dense"
+    assert choice(sp.eye_array(500)) == "sparse"
+    assert choice(operator := osop.linear_operator(lambda x: x, (500, 500))) == "cg"
+    with pytest.raises(ValueError, match="needs entries"):
+        choice(operator, "sparse")
+    with pytest.raises(ValueError, match="the limit is"):
+        choice(sp.eye_array(10**5), "dense")
+
+
+def tridiagonal(size, level):
+    """A matrix in the cache's form, and in full."""
+    indices = np.array([np.arange(size - 1), np.arange(1, size)], np.int32)
+    full = level * np.eye(size) + np.eye(size, k=1) + np.eye(size, k=-1)
+    return (indices, np.ones(size - 1), np.full(size, level)), full
+
+
+def test_the_cache_stays_within_its_bytes():
+    cache = FactorCache(max_bytes=50_000)
+    for size in range(20, 80):
+        cache.factor(tridiagonal(size, 3.0)[0])
+        assert 0 < cache.bytes <= cache.max_bytes
+
+
+@pytest.mark.parametrize("max_bytes", [0, 2**20])
+def test_threads_get_their_own_factors(max_bytes):
+    cache, b = FactorCache(max_bytes), np.arange(30.0)
+
+    def work(level):
+        matrix, full = tridiagonal(b.size, 3.0 + level % 7)
+        token = cache.factor(matrix)
+        return max(
+            np.abs(full @ cache.solve(token, lambda: matrix, b) - b).max() for _ in range(20)
+        )
+
+    with ThreadPoolExecutor(8) as pool:
+        assert max(pool.map(work, range(200))) < 1e-12
+
+
+def test_fold():
+    a, b = np.array([1.0, -3, 2]), np.array([[4.0, -5]])
+    assert_allclose(fold([a, b, a[:0]], [a, b, a > 0]), [3, 5, 0, 0, -1, 2])
+    assert np.isnan(fold([np.array([1, np.nan, 2])])[0])
