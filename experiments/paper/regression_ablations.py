@@ -1,5 +1,6 @@
 """What each choice in OS-FBS, and each part of os_lbfgs, is worth on the small regressions."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -43,6 +44,7 @@ class _PastKinks(OSLBFGS):
 DIAGONAL = "diagonal P, AdaGrad (the paper's)"
 OS_FBS = {
     DIAGONAL: _shaped(scaling.diagonal(0.1, 1e4)),
+    "diagonal P, no bounds": _shaped(scaling.diagonal(-math.inf, math.inf)),
     "scalar P": _shaped(scaling.scalar(0.1, 1e4)),
     "dense P": _shaped(scaling.dense(1e4)),
     "SGD": _optimised(optax.sgd),

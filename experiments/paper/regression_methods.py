@@ -37,8 +37,9 @@ Results = dict[Case, dict[str, list[Row]]]
 
 
 def tuning_sets(sets: Sequence[Dataset]) -> list[Dataset]:
-    """Every fourth of the small sets."""
-    return ([data for data in sets if is_small(data)] or sets[:1])[::4]
+    """Every fourth of the small sets that are tall. On the wide ones most runs reach the cap."""
+    tall = [data for data in sets if is_small(data) and data.A.shape[0] > data.A.shape[1]]
+    return tall[::4] or list(sets[:1])
 
 
 def tune(study: Study, sets: Sequence[Dataset]) -> dict[Case, dict[str, Settings]]:
@@ -130,7 +131,7 @@ def save_convergence(runs: dict[str, list[Row]], title: str, path: Path) -> None
 def main(argv: Sequence[str] | None = None) -> None:
     args = common.parse(__doc__, argv)
     (sets, absent), study = common.load(args.data), Study("regression_methods", args)
-    tuned = tune(study, held_out := tuning_sets(sets))
+    tuned = tune(study, few := tuning_sets(sets))
     results = run(study, sets, tuned)
     for measure in MEASURES:
         save_profiles(results, measure, study.path(f"_profile_{measure}.png"))
@@ -142,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         f"{len(sets)} sets: {', '.join(data.name for data in sets)}.",
         f"Absent, of the paper's 42: {', '.join(absent) or 'none'}.",
         f"A failure counts as {study.cap:,}. Each F* has a relative duality gap of {gap:.0e} or "
-        f"less. Settings, tuned on {', '.join(data.name for data in held_out)}:",
+        f"less. Settings, tuned on {', '.join(data.name for data in few)}:",
         table(
             results,
             lambda case, name: common.spelled(tuned[case][name]),

@@ -86,7 +86,7 @@ def measure(name: str, seed: int) -> Row:
     return {
         "identified": settled((np.sign(x) != np.sign(problem.solution)).any(axis=1)),
         "passed": passed,
-        "errors": errors[: passed[-1]] if seed == 0 else [],
+        "errors": errors[: (passed[-1] or ITERATIONS) + 1] if seed == 0 else [],
     }
 
 
@@ -110,7 +110,7 @@ def table(results: dict[str, list[Row]]) -> str:
 
 
 def save_figure(results: dict[str, list[Row]], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(9, 4.3), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name, rows in results.items():
         errors, found = rows[0]["errors"], rows[0]["identified"]
@@ -121,7 +121,7 @@ def save_figure(results: dict[str, list[Row]], path: Path) -> None:
     right.set(xlabel="error reached", ylabel="iterations for the last factor of 1,000")
     right.set(xscale="log", xticks=LEVELS[1:], title=f"Median of {len(rows)} problems")
     right.invert_xaxis()
-    left.legend()
+    figure.legend(loc="outside lower center", ncols=3)
     for ax in (left, right):
         ax.grid(alpha=0.25)
     figure.savefig(path, dpi=110)
