@@ -1,0 +1,100 @@
+"""Every kind of matrix, bad conditioning, and long vectors."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose
+
+import osop_jax as osop
+from osop_jax import functions as fn
+from osop_jax._compile import compiled
+from tests.functions.catalogue import SIGNS, WIDE, A, N, Q, b, c, quickly_compiled
+
+FORMS = {
+    "scipy": scipy.sparse.csc_array,
+    "bcoo": lambda A: BCOO((A.ravel(), np.argwhere(np.ones(A.shape))), shape=A.shape),
+    "products": lambda A: osop.linear_operator(lambda x: A @ x, A.shape),
+}
+prox = compiled(lambda f, v, gamma: f.prox(v, gamma))
+quick_prox = quickly_compiled(lambda f, v, gamma: f.prox(v, gamma))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_quadratic_proxes_and_the_affine_projection_for_each_kind_of_matrix(form):
+    matrix, repeated = FORMS[form], [0, 1, 2, 0]
+    expected = np.linalg.solve(np.eye(N) + 2 * A.T @ A, c + 2 * A.T @ b)
+    assert_allclose(quick_prox(fn.least_squares(matrix(A), b), c, 2.0), expected)
+    lopsided = np.triu(Q) + np.triu(Q, 1)
+    expected = np.linalg.solve(np.eye(N) + 2 * Q, c - 2 * b[:N])
+    assert_allclose(quick_prox(fn.quadratic(matrix(lopsided), b[:N]), c, 2.0), expected)
+    expected = c - np.linalg.pinv(WIDE) @ (WIDE @ c - b[:3])
+    assert_allclose(quick_prox(fn.affine(matrix(WIDE[repeated]), b[repeated]), c, 1.0), expected)
+
+
+@pytest.mark.parametrize("matrix", [A, WIDE], ids=["tall", "wide"])
+def test_a_factored_prox_of_several_targets_holds_at_another_step(matrix):
+    targets, v = matrix @ A[:2].T + 1, A[2:4].T
+    found = quickly_compiled(lambda f: f.factor(0.1).prox(v, 3.0))(
+        fn.least_squares(matrix, targets)
+    )
+    expected = np.linalg.solve(np.eye(N) + 3 * matrix.T @ matrix, v + 3 * matrix.T @ targets)
+    assert_allclose(found, expected)
+
+
+def conditioned(digits, m=60, n=20):
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.standard_normal((k, n)))[0] for k in (m, n))
+    return np.float32(U * np.logspace(digits, 0, n) @ V)
+
+
+def test_least_squares_in_float32_does_not_square_the_condition_number():
+    matrix, v = conditioned(4), np.ones(20, np.float32)
+    found = prox(fn.least_squares(matrix, np.zeros(60, np.float32)), v, 1.0)
+    assert_allclose(
+        found, np.linalg.solve(np.eye(20) + np.float64(matrix).T @ matrix, v), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("loss", [fn.logistic, fn.huber])
+def test_the_inner_solve_copes_with_long_steps_and_far_points(loss):
+    matrix = np.float64(conditioned(2))
+    f = loss(matrix, np.sign(matrix[:, 0]))
+    for gamma, size in [(1e-8, 1), (1, 1), (1, 1e3), (1e3, 1), (1e2, 1e2)]:
+        v = size * np.cos(np.arange(20.0))
+        p = prox(f, v, gamma)
+        assert_allclose(p + gamma * f.value_and_grad(p)[1], v, atol=1e-7 * size)
+
+
+def test_losses_do_not_overflow():
+    both = quickly_compiled(lambda f, x: f.value_and_grad(x))
+    value, gradient = both(fn.logistic(np.float32([[1], [-1]]), [1, 1]), np.float32([1e30]))
+    assert_allclose([value, gradient[0]], [5e29, 0.5], rtol=1e-6)
+    value, gradient = both(fn.multinomial(np.float32([[1]]), [1]), np.float32([[1e30, 0]]))
+    assert_allclose([value, *gradient[0]], [1e30, 1, -1], rtol=1e-6)
+
+
+def test_the_larger_of_any_two_labels_is_positive():
+    for labels in (SIGNS > 0, SIGNS + 3, (SIGNS + 1) // 2):
+        assert fn.logistic(A, labels).target.tolist() == SIGNS.tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_total_variation_prox_has_a_dual_certificate(dtype):
+    """The sums `u` of `p − v` end at 0, stay within τ, and reach it with the sign of each jump."""
+    rng, slack = np.random.default_rng(0), 2e4 * np.finfo(dtype).eps
+    for v in (rng.standard_normal(5000), np.cumsum(rng.standard_normal(5000)), np.arange(5000) % 7):
+        v = v.astype(dtype)
+        p = np.asarray(prox(fn.total_variation(3.0), v, 1.0), float)
+        u, jumps = np.cumsum(p - v), np.sign(np.diff(p))
+        assert abs(u[-1]) < slack and np.abs(u).max() < 3 + slack and jumps.any()
+        assert_allclose(u[:-1][jumps != 0], 3 * jumps[jumps != 0], atol=slack)
+
+
+@pytest.mark.parametrize("g", [fn.simplex(), fn.l1_ball(), fn.halfspace(1.0, -1.0)])
+def test_a_far_point_of_many_entries_projects_into_the_set_in_float32(g):
+    v = np.float32(1000 + np.random.default_rng(0).standard_normal(20_000) / 100)
+    p = prox(g, v, 1.0)
+    assert jax.jit(g.__call__)(p) == 0
+    assert_allclose(abs(np.sum(np.asarray(p, float))), 1, rtol=1e-3)
