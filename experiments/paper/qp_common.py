@@ -175,7 +175,7 @@ class Runs:
         kept = np.unique(np.geomspace(1, history.size, _CURVE_POINTS).round().astype(int)) - 1
         curve = [history.evaluations[kept], history.residual[kept]]
         np.save(self._curve_path(instance, method), curve)
-        row: Row = {"status": status.name}
+        row: Row = {"status": status.name, "least": np.nanmin(history.residual)}
         for label, tol in TOLERANCES.items():
             (met,) = np.nonzero(
                 (history.residual <= tol) & (history.evaluations <= self.max_solves)

@@ -1,5 +1,8 @@
 """The paper's four Maros-Mészáros instances, with 10 passes of Ruiz's equilibration."""
 
+import contextlib
+import itertools
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,9 +21,20 @@ def find(folder: Path) -> list[File]:
     return [File(name, by_name[name]) for name in NAMES if name in by_name]
 
 
-def _cell(row: Row, tolerance: str) -> str | None:
+def run(runs: Runs, files: list[File], minutes: float) -> dict[tuple[str, str], Row]:
+    """The runs that are stored or that end within the budget, by instance and method."""
+    deadline, results = time.monotonic() + 60 * minutes, {}
+    for file, method in itertools.product(files, ADAPTIVE):
+        with contextlib.suppress(TimeoutError):
+            results[file.name, method] = runs.counts(file, method, deadline - time.monotonic())
+    return results
+
+
+def _cell(row: Row | None, tolerance: str) -> str:
+    if row is None:
+        return "not run"
     if row[tolerance] is None:
-        return None
+        return f"– [{row['least']:.0e}]"
     factorisations = f" ({row[f'iterations {tolerance}']})" if row["method"] == OURS else ""
     return f"{row[tolerance]:,}{factorisations}"
 
@@ -28,6 +42,7 @@ def _cell(row: Row, tolerance: str) -> str | None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = common.make_parser(__doc__)
     parser.add_argument("--data", type=Path, default=_DATA, help="a folder of .mat or .qps files")
+    parser.add_argument("--minutes", type=float, default=60, help="the time budget")
     args = parser.parse_args(argv)
     files = find(args.data)
     if absent := sorted(set(NAMES) - {file.name for file in files}):
@@ -35,15 +50,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not files:
         return
     runs = Runs("maros", args)
-    results = {file.name: [runs.counts(file, method) for method in ADAPTIVE] for file in files}
+    results = run(runs, files, args.minutes)
     lines = [
-        [tolerance, name, *(_cell(row, tolerance) for row in rows)]
+        [tolerance, name, *(_cell(results.get((name, method)), tolerance) for method in ADAPTIVE)]
         for tolerance in TOLERANCES
-        for name, rows in results.items()
+        for name, _ in files
     ]
     note = (
-        f"Linear solves. A dash is a run that stalled, or needed more than {runs.max_solves:,}. "
-        "In brackets are our default's factorisations."
+        f"Linear solves. A dash is a run that had not met the tolerance after {runs.max_solves:,}, "
+        "with its least residual. In round brackets are our default's factorisations."
     )
     table = markdown_table(["Tolerance", "Instance", *ADAPTIVE], lines)
     report(args.output / "qp_maros.md", note, table)

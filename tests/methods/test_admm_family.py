@@ -258,6 +258,12 @@ def test_the_papers_methods_solve_the_general_form_on_their_defaults(name):
         osop.solve_qp(**far._asdict(), method=name)
 
 
+def test_a_long_plateau_is_not_a_stall():
+    options = {"method": methods.admm(gamma=1e-5), "max_iter": 10**6}
+    solution = osop.solve_qp(None, [1.0], [[1.0]], l=1.0, lb=0.0, **options)
+    assert solution.success and solution.iterations > 20_000
+
+
 @pytest.mark.parametrize("name", ["os_admm", "os_aadmm"])
 def test_float32(name):
     qp, x, _ = general_qp(0)

@@ -257,6 +257,19 @@ def test_derivatives_in_the_values_of_sparse_matrices():
     np.testing.assert_allclose(both_modes(np.zeros(2))[1:], [expected, expected], rtol=1e-4)
 
 
+def test_an_image_has_a_derivative_though_its_multiplier_is_not_unique():
+    rng, steps = np.random.default_rng(4), np.diff(np.eye(6), axis=0)
+    grid = np.vstack([np.kron(steps, np.eye(6)), np.kron(np.eye(6), steps)])
+    image = np.kron(np.eye(2), np.ones((3, 3))).ravel() + 0.3 * rng.standard_normal(36)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(tau):
+        return jnp.sum(osop.solve_admm(fit(image), functions.l1(tau), grid, tol=1e-12).x ** 3)
+
+    np.testing.assert_allclose(loss(0.3)[1], (loss(0.30001)[0] - loss(0.29999)[0]) / 2e-5, 1e-5)
+
+
 def test_a_callable_that_captures_a_weight_and_batched_indices():
     def x(theta, order):
         def phi(x):

@@ -146,6 +146,10 @@ class ADMMMethod(QPMethod, ByValue):
         )
         return probe, select(plain, learned, updated)
 
+    def patience(self, dtype: Any) -> int:
+        """ADMM can cross long plateaus, so only in float32 is one taken for a stall."""
+        return 10**9 if jnp.finfo(dtype).bits == 64 else 20_000
+
     def memory(self, state: State) -> Any:
         """What a Solution keeps: the penalty, the preconditioner, and the null step's test."""
         by_residual = None if state.null_step is None else state.null_step.by_residual

@@ -1,6 +1,6 @@
 """The ADMM methods by name. Each serves both `solve_admm` and `solve_qp`."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import optax
 
@@ -12,7 +12,7 @@ from osop_jax.methods.base import step_size
 from osop_jax.scaling import Preconditioner, diagonal
 from osop_jax.scaling.online import OnlineScaling, make_scaling
 
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
 
 _MAX_PERIOD = 10**9
 

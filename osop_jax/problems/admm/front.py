@@ -81,9 +81,10 @@ def solve_admm(
 
 
 def _guess(init: Any, data: Data) -> Guess:
-    parts, rest = (init, None, None), (None, None)
+    parts: tuple[Any, ...] = init, None, None
+    rest: tuple[Any, ...] = ()
     if isinstance(init, ADMMSolution):
-        parts, rest = (init.x, init.z, init.y), (init.status, init.state)  # type: ignore[assignment]
+        parts, rest = (init.x, init.z, init.y), (init.status, init.state)
     elif isinstance(init, Solution):
         parts = init.x, None, None
     elif isinstance(init, tuple) and any(p is None or getattr(p, "ndim", 0) for p in init):

@@ -39,7 +39,8 @@ class ScaledIdentity(Operator):
     def mv(self, x: Array) -> Array:
         return self.scale * x
 
-    rmv = mv
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
 
     def is_finite(self) -> Array:
         return jnp.isfinite(self.scale) & (self.scale != 0)
@@ -223,5 +224,5 @@ def _accelerate(descend: Map, start: Array) -> Array:
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < _MAX_INNER_STEPS) & (carry[-1] > target)
 
-    carry = jnp.int32(0), jnp.zeros_like(length), start, first, length
+    carry: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(length), start, first, length
     return lax.while_loop(unfinished, step, carry)[3]

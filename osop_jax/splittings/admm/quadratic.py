@@ -40,7 +40,8 @@ class _Gram(Operator):
     def mv(self, x: Array) -> Array:
         return self.M.rmv(scale_rows(self.weights, self.M.mv(x)))
 
-    rmv = mv
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
 
 
 class Hessian(NamedTuple):
