@@ -55,6 +55,14 @@ def as_scalar(value: Any, name: str, dtype: Any = None) -> Any:
     return array
 
 
+def shaped_like(value: Any, name: str, like: Array) -> Array:
+    """A JAX array with the shape and the type of another."""
+    array = as_array(value, name, like.dtype)
+    if array.shape != like.shape:
+        raise ValueError(f"`{name}` must have shape {like.shape}, but has shape {array.shape}.")
+    return jnp.asarray(array)
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The precision to solve in: the widest among the floating arrays and matrices given.
 

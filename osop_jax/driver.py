@@ -1,5 +1,6 @@
 """Runs a task for a front door: compiled once, interruptible when eager, and differentiable."""
 
+import functools
 import math
 import numbers
 import time
@@ -12,6 +13,7 @@ from jax import lax
 
 from osop_jax import implicit, loop
 from osop_jax._compile import compiled, is_eager
+from osop_jax._meshes import on_any_mesh
 from osop_jax._pytree import count_entries, is_traced
 from osop_jax.options import Options
 from osop_jax.solution import Solution, SolveWarning, Status
@@ -30,6 +32,15 @@ def run(
     """Solve the task, and warn if an eager solve fails."""
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
+    solution = on_any_mesh(functools.partial(_solve, time_limit), task, init, options)
+    if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
+        warnings.warn(solution.message, SolveWarning, stacklevel=3)
+    return solution
+
+
+def _solve(
+    time_limit: float | None, task: implicit.DifferentiableTask, init: Any, options: Options
+) -> Solution:
     transformed = is_traced((task, init, options))
     data, init, options = detach((task, init, options)) if transformed else (task, init, options)
     # Under `grad` alone the detached data is concrete, and so the solve is still eager.
@@ -43,8 +54,6 @@ def run(
         solution = _at_once(data, init, options)
     else:
         solution = _in_slices(data, init, options, time_limit)
-    if not is_traced(solution.status) and np.asarray(solution.status) != Status.SOLVED:
-        warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return implicit.attach(task, solution) if transformed else solution
 
 

@@ -1,6 +1,5 @@
 """Time `solve_lasso` and `solve_logistic` beside their peers, on a folder of LIBSVM files."""
 
-import argparse
 import functools
 import itertools
 import math
@@ -14,12 +13,13 @@ import numpy as np
 import osop_jax as osop
 from experiments import datasets
 from experiments.bench import harness
+from experiments.bench import qp_common as common
 from experiments.bench.harness import Row, Store
 from experiments.bench.regression_peers import PEERS, Solver, settings
 
 ACCURACY = 1e-7
 FRACTIONS = (0.1, 0.01)
-OURS = "osop_jax"
+OURS = common.OURS
 
 # A peer that needs longer than this for one solve, and is still short, is taken to have failed.
 _PATIENCE_SECONDS = 5.0
@@ -30,7 +30,7 @@ Error = Callable[[np.ndarray], float]
 def _ours(solve: Callable[..., osop.Solution], error: Error) -> Row:
     timing = harness.timed(lambda: np.asarray(solve().x), repeats=10, budget=0.5)
     seconds = timing.warm if error(timing.result) <= ACCURACY else None
-    return {"seconds": seconds, "first": timing.first, "error": error(timing.result)}
+    return {"seconds": seconds, "compile": timing.compile, "error": error(timing.result)}
 
 
 def _peer(ways: dict[str, Solver], error: Error) -> Row:
@@ -74,11 +74,11 @@ def report(store: Store, loss: str) -> str:
         best = min(seconds.get(peer) or _PATIENCE_SECONDS for peer in PEERS[loss])
         speedup = best / (ours["seconds"] or _PATIENCE_SECONDS)
         times = [seconds.get(solver) and 1e3 * seconds[solver] for solver in solvers]
-        compiling = ours["first"] if ours["first"] > 0.3 else None
+        compiling = ours["compile"] if ours["fraction"] == FRACTIONS[0] else None
         table.append([ours["set"], ours["fraction"], compiling, *times, speedup])
     harness.save_profile(costs, store.path.with_name(f"regression-{loss}.png"), title=loss)
     speedups, worst = [row[-1] for row in table], min(table, key=lambda row: row[-1])
-    header = ["set", "τ/τmax", "first call, s", *(f"{name}, ms" for name in solvers), "speed-up"]
+    header = ["set", "τ/τmax", "compile, s", *(f"{name}, ms" for name in solvers), "speed-up"]
     return (
         f"## {loss}\n\nSpeed-up over the best peer on each problem: geometric mean "
         f"{harness.geometric_mean(speedups):.2f}, least {worst[-1]:.2f} ({worst[0]}); "
@@ -88,21 +88,18 @@ def report(store: Store, loss: str) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = common.parser(__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="by default, scikit-learn's own sets")
     parser.add_argument("--only", nargs="+", default=(), metavar="SET")
-    parser.add_argument("--fresh", action="store_true", help="drop the stored rows")
-    arguments = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+    options = parser.parse_args(argv)
+    store = common.start("regression", options)
     warnings.simplefilter("ignore")  # Peers warn at loose tolerances; the outside check decides.
-    store = Store("regression", fresh=arguments.fresh)
-    for data in datasets.load(arguments.folder, arguments.only):
+    for data in datasets.load(options.folder, options.only):
         for loss, fraction in itertools.product(datasets.LOSSES, FRACTIONS):
             measure(store, data, loss, fraction)
+        jax.clear_caches()
     parts = [report(store, loss) for loss in datasets.LOSSES]
-    text = "\n\n".join([*parts, harness.environment("scikit-learn", "celer", "skglm")])
-    store.path.with_suffix(".md").write_text(text + "\n")
-    print(text)
+    common.report(store, *parts, peers=("scikit-learn", "celer", "skglm"))
 
 
 if __name__ == "__main__":

@@ -46,11 +46,17 @@ class CompositeMethod(ByValue):
         x0, f, g = flatten_problem(f, g, x0, "x0")
         return self._split(f, g, f.layout.flatten(x0))
 
-    def init(self, problem: Splitting, x0: Any) -> State:
-        """The state at `x0`, where `T` is evaluated."""
+    def init(self, problem: Splitting, x0: Any, *, preconditioner: Any = None) -> State:
+        """The state at `x0`, where `T` is evaluated.
+
+        Args:
+            preconditioner: The first `P` of an online-scaled method, in place of `I`: a number, a
+                diagonal or a matrix, as the method stores it.
+        """
         assert isinstance(problem.f, Flat)
         x = problem.f.layout.flatten(problem.f.layout.conform(x0, "x0"))
-        return self.step(problem, self._pending(x, problem.gamma))
+        memory = None if preconditioner is None else self._remember_with(x, preconditioner)
+        return self.step(problem, self._pending(x, problem.gamma, memory))
 
     def step(self, problem: Splitting, state: State) -> State:
         """One iteration. If γ proves too long, the next one evaluates the same point again."""
@@ -85,6 +91,9 @@ class CompositeMethod(ByValue):
     def preconditioner(self, state: State) -> Array | None:
         """The diagonal of the learned preconditioner, if there is one."""
         return None
+
+    def _remember_with(self, x: Array, preconditioner: Any) -> Any:
+        raise ValueError("This method learns no `preconditioner`. Leave it out.")
 
     def _split(self, f: Function, g: Function, x: Array) -> Splitting:
         return self.splitting(f, g, *first_step(f, x, self.gamma)).factored()

@@ -6,6 +6,7 @@ from typing import Any
 import optax
 from jax import Array
 
+from osop_jax._arrays import shaped_like
 from osop_jax._pytree import pytree, select
 from osop_jax.methods.base import CompositeMethod, State, step_size
 from osop_jax.scaling import Preconditioner, diagonal
@@ -33,6 +34,10 @@ class OSFBS(CompositeMethod):
 
     def preconditioner(self, state: State) -> Array:
         return self.scaling.diagonal(state.memory, state.point.x.size)
+
+    def _remember_with(self, x: Array, preconditioner: Any) -> Learned:
+        P = shaped_like(preconditioner, "preconditioner", self.remember(x).parameter)
+        return self.scaling.learner.init(self.scaling.shape.project(P))
 
 
 @pytree

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from osop_jax._arrays import shaped_like
 from osop_jax._pytree import pytree, static
 from osop_jax._settings import count
 from osop_jax.methods.base import CompositeMethod, State, step_size
@@ -66,6 +67,10 @@ class OSLBFGS(LineSearch):
 
     def preconditioner(self, state: State) -> Array:
         return jnp.exp(state.memory.learned.parameter)
+
+    def _remember_with(self, x: Array, preconditioner: Any) -> Search:
+        learned = self.learner.init(jnp.log(shaped_like(preconditioner, "preconditioner", x)))
+        return dataclasses.replace(self.remember(x), learned=learned)
 
     def _free(self, problem: Splitting, point: Point) -> Any:
         return problem.g.free(point.output) if self.free_set else True

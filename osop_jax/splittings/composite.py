@@ -59,10 +59,13 @@ def envelope_change(old: Point, new: Point) -> Array:
     """`F_γ(new) − F_γ(old)`, or NaN if `new` is outside the domain.
 
     Once that sinks below rounding, the trapezoid rule on the residuals stands in for it. Those stay
-    accurate far longer, and a plain step always passes as a decrease.
+    accurate far longer.
     """
     difference = new.envelope - old.envelope
-    trapezoid = (old.residual + new.residual) @ (new.x - old.x) / (2 * old.gamma)
+    # The envelope's gradient is the residual over γ, pulled back through `p − γ∇f(p)`.
+    move = (new.output - old.output) + (new.residual - old.residual)
+    move -= old.gamma * (new.gradient - old.gradient)
+    trapezoid = (old.residual + new.residual) @ move / (2 * old.gamma)
     change = jnp.where(jnp.abs(difference) < old.noise, trapezoid, difference)
     return jnp.where(new.is_pending, jnp.nan, jnp.where(old.is_pending, -jnp.inf, change))
 

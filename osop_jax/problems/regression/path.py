@@ -12,6 +12,7 @@ from jax import Array, lax
 from osop_jax import driver, implicit, loop
 from osop_jax._arrays import as_array
 from osop_jax._compile import compiled
+from osop_jax._meshes import on_any_mesh
 from osop_jax._pytree import is_traced
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.methods.base import CompositeMethod
@@ -90,17 +91,22 @@ def _path(
             f"`taus` must have shape (k,) or (k, {task.A.shape[1]}), but has shape {taus.shape}."
         )
     options = regression_options(task, tol, max_iter, False, False)
-    if is_traced((task, taus, options)):
-        path = _sweep(*driver.detach((task, taus, options)))
-        return jax.vmap(lambda tau, one: implicit.attach(dataclasses.replace(task, tau=tau), one))(
-            taus, path
-        )
-    path = _sweep(task, taus, options)
-    if not is_traced(path) and (failed := np.flatnonzero(np.asarray(path.status))).size:
-        first = jax.tree.map(lambda leaf: np.asarray(leaf)[failed[0]], path)
+    path = on_any_mesh(_with_derivatives, task, taus, options)
+    if not is_traced(path.status) and (failed := np.flatnonzero(np.asarray(path.status))).size:
+        first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
         where = f"{failed.size} of {len(taus)} points of the path failed, first taus[{failed[0]}]."
         warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=3)
     return path
+
+
+def _with_derivatives(task: Regression, taus: Array, options: Options) -> RegressionSolution:
+    if not is_traced((task, taus, options)):
+        return _sweep(task, taus, options)
+
+    def attach(tau: Array, solution: RegressionSolution) -> Any:
+        return implicit.attach(dataclasses.replace(task, tau=tau), solution)
+
+    return jax.vmap(attach)(taus, _sweep(*driver.detach((task, taus, options))))
 
 
 @compiled
