@@ -64,7 +64,7 @@ def parse(description: str | None, argv: Sequence[str] | None) -> argparse.Names
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("--data", type=Path, help="a folder of LIBSVM files (default: scikit-learn's small sets)")
-    add("--unit", nargs="+", choices=UNITS, default=UNITS, help="what is scaled to unit length")
+    add("--unit", nargs="+", choices=UNITS, default=UNITS[:1], help="what gets unit length")
     add("--cap", type=int, default=3000, help="the most evaluations of T in one run")
     add("--output", type=Path, default=harness.RESULTS, help="the results folder")
     add("--fresh", action="store_true", help="discard the stored runs")
