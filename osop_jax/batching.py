@@ -12,10 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend import core
+
+from osop_jax._kernel import _fits, kernels_available, single_kernel
+from osop_jax._pytree import count_entries
 
 T = TypeVar("T")
 
 STAGES = 4
+_KERNEL_ENTRIES = 2**16
 _CHUNK_ENTRIES = 2**17
 _CHUNK_MEMBERS = (4, 64)
 
@@ -25,8 +30,9 @@ def staged_while_loop(
 ) -> T:
     """Apply `step(fixed, carry)` while `stage(fixed, carry)`, which is below `STAGES`, is not −1.
 
-    The functions must capture no traced value. With several devices it is a plain loop, since
-    gathering members would move a sharded batch between them.
+    The functions must capture no traced value. A small loop becomes one kernel if it can, which
+    takes a batch's members one by one. With several devices it is a plain loop, since gathering
+    members would move a sharded batch between them.
     """
 
     def plain(fixed: Any, carry: T) -> T:
@@ -34,7 +40,15 @@ def staged_while_loop(
 
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return plain(fixed, carry)
-    loop = custom_vmap(plain)
+    program = jax.make_jaxpr(plain)(fixed, carry)
+
+    def traced(*arguments: Any) -> T:
+        leaves = core.jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(carry), leaves)
+
+    if count_entries(fixed) <= _KERNEL_ENTRIES and kernels_available() and _fits(program.jaxpr):
+        return single_kernel(traced, fixed, carry)
+    loop = custom_vmap(traced)
 
     @loop.def_vmap
     def batched(size: int, mapped: list[Any], fixed: Any, carry: T) -> tuple[T, Any]:
@@ -48,7 +62,7 @@ def staged_while_loop(
         chunk = min(max(_CHUNK_ENTRIES // (entries + 1), _CHUNK_MEMBERS[0]), _CHUNK_MEMBERS[1])
         every = jax.tree.map(lambda _: True, carry)
         if size <= 2 * chunk:
-            return jax.vmap(plain, axes)(fixed, carry), every
+            return jax.vmap(traced, axes)(fixed, carry), every
 
         def step_chunk(both: tuple[Array, T]) -> tuple[Array, T]:
             members = _choose(both[0], chunk)

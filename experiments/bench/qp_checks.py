@@ -17,6 +17,10 @@ def _bounds(problem: QP) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[problem.l, problem.lb], np.r_[problem.u, problem.ub]
 
 
+def _empty_rows(problem: QP) -> np.ndarray:
+    return abs(problem.A) @ np.ones(problem.q.size) == 0
+
+
 def _support(problem: QP, y: np.ndarray) -> float:
     lower, upper = _bounds(problem)
     return float(upper[y > 0] @ y[y > 0] + lower[y < 0] @ y[y < 0])
@@ -46,7 +50,7 @@ def kkt_residual(problem: QP, x: Any, y: Any, y_bounds: Any) -> float:
 def proves_infeasible(problem: QP, y: Any, y_bounds: Any, tol: float = ACCURACY) -> bool:
     """Whether `Aᵀy + y_bounds` vanishes against its terms while the support is negative."""
     y, y_bounds = np.asarray(y, float), np.asarray(y_bounds, float)
-    size = _peak(abs(problem.A).T @ np.abs(y), y_bounds)
+    size = _peak(abs(problem.A).T @ np.abs(y), y_bounds, y * _empty_rows(problem))
     misfit = _peak(problem.A.T @ y + y_bounds)
     return misfit <= tol * size and _support(problem, np.r_[y, y_bounds]) < -misfit
 

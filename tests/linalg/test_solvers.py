@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import osop_jax as osop
-from osop_jax.linalg import as_operator
+from osop_jax.linalg import Dense, as_operator
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import choose_solver, clear_factor_cache, kkt_solver
 from osop_jax.linalg.solvers.cache import FactorCache
+from osop_jax.linalg.solvers.dense import DenseSolver
 
 M, N = 5, 7
-each_solver = pytest.mark.parametrize("name", ["dense", "sparse", "cg"])
+each_solver = pytest.mark.parametrize("name", ["lapack", "dense", "sparse", "cg"])
 
 
 def system(rng, batch=()):
@@ -25,7 +26,10 @@ def system(rng, batch=()):
 
 
 def solver_of(name, Q, A):
-    return kkt_solver(name, as_operator(Q, "Q"), as_operator(A, "A"))
+    Q, A = as_operator(Q, "Q"), as_operator(A, "A")
+    if name == "lapack":  # What "dense" means for larger problems.
+        return DenseSolver(Dense(Q.to_dense()), Dense(A.to_dense()))
+    return kkt_solver(name, Q, A)
 
 
 def reference(Q, A, shift, weights, b):
@@ -68,7 +72,8 @@ def test_the_automatic_choice():
 
     assert choice(np.eye(500)) == choice(sp.eye_array(10)) == "dense"
     assert choice(sp.eye_array(500)) == "sparse"
-    assert choice(operator := osop.linear_operator(lambda x: x, (500, 500))) == "cg"
+    operator = osop.linear_operator(lambda x: x, (500, 500))
+    assert choice(operator) == "cg"
     with pytest.raises(ValueError, match="needs entries"):
         choice(operator, "sparse")
     with pytest.raises(ValueError, match="the limit is"):
@@ -102,6 +107,13 @@ def test_threads_get_their_own_factors(max_bytes):
 
     with ThreadPoolExecutor(8) as pool:
         assert max(pool.map(work, range(200))) < 1e-12
+
+
+def test_a_zero_pivot_raises_nothing():
+    cache = FactorCache()
+    for level in (0.0, 1.0, 3.0, 1.0):
+        assert cache.is_definite(tridiagonal(4, level)[0]) == (level > 2)
+        assert FactorCache().is_definite(tridiagonal(4, level)[0]) == (level > 2)
 
 
 def test_fold():

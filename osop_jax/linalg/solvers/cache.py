@@ -8,6 +8,7 @@ the cache changes only the speed: what is missing is factored again.
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import qdldl
@@ -17,6 +18,7 @@ MAX_BYTES = 2**30
 MAX_FACTORS = 4096
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
+T = TypeVar("T")
 
 
 class _Pattern:
@@ -40,26 +42,43 @@ class _Factor:
 
     def __init__(self, pattern: _Pattern) -> None:
         self.pattern, size = pattern, pattern.key[0]
-        identity = np.zeros(pattern.rows.size)
-        identity[pattern.diagonal] = 1
-        self.matrix = scipy.sparse.csc_matrix(
-            (identity, pattern.rows, pattern.starts), (size, size)
-        )
-        self.solver = qdldl.Solver(self.matrix, upper=True)
+        parts = np.zeros(pattern.rows.size), pattern.rows, pattern.starts
+        self.matrix = scipy.sparse.csc_matrix(parts, (size, size))
+        self.solver: Any = None
         self.lock = threading.Lock()
         self.token: int | None = None
         self.definite: bool | None = None
-        if not pattern.bytes_each:
-            stored = self.solver.factors()[0].nnz + 3 * identity.size + 2 * pattern.upper.size
-            pattern.bytes_each = 16 * stored + 128 * size
 
     def refactor(self, token: int, values: np.ndarray, diagonal: np.ndarray) -> None:
         pattern, data = self.pattern, self.matrix.data
         self.token = self.definite = None
         data[:] = np.bincount(pattern.slots, values[pattern.upper], data.size)
         data[pattern.diagonal] += diagonal
-        self.solver.update(self.matrix, upper=True)
+        if self.solver is None:
+            self._analyse()
+        else:
+            self.solver.update(self.matrix, upper=True)
         self.token = token
+
+    def is_definite(self) -> bool:
+        if self.definite is None:
+            self.definite = bool(np.all(self.solver.factors()[1] > 0))
+        return self.definite
+
+    def _analyse(self) -> None:
+        """Order and factor. Only this first factorisation raises at a zero pivot."""
+        pattern = self.pattern
+        try:
+            self.solver = qdldl.Solver(self.matrix, upper=True)
+        except RuntimeError:
+            identity = self.matrix.copy()
+            identity.data[:] = 0
+            identity.data[pattern.diagonal] = 1
+            self.solver = qdldl.Solver(identity, upper=True)
+            self.solver.update(self.matrix, upper=True)
+        if not pattern.bytes_each:
+            stored = self.solver.factors()[0].nnz + 3 * pattern.rows.size + 2 * pattern.upper.size
+            pattern.bytes_each = 16 * stored + 128 * pattern.key[0]
 
 
 class FactorCache:
@@ -92,33 +111,22 @@ class FactorCache:
 
     def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
         """Solve with the factor of a token. `matrix` is called only if that factor is gone."""
-        factor = self._hold(token, matrix)
-        try:
-            return factor.solver.solve(b)
-        finally:
-            factor.lock.release()
+        return self._use(token, matrix, lambda factor: factor.solver.solve(b))
 
     def is_definite(self, matrix: Matrix) -> bool:
         """Whether every pivot of the matrix is positive."""
-        factor = self._hold(self.factor(matrix), lambda: matrix)
-        try:
-            if factor.definite is None:
-                factor.definite = bool(np.all(factor.solver.factors()[1] > 0))
-            return factor.definite
-        finally:
-            factor.lock.release()
+        return self._use(self.factor(matrix), lambda: matrix, _Factor.is_definite)
 
-    def _hold(self, token: int, matrix: Callable[[], Matrix]) -> _Factor:
-        """The factor of a token, locked."""
+    def _use(self, token: int, matrix: Callable[[], Matrix], act: Callable[[_Factor], T]) -> T:
+        """Act on the factor of a token, while no other thread can overwrite it."""
         while True:
             factor = self._find(token)
             if factor is None:  # Overwrite nothing: two solves would take turns robbing each other.
                 found = matrix()
                 factor = self._build(token, (found[2].size, found[0].tobytes()), found, MAX_FACTORS)
-            factor.lock.acquire()
-            if factor.token == token:
-                return factor
-            factor.lock.release()
+            with factor.lock:
+                if factor.token == token:
+                    return act(factor)
 
     def _find(self, token: int) -> _Factor | None:
         with self._lock:

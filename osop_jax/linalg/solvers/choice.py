@@ -4,6 +4,7 @@ from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.dense import DenseSolver
 from osop_jax.linalg.solvers.iterative import IterativeSolver
+from osop_jax.linalg.solvers.small import SmallSolver, is_small
 from osop_jax.linalg.solvers.sparse import SparseSolver
 from osop_jax.linalg.sparse_operator import Sparse
 
@@ -44,5 +45,6 @@ def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:
     """The solver of that name for a symmetric `Q` and for `A`."""
     name = choose_solver(name, Q, A)
     if name == "dense":
-        return DenseSolver(Dense(Q.to_dense()), Dense(A.to_dense()))
+        solver = SmallSolver if is_small(A.shape) else DenseSolver
+        return solver(Dense(Q.to_dense()), Dense(A.to_dense()))
     return SparseSolver.of(Q, A) if name == "sparse" else IterativeSolver(Q, A)  # type: ignore[arg-type]

@@ -43,8 +43,11 @@ class DenseSolver(KKTSolver):
         self, factor: tuple[Array, Array], r: Array, t: Array, guess: Array | None = None
     ) -> tuple[Array, Array]:
         triangle, weights = factor
-        x = cho_solve((triangle, True), r + self.A.rmv(weights * t))
+        x = self._divide(triangle, r + self.A.rmv(weights * t))
         return x, weights * (self.A.mv(x) - t)
+
+    def _divide(self, triangle: Array, b: Array) -> Array:
+        return cho_solve((triangle, True), b)
 
     def is_definite(self, shift: Array) -> Array:
         return all_finite(jnp.diagonal(_cholesky(self.Q.matrix, shift)))

@@ -67,7 +67,7 @@ def column_norms(A: Operator, weights: Array) -> Array:
 def row_norms(A: Operator, weights: Array) -> Array:
     """The Euclidean norm of each row of `A diag(weights)`. Without entries, an estimate."""
     if isinstance(A, Dense):
-        return jnp.sqrt(jnp.sum(jnp.square(A.matrix * weights), axis=1))
+        return jnp.sqrt(jnp.square(A.matrix) @ jnp.square(weights))
     if isinstance(A, Sparse):
         return column_norms(Sparse(A.values, A.cols, A.rows, (A.shape[1], A.shape[0])), weights)
     return column_norms(_Transposed(A), weights)

@@ -37,6 +37,10 @@ def _both(lower: Array, upper: Array) -> Array:
     return jnp.where(jnp.arange(2)[:, None] == 0, lower, upper)
 
 
+def _swapped(sides: Array) -> Array:
+    return _both(sides[1], sides[0])
+
+
 def _barred(qp: ScaledQP) -> Array:
     return jnp.isfinite(_both(qp.lower, qp.upper)) & (qp.lower != qp.upper)
 
@@ -48,7 +52,7 @@ def _room(qp: ScaledQP, Cx: Array) -> Array:
 def enter(qp: ScaledQP, x: Array, z: Array, y: Array, primal: Array, dual: Array) -> Interior:
     """Centre ADMM's `(x, z, y)`, moving slacks by about `primal` and forces by about `dual`."""
     v = _room(qp, z) / primal - jnp.maximum(_both(-y, y), 0) / dual
-    root = (jnp.abs(v) + jnp.hypot(v, 2)) / 2
+    root = jnp.abs(v) + 2 / (jnp.abs(v) + jnp.sqrt(v * v + 4))
     ratio, barred = jnp.where(v > 0, root, 1 / root), _barred(qp)
     slack, force = jnp.where(barred, primal * ratio, 1), jnp.where(barred, dual / ratio, 0)
     return Interior(x, slack, force, jnp.where(qp.lower == qp.upper, y, 0))
@@ -78,7 +82,7 @@ def _changes(
     _, slack, force, _ = point
     barred, push, stiffness = _barred(qp), _push(qp, point, Cx, target), force / slack
     share = stiffness / (stiffness[0] + stiffness[1] + jnp.finfo(dy.dtype).tiny)
-    d_force = share * (_both(-dy, dy) + push[::-1]) + share[::-1] * push
+    d_force = share * (_both(-dy, dy) + _swapped(push)) + _swapped(share) * push
     d_slack = jnp.where(barred, (target - slack * d_force) / force - slack, 0)
     shrink = jnp.where(barred, jnp.maximum(-d_slack / slack, -d_force / force), 0)
     return d_slack, d_force, jnp.maximum(shrink, 0)

@@ -140,8 +140,11 @@ class NewtonADMM(ByValue, QPMethod):
             new = old._replace(phase=old.home, age=old.age + 1)
             return state._replace(penalties=learned, schedule=new)
         new = schedule.advance(old, state.progress, *state.counts)
-        centred = barrier.enter(qp, *state.admm, *(_SPREAD * size for size in state.sizes))
-        interior = select(old.home == ADMM, centred, state.interior)
+        spreads = [_SPREAD * size for size in state.sizes]
+        entering = (old.home == ADMM) & (new.home == BARRIER)
+        interior = when(
+            entering, lambda _: barrier.enter(qp, *state.admm, *spreads), state.interior
+        )
         return state._replace(penalties=learned, schedule=new, interior=interior)
 
     def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
@@ -242,6 +245,5 @@ def os_newton_admm(
         True
     """
     learner = make_learner(optimizer, learning_rate, 2.0)
-    return NewtonADMM(
-        learner, bool(learning), None if anderson is None else bool(anderson), bool(finish)
-    )
+    anderson = None if anderson is None else bool(anderson)
+    return NewtonADMM(learner, bool(learning), anderson, bool(finish))

@@ -58,6 +58,6 @@ def learn(qp: ScaledQP, penalties: Penalties, learner: Learner, dz: Array, dy: A
 def balance(penalties: Penalties, progress: Progress) -> Penalties:
     """Move the common penalty towards equal primal and dual residuals."""
     eps = jnp.finfo(penalties.gamma.dtype).eps
-    ratio = ((progress.primal + eps) / (progress.dual + eps)) ** 0.25
+    ratio = jnp.sqrt(jnp.sqrt((progress.primal + eps) / (progress.dual + eps)))
     gamma = penalties.gamma * jnp.clip(jnp.nan_to_num(ratio, nan=1.0), 0.3, 3.0)
     return penalties._replace(gamma=jnp.clip(gamma, 1e-6, 1e6))

@@ -4,6 +4,7 @@ The root is one vector: `x`, then the multipliers of the rows, then those of the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax._kernel import single_kernel
 from osop_jax._pytree import moving_part, when
+from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.methods.newton_admm import active_set
 from osop_jax.methods.qp import ScaledQP
 from osop_jax.problems.qp.data import QP
@@ -19,6 +22,7 @@ from osop_jax.problems.qp.data import QP
 Product = Callable[[Array], Array]
 
 _DEPTH = 12
+_QUICK_SOLVES = 8
 _MAX_SOLVES = 60
 _FILTER_PASSES = 4
 
@@ -56,13 +60,13 @@ def _envelope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 optimal_value.defjvp(_envelope_rule, symbolic_zeros=True)
 
 
-def _minimal_residual(product: Product, precondition: Product, b: Array) -> Array:
+def _minimal_residual(product: Product, precondition: Product, b: Array, limit: Array) -> Array:
     """Solve by generalised conjugate residuals, which keep the last `_DEPTH` directions."""
     target = epsilon(b) ** 0.8 * jnp.linalg.norm(b)
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         k, idle, _, residual, _, _ = carry
-        return (k < _MAX_SOLVES) & (idle < 3) & (jnp.linalg.norm(residual) > target)
+        return (k < limit) & (idle < 3) & (jnp.linalg.norm(residual) > target)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, idle, v, residual, directions, images = carry
@@ -105,6 +109,7 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
     """
     n, eps, active = qp.q.size, epsilon(qp.q), sides != 0
     columns, stacked, cost = qp.scaling.columns, qp.scaling.stacked, qp.scaling.cost
+    loose = eps**0.35
 
     def join(x: Array, y: Array) -> Array:
         return jnp.concatenate([x, jnp.where(active, y, 0)])
@@ -112,21 +117,34 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
     def product(v: Array) -> Array:
         return join(qp.hessian(v[:n]) + qp.adjoint(v[n:]), qp.rows(v[:n]))
 
-    def preconditioner(primal: float, dual: float) -> Product:
+    def preconditioner(primal: Any, dual: Any) -> Product:
         factor = qp.factor(primal, 1 / (active_set.softness(qp, sides) + dual))
         return lambda v: join(*qp.solve(factor, v[:n], v[n:]))
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """A loose factor adds no noise along a null space; a tight one bears bad conditioning."""
+        tries, _, _, b = carry
+        amounts = (
+            jnp.where(tries == 0, loose, v).astype(b.dtype) for v in qp.solver.regularisation
+        )
+        limit = jnp.where(tries == 0, _QUICK_SOLVES, _MAX_SOLVES)
+        v = _minimal_residual(product, preconditioner(*amounts), b, limit)
+        return tries + 1, max_abs(b - product(v)), v, b
+
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < 2) & ~(carry[1] <= eps**0.7)
 
     def solve(rhs: Array) -> Array:
         b = join(cost * columns * rhs[:n], stacked * rhs[n:])
         size = max_abs(b)
         b = divide(b, size)
-        v = _minimal_residual(product, preconditioner(*qp.solver.regularisation), b)
-        singular = ~(max_abs(b - product(v)) <= eps**0.4)
-        loose = eps**0.35
+        start = jnp.int32(0), jnp.ones_like(size), b, b
+        _, error, v, _ = lax.while_loop(unsettled, attempt, start)
+        singular = ~(error <= eps**0.4)
         v = size * when(
             singular, lambda _: _least_norm(product, preconditioner(loose, loose), b), v
         )
         y = jnp.where(active, stacked * v[n:] / cost, -rhs[n:])
         return jnp.concatenate([columns * v[:n], y])
 
-    return solve
+    return partial(single_kernel, solve) if isinstance(qp.solver, SmallSolver) else solve

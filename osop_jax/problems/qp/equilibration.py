@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide
+from osop_jax._pytree import select
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.methods.qp import Scaling
@@ -14,6 +15,7 @@ from osop_jax.problems.qp.data import QP
 PASSES = 10
 _EVEN = 0.7  # Columns are even when their norms are within this logarithm of their mean.
 _NOISE = 1e-12
+_STALE = 3.0  # Earlier units are kept until their logarithms are this far off, in sum.
 
 
 def _or_one(v: Array) -> Array:
@@ -72,3 +74,15 @@ def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
     length = _or_one(jnp.maximum(forced, jnp.where(widest > 0, jnp.minimum(free, typical), free)))
     gradient = _or_one(jnp.maximum(slope, curvature * length))
     return Scaling(columns * length, divide(1, norms * length, 1), 1 / (gradient * length))
+
+
+def re_equilibrate(problem: QP, passes: int, earlier: Scaling, usable: Array) -> Scaling:
+    """Equilibrate from `earlier` units, and keep them if they are still about right.
+
+    The same units and active set give the same matrix, whose sparse factor is then in the cache.
+    """
+    earlier = Scaling(*(part.astype(problem.q.dtype) for part in earlier))
+    start = jnp.where(usable, earlier.columns / earlier.columns[0], 1)
+    units = equilibrate(problem, passes, start)
+    changes = fold([jnp.log(new / old) for new, old in zip(units, earlier, strict=True)])
+    return select(usable & (sum(changes) < _STALE), earlier, units)

@@ -7,6 +7,7 @@ import numpy as np
 
 from osop_jax import driver, methods
 from osop_jax._arrays import as_array, as_vector, float_dtype
+from osop_jax._pytree import is_traced
 from osop_jax.linalg import Operator, Sparse, as_operator
 from osop_jax.linalg.solvers import choose_solver
 from osop_jax.methods.qp import QPMethod
@@ -17,6 +18,9 @@ from osop_jax.solution import QPSolution, Solution
 
 _FLOAT32_TOL = 1e-4
 _SHORT = 4096
+
+# Within both of these a solve ends in about a second, so it need not pause for Ctrl-C.
+_BRIEF_ENTRIES, _BRIEF_ITERATIONS = 2**13, 2000
 
 
 def solve_qp(
@@ -77,6 +81,10 @@ def solve_qp(
     Q, q, A = _matrices(Q, q, A, dtype)
     m, n = A.shape
     chosen = methods._resolve(method, QPMethod, "os_newton_admm")
+    defaults = {"default_max_iter": chosen.default_max_iter, "float32_tol": _FLOAT32_TOL}
+    options = make_options(dtype, tol, max_iter, history, verbose, **defaults)  # type: ignore[arg-type]
+    solver = choose_solver(linear_solver, Q, A)
+    few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
     task = QPTask(
         Q,
         q,
@@ -86,11 +94,10 @@ def solve_qp(
         lb=_bound(lb, "lb", n, -np.inf, dtype),
         ub=_bound(ub, "ub", n, np.inf, dtype),
         method=chosen,
-        linear_solver=choose_solver(linear_solver, Q, A),
+        linear_solver=solver,
         passes=_passes(equilibrate, chosen),
+        brief=solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations,
     )
-    defaults = {"default_max_iter": chosen.default_max_iter, "float32_tol": _FLOAT32_TOL}
-    options = make_options(dtype, tol, max_iter, history, verbose, **defaults)  # type: ignore[arg-type]
     return cast(QPSolution, driver.run(task, _guess(init, m, n, dtype), options, time_limit))
 
 

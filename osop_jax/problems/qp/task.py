@@ -17,7 +17,7 @@ from osop_jax.methods.newton_admm.active_set import active_sides
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP, Scaling
 from osop_jax.problems.qp import certificates, derivative, kkt
 from osop_jax.problems.qp.data import QP, find_fault, is_convex, stack_bounds
-from osop_jax.problems.qp.equilibration import PASSES, equilibrate
+from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibrate
 from osop_jax.solution import QPSolution, Solution, Status
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
@@ -70,12 +70,17 @@ class QPTask(DifferentiableTask):
     method: QPMethod
     linear_solver: str = static()
     passes: int = static()
+    brief: bool = static()
 
     differentiable = ("x", "value", "y", "y_bounds")
 
     @property
     def patience(self) -> int:  # type: ignore[override]
         return self.method.patience(self.q.dtype)
+
+    @property
+    def is_brief(self) -> bool:
+        return self.brief
 
     def _problem(self, context: _Context | None = None) -> QP:
         if context is not None:
@@ -89,11 +94,10 @@ class QPTask(DifferentiableTask):
         problem = self._problem()
         x, y, usable = _starting_point(problem, init)
         kept = None if init is None else init.kept
-        columns = jnp.ones_like(x)
-        if kept is not None:
-            earlier = kept.units.columns.astype(x.dtype)
-            columns = jnp.where(usable, earlier / earlier[0], columns)
-        units = equilibrate(problem, self.passes or PASSES, columns)
+        if kept is None:
+            units = equilibrate(problem, self.passes or PASSES, jnp.ones_like(x))
+        else:
+            units = re_equilibrate(problem, self.passes or PASSES, kept.units, usable)
         qp = ScaledQP.of(*problem, units if self.passes else None, self.linear_solver)
 
         scaled = x / qp.scaling.columns, y * qp.scaling.cost / qp.scaling.stacked

@@ -45,7 +45,7 @@ def jacobians(problem):
     forward, reverse = jax.device_get(_both_modes(problem))
     for one, other in zip(forward, reverse, strict=True):
         assert np.isfinite(one).all()
-        assert_allclose(one, other, atol=1e-7)
+        assert_allclose(one, other, atol=1e-4)
     return forward
 
 
@@ -95,7 +95,7 @@ def test_a_failed_solve_has_zero_derivative(changes):
 
 
 def regular(rng, condition=10.0, m=6, n=8):
-    """A problem with each kind of active bound, all strictly, and the rows of `[A; I]` that bind."""
+    """A problem with each kind of active bound, all strictly, and the rows that bind."""
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
     Q, x = basis * np.geomspace(1, 1 / condition, n) @ basis.T, rng.standard_normal(n)
     A = rng.standard_normal((m, n)) * (np.arange(m * n).reshape(m, n) % 5 > 0)

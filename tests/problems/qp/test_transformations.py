@@ -1,6 +1,7 @@
 """`solve_qp` under JAX's transformations, and as a long-running eager call."""
 
 import _thread
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,17 +36,15 @@ def test_gradients_of_a_nested_batch_are_traced_once():
     assert_allclose(slopes(qs, us - 2), np.array([[2, 2, 2], [2, 2, 0]]) / 3, atol=1e-10)
 
 
-@pytest.mark.parametrize("storage", ["dense", "sparse", "cg"])
-def test_a_batch_stores_a_shared_matrix_once(storage):
-    """Only the dense factor, and the weighted rows that it is made from, belong to a member."""
-    size, problem = 7, random_qp(n=20, row_ratio=2, density=1.0).dense()
+@pytest.mark.parametrize(("storage", "n"), [("dense", 60), ("cg", 300)])
+def test_a_batch_stores_a_shared_matrix_once(storage, n):
+    size, problem = 64, random_qp(n, row_ratio=4, density=1.0).dense()
 
-    def total(q):
-        return solve(stored(problem, storage)._replace(q=q), linear_solver=storage).x.sum()
+    def solution(problem, q):
+        return solve(stored(problem, storage)._replace(q=q), linear_solver=storage).x
 
-    program = str(jax.make_jaxpr(jax.vmap(jax.grad(total)))(np.ones((size, 20))))
-    assert f"[{size},20]" in program
-    assert f"[{size},40,20]" not in program and f"[{size},800]" not in program
+    program = quick_jit(jax.vmap(solution, (None, 0))).lower(problem, np.ones((size, n)))
+    assert program.compile().memory_analysis().temp_size_in_bytes < size * problem.A.nbytes / 2
 
 
 @pytest.mark.parametrize("storage", ["dense", "cg"])
@@ -56,7 +55,8 @@ def test_lowers_for_accelerators_without_callbacks(storage, float32):
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3).astype(np.float32), small())
     program = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     text = jax.export.export(program, platforms=("cuda", "tpu"))(batch).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "xf64>" not in text
+    assert "stablehlo.while" in text and "xf64>" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
 
 
 def test_a_solution_carries_through_scan():
