@@ -35,7 +35,7 @@ def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
 
     def restore(flat: Array) -> Any:
         parts = jnp.split(flat, ends[:-1]) if len(shapes) > 1 else [flat]
-        return structure.unflatten([p.reshape(s) for p, s in zip(parts, shapes, strict=True)])
+        return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))
 
     return jnp.concatenate([jnp.ravel(as_array(leaf, "x", dtype)) for leaf in leaves]), restore
 

@@ -110,7 +110,7 @@ def is_semidefinite(Q: Operator) -> Array:
 def _tridiagonalise(Q: Operator) -> Array:
     """The Lanczos matrix, whose eigenvalues lie between the extreme ones of `Q`."""
 
-    def extend(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Any]:
+    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Any]:
         previous, v, beta = carry
         w = Q.mv(v) - beta * previous
         alpha = v @ w

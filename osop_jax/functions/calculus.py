@@ -193,14 +193,14 @@ class Separable(Function):
 
     def value_and_grad(self, x: Any) -> tuple[Array, Any]:
         values, gradients = zip(*self._each(lambda f, b: f.value_and_grad(b), x), strict=True)
-        return sum(values), self._structure.unflatten(gradients)
+        return sum(values, zero_like(x)), self._structure.unflatten(gradients)
 
     def prox(self, v: Any, gamma: Any) -> Any:
         return self._structure.unflatten(self._each(lambda f, block: f.prox(block, gamma), v))
 
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
         points, values = zip(*self._each(lambda f, b: f.prox_and_value(b, gamma), v), strict=True)
-        return self._structure.unflatten(points), sum(values)
+        return self._structure.unflatten(points), sum(values, zero_like(v))
 
     def lipschitz(self) -> Array | None:
         constants: list[Any] = [f.lipschitz() for f in self._parts]
@@ -218,7 +218,7 @@ class Separable(Function):
 
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         values, inside = zip(*self._each(conjugate_value, y), strict=True)
-        return sum(values), functools.reduce(operator.and_, inside)
+        return sum(values, zero_like(y)), functools.reduce(operator.and_, inside)
 
     def valid(self) -> Array:
         return functools.reduce(operator.and_, [f.valid() for f in self._parts])

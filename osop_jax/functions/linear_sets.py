@@ -106,7 +106,9 @@ class Affine(Set):
         return self._onto(v, self.b)
 
     def _contains(self, x: Array) -> Array:
-        residual = self.factor(None).scales * (self.A.mv(x) - self.b)
+        scales = self.factor(None).scales
+        assert scales is not None
+        residual = scales * (self.A.mv(x) - self.b)
         return is_negligible(residual.astype(x.dtype), _size(x))
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def entries(A: Operator) -> Any:
         values, rows, cols = np.asarray(A.values, float), np.asarray(A.rows), np.asarray(A.cols)
         return scipy.sparse.csr_array((values, (rows, cols)), A.shape)
     if isinstance(A, ScaledIdentity):
-        return scipy.sparse.diags_array(np.asarray(A.mv(np.ones(A.shape[1])), float), format="csr")
+        return float(A.scale) * scipy.sparse.eye_array(A.size, format="csr")
     if math.prod(A.shape) > _MAX_PROBED_ENTRIES:
         raise ValueError(
             f"A matrix-free matrix may have at most {_MAX_PROBED_ENTRIES:,} entries here, but has "

@@ -167,3 +167,33 @@ def test_zero_groups_ties_and_repeated_spectra_have_the_true_derivative(name, y)
 )
 def test_kinks_have_finite_derivatives(name, y, first):
     compare(name, y=y, first=first, differentiable=False)
+
+
+@each(["l2_ball", "group_l2", "nuclear", "psd_cone"])
+def test_second_derivatives_of_a_solve_match_finite_differences(name):
+    case = CASES[name]
+    y, direction, weights = np.random.default_rng(6).standard_normal((3, *case.shape))
+
+    def loss(t):
+        f = fn.shifted(fn.squared_l2(1 + weights**2 / 4), 2 * y + t * direction)
+        g = case.build(*((1 + t) * datum for datum in case.data))
+        solution = osop.solve(f, g, y, method=PLAIN, tol=1e-12)
+        return jnp.vdot(weights, solution.x) + solution.value
+
+    both = quickly_compiled(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))
+    assert_allclose(both(0.0)[1], (both(STEP)[0] - both(-STEP)[0]) / (2 * STEP), rtol=1e-5)
+
+
+@each(["l2_ball", "simplex", "nuclear", "affine"])
+def test_an_invalid_member_of_a_batch_leaves_a_shared_gradient_alone(name):
+    case = CASES[name]
+    y = 2 * np.random.default_rng(7).standard_normal(case.shape)
+
+    def loss(shared, own):
+        g = case.build(*case.data[:-1], shared[0] * case.data[-1] + own)
+        f = fn.shifted(fn.squared_l2(), y + shared[1] * y**2)
+        return jnp.vdot(y, osop.solve(f, g, y, method=PLAIN).x)
+
+    gradients = quickly_compiled(jax.vmap(jax.grad(loss), (None, 0)))
+    good, bad = gradients(np.ones(2), np.array([0.0, np.nan]))
+    assert np.all(np.abs(good) > 1e-3) and bad.tolist() == [0, 0]
