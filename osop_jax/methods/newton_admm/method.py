@@ -17,7 +17,6 @@ from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
 from osop_jax.scaling.learner import Learner, make_learner
 
-_SPREAD = 0.1  # The barrier starts this share of the iterate's size away from the bounds.
 _LEAST_SIZE = 1e-2
 
 
@@ -27,6 +26,8 @@ class _Effort(NamedTuple):
     epochs: int
     blocks: int
     anderson: bool
+    spread: float
+    """The barrier then starts this share of the iterate's size away from the bounds."""
 
 
 class Outcome(NamedTuple):
@@ -129,8 +130,9 @@ class NewtonADMM(ByValue, QPMethod):
 
     def _effort(self, qp: ScaledQP) -> _Effort:
         if self.finish and qp.solver.factors_cheaply:
-            return _Effort(epochs=1, blocks=1, anderson=bool(self.anderson))
-        return _Effort(20 if qp.solver.iterative else 2, 2, self.anderson is not False)
+            return _Effort(epochs=1, blocks=1, anderson=bool(self.anderson), spread=0.1)
+        epochs = 20 if qp.solver.iterative else 2
+        return _Effort(epochs, blocks=2, anderson=self.anderson is not False, spread=0.3)
 
     def _plan(self, qp: ScaledQP, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
@@ -140,7 +142,7 @@ class NewtonADMM(ByValue, QPMethod):
             new = old._replace(phase=old.home, age=old.age + 1)
             return state._replace(penalties=learned, schedule=new)
         new = schedule.advance(old, state.progress, *state.counts)
-        spreads = [_SPREAD * size for size in state.sizes]
+        spreads = [self._effort(qp).spread * size for size in state.sizes]
         entering = (old.home == ADMM) & (new.home == BARRIER)
         interior = when(
             entering, lambda _: barrier.enter(qp, *state.admm, *spreads), state.interior

@@ -24,6 +24,8 @@ class Point(NamedTuple):
     """The paper's relative KKT residual."""
     error: Array
     """The largest of `residual` and the tests that do not depend on the user's units."""
+    misfit: Array
+    """The part of `error` that is not the gap: the errors of feasibility and of stationarity."""
     primal: Any
     dual: Any
 
@@ -65,8 +67,8 @@ def assess(problem: QP, units: Scaling, x: Array, y: Array, tol: Array) -> Point
     _, support = fold([y], [support_terms(problem, y)])
     gap, level = jnp.abs(2 * half + linear + support), _larger(half + linear, half + support)
 
-    residual = _larger(violation / (1 + _larger(row_size, size)), slope / (1 + force))
-    residual = _larger(residual, gap / (1 + level))
+    misfit = _larger(violation / (1 + _larger(row_size, size)), slope / (1 + force))
+    residual = _larger(misfit, gap / (1 + level))
     primal, dual = even_violation / (1 + even_size), even_slope / (1 + even_force)
     # What `x` gains by violating rows can cancel the rest of the gap, so it is tested apart too.
     even_gap = _larger(gap, borrowed) / (jnp.minimum(1 / units.cost, 1) + level)
@@ -78,7 +80,8 @@ def assess(problem: QP, units: Scaling, x: Array, y: Array, tol: Array) -> Point
         return fold([jnp.maximum(excess - rounding, 0) / own_size])[0]
 
     own = when((error <= 100 * tol) & (own > tol), beyond_rounding, own)
-    return Point(x, y, half + linear, residual, _larger(error, own), primal, dual)
+    misfit = _larger(misfit, _larger(own, dual))
+    return Point(x, y, half + linear, residual, _larger(error, own), misfit, primal, dual)
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -20,7 +20,7 @@ from osop_jax.problems.qp.data import QP, find_fault, is_convex, stack_bounds
 from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibrate
 from osop_jax.solution import QPSolution, Solution, Status
 
-_ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
+_ACCEPTABLE = 10  # In float32, a stalled solve's gap may miss the default tolerance by this factor.
 
 
 class Kept(NamedTuple):
@@ -108,7 +108,7 @@ class QPTask(DifferentiableTask):
         sizes = certificates.yardstick(problem, units)
         context = _Context(qp, problem.lower, problem.upper, sizes, is_convex(qp.solver))
         inf = jnp.full((), jnp.inf, x.dtype)
-        first = _State(state, (x, y), kkt.Point(x, y, inf, inf, inf, None, None), (x, y))
+        first = _State(state, (x, y), kkt.Point(x, y, inf, inf, inf, inf, None, None), (x, y))
         return Start(context, first, (x, y), find_fault(problem, self.Q))
 
     def step(
@@ -143,7 +143,7 @@ class QPTask(DifferentiableTask):
             status=jnp.where(context.convex, status, int(Status.NON_CONVEX)),
             iterations=moves.astype(jnp.int32),
             evaluations=inner.evaluations - jnp.where(moves, state.method.evaluations, 0),
-            acceptable=shown.error <= _ACCEPTABLE * tol,
+            acceptable=(shown.error <= _ACCEPTABLE * tol) & (shown.misfit <= tol),
             merit=shown.error,
             x=shown.x,
             preconditioner=self.method.preconditioner(inner),
