@@ -55,7 +55,7 @@ MILDER = {
 }
 PARTS = {
     "ours, no learning": methods.os_newton_admm(learning=False),
-    "ours, no Anderson": methods.os_newton_admm(anderson=False),
+    "ours, always Anderson": methods.os_newton_admm(anderson=True),
     "ours, no finish": methods.os_newton_admm(finish=False),
     "ours, no finish or learning": methods.os_newton_admm(finish=False, learning=False),
     "ours, no finish or Anderson": methods.os_newton_admm(finish=False, anderson=False),

@@ -1,6 +1,7 @@
 """The convergence of the paper's eight methods on its control and portfolio programs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,7 +25,7 @@ _STYLES = {
     OURS: "k.-",
 }
 # Curves often coincide, so each family is drawn thinner than the one beneath it.
-_WIDTHS = {"C0": 4.0, "C2": 2.2}
+_LOOKS: dict[str, dict[str, Any]] = {"C0": {"lw": 4.0, "alpha": 0.35}, "C2": {"lw": 1.8}}
 _QUICK = [Instance(kind, QUICK[kind], k) for kind in ("control", "portfolio") for k in range(3)]
 _FULL = [
     *(Instance("control", (states, 10, 0.5)) for states in (10, 20, 50)),
@@ -42,8 +43,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for ax, instance in zip(panels.flat, _FULL if args.full else _QUICK, strict=True):
         for method, style in _STYLES.items():
             solves, residuals = runs.curve(instance, method)
-            heights, width = np.maximum(residuals[1:], 1e-12), _WIDTHS.get(style[:2], 1.0)
-            ax.loglog(solves[1:], heights, style, label=method, linewidth=width)
+            heights, look = np.maximum(residuals[1:], 1e-12), _LOOKS.get(style[:2], {"lw": 1})
+            ax.loglog(solves[1:], heights, style, label=method, **look)
         ax.set(title=instance.name, xlabel="linear solves", xlim=(10, None), ylim=(1e-9, 10))
         ax.grid(alpha=0.25)
     for ax in panels[:, 0]:

@@ -24,7 +24,8 @@ def find(folder: Path) -> list[File]:
 def run(runs: Runs, files: list[File], minutes: float) -> dict[tuple[str, str], Row]:
     """The runs that are stored or that end within the budget, by instance and method."""
     deadline, results = time.monotonic() + 60 * minutes, {}
-    for file, method in itertools.product(files, ADAPTIVE):
+    # The cheap runs of our default go first.
+    for file, method in sorted(itertools.product(files, ADAPTIVE), key=lambda run: run[1] != OURS):
         with contextlib.suppress(TimeoutError):
             results[file.name, method] = runs.counts(file, method, deadline - time.monotonic())
     return results

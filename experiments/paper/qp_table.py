@@ -20,10 +20,10 @@ def run_quick(runs: Runs) -> Results:
 
 
 def run_full(runs: Runs, minutes: float) -> Results:
-    """The counts on each instance of the grids that every method finished within the budget."""
+    """The counts on each instance of the grids whose runs are stored or end within the budget."""
     deadline, results = time.monotonic() + 60 * minutes, {}
-    with contextlib.suppress(TimeoutError):
-        for each in common.instances(full=True):
+    for each in common.instances(full=True):
+        with contextlib.suppress(TimeoutError):
             rows = {name: runs.counts(each, name, deadline - time.monotonic()) for name in ADAPTIVE}
             results[each] = rows
             jax.clear_caches()  # A process can hold only so many compiled programs.
