@@ -5,6 +5,7 @@ A solution is a root of an optimality condition `R(data, root) = 0`, so
 for reverse mode, and it calls itself, so it holds at every order. It never sees the iterations.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,8 @@ def _is_float(leaf: Any) -> bool:
 
 def _can_shield(node: Any) -> bool:
     """Masking a matrix would copy it for each member of a batch."""
-    return not _is_operator(node) and (jnp.ndim(node) <= 1 or jnp.size(node) <= _SMALL_ARRAY)
+    shape = getattr(node, "shape", ())
+    return not _is_operator(node) and (len(shape) <= 1 or math.prod(shape) <= _SMALL_ARRAY)
 
 
 def _shield(task: DifferentiableTask, usable: Array) -> DifferentiableTask:

@@ -12,6 +12,9 @@ from osop_jax._closure import Keyed, by_content
 from osop_jax._pytree import ByValue, pytree, select, static
 from osop_jax._settings import number
 
+# AdaGrad never forgets, so one wild probe would otherwise end all learning.
+_LARGEST_GRADIENT = 100.0
+
 
 @pytree
 class Learned:
@@ -42,10 +45,12 @@ class Learner(ByValue):
         Args:
             value: The feedback itself, for optimisers that ask for it.
             unit: A factor that frees the gradient of the data's scale. Only the default AdaGrad
-                sees it, where it matters for nothing but the size of ε.
+                sees it, for the sake of its ε and its clipping.
         """
         usable = usable & all_finite(gradient)
-        gradient = jnp.where(usable, gradient * (unit if self.optimizer is None else 1), 0)
+        if self.optimizer is None:
+            gradient = jnp.clip(gradient * unit, -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
+        gradient = jnp.where(usable, gradient, 0)
         change, state = self._transformation(gradient).update(
             gradient, learned.optimizer_state, learned.parameter, value=value, grad=gradient
         )

@@ -7,21 +7,23 @@ does not matter, and each model refines the last one's answer, which float32 nee
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from osop_jax import loop
 from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax._kernel import single_kernel
 from osop_jax._pytree import pytree
 from osop_jax.functions.base import Function
-from osop_jax.linalg import Operator, largest_eigenvalue
+from osop_jax.linalg.operators import Operator, probe_vectors
 from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.options import Options
 from osop_jax.solution import Status
 from osop_jax.splittings.composite import ForwardBackward, Splitting
 from osop_jax.splittings.step_size import STEP_FRACTION
 
-_LANCZOS_STEPS = 8
+# A rough estimate of L will do, since the guard catches a step that is too long.
+_POWER_STEPS = 6
+_MARGIN = 1.3
 
 
 @pytree
@@ -58,8 +60,11 @@ class ProductModel(GramModel):
         return self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
 
     def splitting(self, g: Function) -> Splitting:
-        size, dtype = self.slope.size, self.slope.dtype
-        estimate = largest_eigenvalue(self.product, size, dtype, _LANCZOS_STEPS)
+        def power_step(_: Array, v: Array) -> Array:
+            return self.product(divide(v, jnp.linalg.norm(v)))
+
+        start = probe_vectors(1, self.slope.size, self.slope.dtype)[0]
+        estimate = _MARGIN * jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
         return ForwardBackward(self, g, STEP_FRACTION / jnp.maximum(estimate, 1), "secant")
 
 

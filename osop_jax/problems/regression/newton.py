@@ -42,7 +42,18 @@ def capacity(A: Operator) -> int:
     affordable = min(
         max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE), max(math.isqrt(by_time), 32)
     )
-    return min(n, affordable, MAX_WORKING_SET, max(3 * m // 2 + 8, 32))
+    return min(n, affordable, MAX_WORKING_SET, _ample(m))
+
+
+def _ample(rows: int) -> int:
+    """Without a ridge, some solution has no more non-zeros than there are rows."""
+    return max(3 * rows // 2 + 8, 32)
+
+
+def always_fits(objective: Objective) -> bool:
+    """Whether the working set is enough, whatever the penalty. Then nothing else is compiled."""
+    (m, n), size = objective.loss.A.shape, capacity(objective.loss.A)
+    return size == n or (size == _ample(m) and not objective.has_ridge)
 
 
 def fixed_gram(objective: Objective) -> Array | None:
@@ -97,9 +108,9 @@ def newton_step(
         return by_gram(None, gram(loss.A, weights), effort)
     if size == 0:
         return by_products()
-    if size == n:
+    if always_fits(objective):
         return by_working_set()
-    fits = jnp.sum(_in_use(objective, fit)) <= size - size // 16 - 1
+    fits = _leaves_room(jnp.sum(_in_use(objective, fit)), size)
     idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
     return when(~fits, by_products, when(fits, by_working_set, idle))
 
@@ -108,15 +119,24 @@ def _in_use(objective: Objective, fit: Fit) -> Array:
     return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
 
 
+def _leaves_room(support: Array, size: int) -> Array:
+    return support < size - size // 16
+
+
 def _working_set(
     objective: Objective, fit: Fit, squares: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """The support and the features nearest to it, their count, and whether no violator is out."""
+    """The support and the features nearest to it, their count, and whether no violator is out.
+
+    A support that leaves no room competes for places, by how far each feature is from optimal.
+    """
     in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
-    score = divide(excess, jnp.sqrt(squares * fit.value), -jnp.inf)
-    # XLA's top_k is many times faster in float32 on the CPU.
-    indices = lax.top_k(jnp.where(in_use, jnp.inf, score).astype(jnp.float32), size)[1]
     support, violators = jnp.sum(in_use), jnp.sum(~in_use & (excess > 0))
+    error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
+    score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
+    score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
+    # XLA's top_k is many times faster in float32 on the CPU.
+    indices = lax.top_k(score.astype(jnp.float32), size)[1]
     wanted = support + jnp.minimum(violators + 4, jnp.maximum(support, _LEAST_GROWTH))
     count = jnp.minimum(32 * 2 ** jnp.sum(wanted > 32 * 2 ** jnp.arange(4)), size)
     indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)

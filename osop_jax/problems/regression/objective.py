@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
 from osop_jax._arrays import divide
-from osop_jax._pytree import pytree
+from osop_jax._pytree import pytree, static
 from osop_jax.functions.smooth import LinearLoss, Logistic
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
@@ -38,6 +38,7 @@ class Objective:
     loss: LinearLoss
     tau: Array
     l2: Array
+    has_ridge: bool = static()
 
     def value(self, w: Array, z: Array) -> Array:
         return self.loss.weights @ self.loss.loss(z) + self.penalty(w)
@@ -60,7 +61,10 @@ class Objective:
         excess = jnp.max(divide(jnp.abs(gradient), self.tau), initial=1)
         share, ridge = 1 / excess, jnp.sum(self.l2 * w**2)
         gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
-        gap += jnp.sum(jnp.where(penalised, self.tau * jnp.abs(w) + share * gradient * w, 0))
+        # The excess over `tau` is a surcharge. Without it, a coefficient that falls short of its
+        # optimum would show only at second order, and pass with half the digits.
+        slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
+        gap += jnp.sum(jnp.where(penalised, share * gradient * w + slack, 0))
 
         now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
         slope = jnp.sqrt(jnp.maximum(now + ridge, _EXACT_FIT**2 * first))

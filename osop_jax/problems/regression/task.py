@@ -18,7 +18,13 @@ from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.composite import PATIENCE, resume, save
 from osop_jax.problems.regression.model import Step
-from osop_jax.problems.regression.newton import damped, fixed_gram, newton_step
+from osop_jax.problems.regression.newton import (
+    always_fits,
+    capacity,
+    damped,
+    fixed_gram,
+    newton_step,
+)
 from osop_jax.problems.regression.objective import Fit, Objective
 from osop_jax.solution import Fault, RegressionSolution, Status
 from osop_jax.splittings.composite import Splitting
@@ -116,7 +122,9 @@ class Regression(DifferentiableTask):
             for penalty in (self.tau, jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
         )
         A = self.A if shift is None else WithIntercept(self.A, shift)
-        return Objective(self.loss(A, target.astype(A.dtype), weights), tau, l2)
+        return Objective(
+            self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
+        )
 
     def report(
         self, fit: Fit, tol: Array, iterations: Any, evaluations: Any, **extras: Any
@@ -211,6 +219,9 @@ class TunedRegression(Regression):
         return isinstance(self.A, Dense | Sparse) and count_entries(self.A) <= _BRIEF_ENTRIES
 
     def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
+        objective = self.objective(prepared.shift, prepared.target)
+        if always_fits(objective):  # A start too dense for the working set is worse than none.
+            w = jnp.where(jnp.sum(w != 0) > 2 * capacity(objective.loss.A), 0, w)
         learned = self.method.remember(w).learned
         learned = saved if same_layout(saved, learned) else learned
         infinity = jnp.full((), jnp.inf, w.dtype)

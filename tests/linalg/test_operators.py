@@ -1,0 +1,84 @@
+"""Each kind of matrix, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.experimental.sparse import BCOO, BCSR
+
+import osop_jax as osop
+from osop_jax.linalg import as_operator, squared_norm
+from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.semidefinite import solve_semidefinite
+
+RNG = np.random.default_rng(5)
+A = RNG.normal(size=(9, 6)) * (RNG.random((9, 6)) < 0.5)
+
+
+def with_repeats(A):
+    rows, cols = np.nonzero(A)
+    halves = np.tile(A[rows, cols] / 2, 2), (np.tile(rows, 2), np.tile(cols, 2))
+    return scipy.sparse.coo_array(halves, A.shape)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        np.ndarray.tolist,
+        jnp.asarray,
+        scipy.sparse.csc_matrix,
+        with_repeats,
+        lambda A: BCOO.fromdense(A, nse=50),
+        BCSR.fromdense,
+        osop.sparse,
+        lambda A: osop.linear_operator(lambda x: A @ x, A.shape),
+    ],
+)
+def test_products(form):
+    operator, x, y = as_operator(form(A), "A"), RNG.normal(size=6), RNG.normal(size=(9, 2))
+    found = jax.jit(lambda M: (M.mv(x), M.rmv(y), M.to_dense(), squared_norm(M)))(operator)
+    for ours, expected in zip(found, (A @ x, A.T @ y, A, np.linalg.norm(A, 2) ** 2), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
+_squared_norm = jax.jit(squared_norm)
+
+
+@given(st.integers(0, 10**6), st.floats(0, 4))
+def test_norm_estimate_keeps_the_step_safe(seed, decades):
+    M = np.random.default_rng(seed).normal(size=(120, 80)) * np.logspace(0, -decades, 80)
+    assert 0.99 < _squared_norm(as_operator(M, "M")) / np.linalg.norm(M, 2) ** 2 < 1.2
+
+
+@pytest.mark.parametrize("density", [0.03, 0.5], ids=["pairs", "blocks"])
+@pytest.mark.parametrize("centred", [False, True])
+def test_sparse_gram(density, centred):
+    M, weights = scipy.sparse.random_array((4000, 90), density=density, rng=0), RNG.random(4000)
+    operator, dense = as_operator(M, "M"), M.toarray()
+    if centred:
+        operator = WithIntercept(operator, dense.mean(0))
+        dense = np.c_[dense - dense.mean(0), np.ones(4000)]
+    indices = np.append(RNG.permutation(dense.shape[1])[:59], [dense.shape[1] - 1, 999])
+    indices = np.array(list(dict.fromkeys(indices)))
+    chosen = np.c_[dense[:, indices[:-1]], np.zeros(4000)]
+    np.testing.assert_allclose(
+        jax.jit(gram)(operator, weights), dense.T * weights @ dense, atol=1e-9
+    )
+    found = jax.jit(gram)(operator, weights, indices)
+    np.testing.assert_allclose(found, chosen.T * weights @ chosen, atol=1e-9)
+
+
+def test_linear_solve_that_fails_gives_nan():
+    M = np.linalg.qr(RNG.normal(size=(600, 600)))[0]
+    indefinite = M * np.linspace(-1, 1, 600) @ M.T + np.triu(np.ones((600, 600)))
+    solve = jax.jit(lambda S: solve_semidefinite(S.dot, jnp.ones(600), jnp.ones(600, bool)))
+    assert np.isnan(solve(indefinite)).all()
+    np.testing.assert_allclose(solve(2 * np.eye(600)), 0.5)
+
+
+def test_sparse_needs_a_known_pattern():
+    with pytest.raises(TypeError, match="with_values"):
+        jax.jit(osop.sparse)(A)

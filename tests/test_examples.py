@@ -1,0 +1,24 @@
+"""The examples learn what they set out to, in JAX's default precision."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def test_tuned_tau_is_as_good_as_a_grid_search(float32):
+    example = runpy.run_path(EXAMPLES / "tune_tau.py")
+    losses = jax.vmap(example["validation_loss"])(
+        np.append(np.linspace(0, 5, 40), example["tune"]())
+    )
+    assert losses[-1] <= 1.01 * losses[:-1].min()
+
+
+def test_training_recovers_the_cap_of_a_qp_layer(float32):
+    parameters, loss = runpy.run_path(EXAMPLES / "qp_layer.py")["train"]()
+    assert loss < 1e-6
+    assert parameters["cap"] == pytest.approx(0.6, abs=1e-2)
