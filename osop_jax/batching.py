@@ -68,8 +68,8 @@ def staged_while_loop(
             members = _choose(both[0], chunk)
             mine = jax.tree.map(lambda m, v: _take(v, members) if m else v, mapped[0], fixed)
             new = jax.vmap(step, axes)(mine, jax.tree.map(lambda v: _take(v, members), both[1]))
-            new = jax.vmap(stage, axes)(mine, new), new
-            return jax.tree.map(lambda whole, part: _put(whole, members, part), both, new)
+            parts = jax.vmap(stage, axes)(mine, new), new
+            return jax.tree.map(lambda whole, part: _put(whole, members, part), both, parts)
 
         start = jax.vmap(stage, axes)(fixed, carry), carry
         return lax.while_loop(lambda both: jnp.any(both[0] >= 0), step_chunk, start)[1], every

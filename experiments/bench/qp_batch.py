@@ -53,7 +53,7 @@ def _qpax(member: Batch, tol: Any) -> tuple[Any, Any]:
 def _jaxopt(member: Batch, tol: Any) -> tuple[Any, Any]:
     import jaxopt
 
-    solver = jaxopt.OSQP(tol=tol, eq_qp_solve="lu", maxiter=10_000)
+    solver = jaxopt.OSQP(tol=tol)
     found = solver.run(params_obj=member[:2], params_ineq=member[2:]).params
     return found.primal, found.dual_ineq
 
@@ -79,16 +79,16 @@ def _measure(name: str, batch: Batch) -> harness.Row:
         solve = _osqp_loop(batch)
     else:
         solve = functools.partial(jax.jit(jax.vmap(_MAPPED[name], (0, None))), batch)
-    tol, compiling = ACCURACY, harness.timed(lambda: solve(1e-2), repeats=1).compile
+    tol, compiling = ACCURACY, harness.timed(lambda: solve(0.1), repeats=1).compile
     if name != OURS:
         found = harness.loosest_tolerance(
             lambda tol: jax.block_until_ready(solve(tol)),
             lambda found: solved(found) == len(members),
             qp_peers.TOLERANCES[:8],
-            give_up_after=10,
+            give_up_after=5,
         )
         tol = found or ACCURACY
-    timing = harness.timed(lambda: solve(tol), repeats=10)
+    timing = harness.timed(lambda: solve(tol), repeats=10, budget=1)
     counts = {"solved": solved(timing.result), "tolerance": tol}
     return {"seconds": timing.warm, "compile": compiling} | counts
 

@@ -72,6 +72,8 @@ def test_the_automatic_choice():
 
     assert choice(np.eye(500)) == choice(sp.eye_array(10)) == "dense"
     assert choice(sp.eye_array(500)) == "sparse"
+    no_Q = as_operator(sp.csr_array((200, 200)), "Q")
+    assert choose_solver("auto", no_Q, as_operator(np.ones((5, 200)), "A")) == "dense"
     operator = osop.linear_operator(lambda x: x, (500, 500))
     assert choice(operator) == "cg"
     with pytest.raises(ValueError, match="needs entries"):

@@ -13,6 +13,7 @@ _NAMES = ("auto", "dense", "sparse", "cg")
 # Limits on the number of entries of Q and A together.
 _SMALL_SPARSE = 2**12
 _SMALL_MATRIX_FREE = 2**16
+_SMALL_LINEAR = 2**18  # With no Q and a wide, dense A.
 _MOST_DENSE = 2**28
 _MOST_FACTORED = 2 * 10**7
 
@@ -35,10 +36,10 @@ def choose_solver(name: str, Q: Operator, A: Operator) -> str:
         return name
     if not explicit:
         return "dense" if full <= _SMALL_MATRIX_FREE else "cg"
-    if full <= max(_SMALL_SPARSE, 3 * dense):
+    sparse = sum(M.values.size for M in (Q, A) if isinstance(M, Sparse))
+    if full <= max(_SMALL_SPARSE if sparse else _SMALL_LINEAR, 3 * dense):
         return "dense"
-    stored = dense + sum(M.values.size for M in (Q, A) if isinstance(M, Sparse))
-    return "sparse" if stored <= _MOST_FACTORED else "cg"
+    return "sparse" if dense + sparse <= _MOST_FACTORED else "cg"
 
 
 def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:

@@ -12,10 +12,16 @@ from osop_jax.linalg.solvers.base import KKTSolver
 _SMALL = 100
 
 
-def _cholesky(matrix: Array, shift: Array, inflation: float = 1) -> Array:
+def shifted(matrix: Array, shift: Array, *, jitter: bool = False) -> Array:
+    """`matrix + diag(shift)`. A `jitter` of a few roundings keeps a singular one factorable."""
+    inflation = 1 + 8 * epsilon(shift) * jitter
+    on_diagonal = jnp.arange(shift.size) == jnp.arange(shift.size)[:, None]
+    return jnp.where(on_diagonal, inflation * matrix + shift, matrix)
+
+
+def _cholesky(matrix: Array) -> Array:
     """The lower factor. The transpose costs nothing, and spares a copy into column-major order."""
-    shifted = jnp.where(jnp.eye(shift.size, dtype=bool), inflation * matrix + shift, matrix)
-    return lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 @pytree
@@ -36,8 +42,7 @@ class DenseSolver(KKTSolver):
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
         A = self.A.matrix
         condensed = self.Q.matrix + lax.optimization_barrier(A.T * weights) @ A
-        # A few rounding errors on the diagonal keep a singular matrix from breaking down.
-        return _cholesky(condensed, shift, 1 + 8 * epsilon(shift)), weights
+        return _cholesky(shifted(condensed, shift, jitter=True)), weights
 
     def solve(
         self, factor: tuple[Array, Array], r: Array, t: Array, guess: Array | None = None
@@ -50,4 +55,4 @@ class DenseSolver(KKTSolver):
         return cho_solve((triangle, True), b)
 
     def is_definite(self, shift: Array) -> Array:
-        return all_finite(jnp.diagonal(_cholesky(self.Q.matrix, shift)))
+        return all_finite(jnp.diagonal(_cholesky(shifted(self.Q.matrix, shift))))

@@ -38,7 +38,8 @@ class _Symmetric(_Wrapped):
     def mv(self, x: Array) -> Array:
         return (self.base.mv(x) + self.base.rmv(x)) / 2
 
-    rmv = mv
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
 
 
 def symmetric_part(Q: Operator) -> Operator:

@@ -66,4 +66,5 @@ class IterativeSolver(KKTSolver):
             return k + 1, new, new + (new @ new) / (r @ r) * d, d @ image > 0
 
         start = probe_vectors(1, shift.size, shift.dtype)[0]
-        return lax.while_loop(unfinished, step, (jnp.int32(0), start, start, jnp.bool_(True)))[3]
+        carry: tuple[Array, ...] = jnp.int32(0), start, start, jnp.bool_(True)
+        return lax.while_loop(unfinished, step, carry)[3]

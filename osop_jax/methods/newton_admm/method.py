@@ -123,7 +123,9 @@ class NewtonADMM(ByValue, QPMethod):
         in_admm, rho = state.schedule.phase == ADMM, penalties.rho(qp, state.penalties)
         if not self.finish:
             return _record(*self._epoch(qp, qp.factor(0, rho), rho, state))
-        factor = qp.factor(*select(in_admm, (0, rho), _newton_matrix(qp, state)))
+        factor = qp.factor(
+            *select(in_admm, (jnp.zeros((), rho.dtype), rho), _newton_matrix(qp, state))
+        )
         found = state, Outcome(state.x, state.y, state.sides, state.evaluations)
         found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
         return _record(*when(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found))

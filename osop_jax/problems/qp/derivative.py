@@ -82,7 +82,7 @@ def _minimal_residual(product: Product, precondition: Product, b: Array, limit: 
         return k + 1, idle, v + length * direction, residual - length * image, *memory
 
     empty = jnp.zeros((_DEPTH, b.size), b.dtype)
-    start = jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, empty, empty
+    start: tuple[Array, ...] = jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, empty, empty
     return lax.while_loop(unfinished, step, start)[2]
 
 
@@ -138,7 +138,7 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
         b = join(cost * columns * rhs[:n], stacked * rhs[n:])
         size = max_abs(b)
         b = divide(b, size)
-        start = jnp.int32(0), jnp.ones_like(size), b, b
+        start: tuple[Array, ...] = jnp.int32(0), jnp.ones_like(size), b, b
         _, error, v, _ = lax.while_loop(unsettled, attempt, start)
         singular = ~(error <= eps**0.4)
         v = size * when(

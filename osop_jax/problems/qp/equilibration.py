@@ -53,8 +53,9 @@ def _ruiz(problem: QP, passes: int, columns: Array) -> tuple[Array, Array, Array
         )
 
     rows, zero = jnp.zeros(problem.A.shape[0], columns.dtype), jnp.zeros((), columns.dtype)
-    start = jnp.int32(0), jnp.bool_(True), columns, rows, zero
-    return lax.while_loop(lambda carry: carry[1], sweep, start)[2:]  # type: ignore[return-value]
+    start: tuple[Array, ...] = jnp.int32(0), jnp.bool_(True), columns, rows, zero
+    _, _, columns, rows, curvature = lax.while_loop(lambda carry: carry[1], sweep, start)
+    return columns, rows, curvature
 
 
 def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
