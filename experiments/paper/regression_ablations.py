@@ -5,19 +5,20 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import optax
 from matplotlib.figure import Figure
 
 from experiments.bench.harness import Row, markdown_table, report
 from experiments.datasets import Dataset
 from experiments.paper import regression_study as common
-from experiments.paper.regression_runs import Problem, is_small
+from experiments.paper.regression_runs import Problem
 from experiments.paper.regression_study import OURS, RATES, Study, Variant
 from osop_jax import methods, scaling
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 
 _MEASURE = "residual"
-_DENSE_FEATURES = 64
+_SHAPE = (1024, 64)  # Each variant is tuned, so only sets that fit in this are used.
 
 
 def _shaped(shape: scaling.Preconditioner) -> Variant:
@@ -113,24 +114,21 @@ def save_figure(study: Study, panels: dict[str, Results]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = common.parse(__doc__, argv)
-    small = [data for data in common.load(args.data)[0] if is_small(data)]
-    narrow = [data for data in small if data.A.shape[1] <= _DENSE_FEATURES]
-    if not narrow:
+    sets = [data for data in common.load(args.data)[0] if np.less_equal(data.A.shape, _SHAPE).all()]
+    if not sets:
         raise SystemExit(f"{args.data} holds none of the paper's small sets, such as heart.")
     study = Study("regression_ablations", args)
     panels = {
-        f"OS-FBS on {len(narrow)} sets": run(study, narrow, OS_FBS) | oracle(study, narrow),
-        f"os_lbfgs on {len(small)} sets": run(study, small, OS_LBFGS),
+        "OS-FBS": run(study, sets, OS_FBS) | oracle(study, sets),
+        "os_lbfgs": run(study, sets, OS_LBFGS),
     }
     save_figure(study, panels)
     report(
         study.path(".md"),
         "Evaluations of T to cut the residual by 1e-6: the geometric mean (and the failures, each "
         f"counted as {study.cap:,}).",
-        *(
-            f"{title}: {', '.join(data.name for data in sets)}.\n\n{table(study, results)}"
-            for (title, results), sets in zip(panels.items(), (narrow, small), strict=True)
-        ),
+        f"{len(sets)} sets: {', '.join(data.name for data in sets)}.",
+        *(table(study, results) for results in panels.values()),
     )
 
 
