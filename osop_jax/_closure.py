@@ -43,7 +43,7 @@ def by_content(value: Any) -> Keyed:
 
 def _fingerprint(value: Any, depth: int) -> Hashable:
     if value is None or isinstance(value, bool | int | float | str | np.generic):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if depth and isinstance(value, tuple | list):
         return type(value), *(_fingerprint(item, depth - 1) for item in value)
     if depth and isinstance(value, dict):

@@ -109,7 +109,8 @@ def _fits(jaxpr: core.Jaxpr) -> bool:
 
 def _inner_programs(jaxpr: core.Jaxpr) -> list[core.Jaxpr]:
     options = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
-    return [getattr(v, "jaxpr", v) for v in options if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+    unwrapped = (v.jaxpr if isinstance(v, core.ClosedJaxpr) else v for v in options)
+    return [v for v in unwrapped if isinstance(v, core.Jaxpr)]
 
 
 def _is_supported(equation: core.JaxprEqn) -> bool:

@@ -27,7 +27,7 @@ def on_any_mesh(solve: Callable[..., T], *data: Any) -> T:
 
     def with_arrays(arrays: list[Any]) -> T:
         merged = (old if new is None else new for old, new in zip(leaves, arrays, strict=True))
-        return solve(*structure.unflatten(merged))
+        return solve(*jax.tree.unflatten(structure, merged))
 
     automatic = jax.sharding.auto_axes(
         with_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec()

@@ -114,6 +114,8 @@ def moving_part(
 
     def rebuild(values: list[Any]) -> Any:
         replaced = dict(zip(moving, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
 
     return rebuild, [leaves[i] for i in moving], [dots[i] for i in moving]

@@ -88,6 +88,6 @@ def conjugate_gradients(
         return jnp.where(curvature > 0, k + 1, max_iter), x + alpha * d, r - alpha * image, d, rz
 
     max_iter = jnp.asarray(max_iter, jnp.int32)
-    carry = jnp.int32(0), x, r, jnp.zeros_like(b), jnp.zeros((), b.dtype)
+    carry: tuple[Array, ...] = jnp.int32(0), x, r, jnp.zeros_like(b), jnp.zeros((), b.dtype)
     _, x, r, _, _ = lax.while_loop(unfinished, step, carry)
     return scale * x, jnp.vdot(r, r) <= target

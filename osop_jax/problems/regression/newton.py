@@ -167,9 +167,8 @@ def _solve_on(
         return whole.at[indices].set(part, mode="drop") if by_feature else part
 
     memory = dataclasses.replace(method.remember(scale), learned=jax.tree.map(pick, learned))
-    step = solve_model(
-        method, memory, model, *map(pick, (fit.w, objective.tau, fit.unit)), scale, effort
-    )
+    w, tau, unit = pick(fit.w), pick(objective.tau), pick(fit.unit)
+    step = solve_model(method, memory, model, w, tau, unit, scale, effort)
     learned = jax.tree.map(put, learned, step.memory.learned)
     return dataclasses.replace(step, w=put(fit.w, step.w), memory=learned)
 
