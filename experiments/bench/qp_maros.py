@@ -20,6 +20,7 @@ from osop_jax.io import QuadraticProgram, read
 LIMIT = 10.0
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "maros_meszaros"
 _MOST_UNKNOWNS = 25_000
+_TINY = 100
 _LONG = 0.5  # A solve of this many seconds is timed once.
 
 
@@ -51,12 +52,14 @@ def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
         osop.linalg.solvers.clear_factor_cache()  # Ordering the matrix counts in every run.
         return solve(**limits)
 
+    # A tiny problem needs no limit, and one would make it compile a second program.
+    limits = {"time_limit": LIMIT} if file.q.size > _TINY else {}
     jax.clear_caches()
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=osop.SolveWarning):
         jax.block_until_ready(solve(max_iter=0))
         compiled = time.perf_counter()
-        solution = jax.block_until_ready(from_scratch(time_limit=LIMIT))
+        solution = jax.block_until_ready(from_scratch(**limits))
         seconds = time.perf_counter() - compiled
         if seconds < _LONG:
             seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
