@@ -65,6 +65,8 @@ def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_r
 def test_classification_agrees_with_scikit_learn(container, weights, intercept, labels):
     shared = {"fit_intercept": intercept, "class_weight": "balanced" if intercept else None}
     ours = SparseLogisticRegression(0.02, **shared).fit(container(X), labels, weights)
+    # SAGA's step size ignores the weights, so it needs them small. Only their ratios matter.
+    weights = None if weights is None else weights / 8
     C = 1 / (0.02 * (60 if weights is None else weights.sum()))
     theirs = linear_model.LogisticRegression(
         C=C, l1_ratio=1, solver="saga", random_state=0, **shared, **EXACT
