@@ -24,7 +24,7 @@ def to_json(fields: dict[str, Any]) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         finite = np.isfinite(value)
-        return (value if finite.all() else np.where(finite, value.astype(object), None)).tolist()
+        return (value if finite.all() else np.where(finite, value, np.array(None))).tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

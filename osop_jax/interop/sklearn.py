@@ -293,7 +293,7 @@ def _check_weights(sample_weight: Any, count: int) -> np.ndarray | None:
 
 def _start(x: np.ndarray, intercept: float) -> RegressionSolution:
     """An `init`. Only a Solution can carry an intercept."""
-    blank: dict[str, Any] = {field.name: None for field in dataclasses.fields(RegressionSolution)}
+    blank: Any = {field.name: None for field in dataclasses.fields(RegressionSolution)}
     return RegressionSolution(**blank | {"x": x, "intercept": intercept})
 
 
