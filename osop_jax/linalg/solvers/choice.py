@@ -10,6 +10,9 @@ from osop_jax.linalg.sparse_operator import Sparse
 
 _NAMES = ("auto", "dense", "sparse", "cg")
 
+LAPACK = "lapack"
+"""An internal name: "dense", without the one-kernel form for small problems."""
+
 # Limits on the number of entries of Q and A together.
 _SMALL_SPARSE = 2**12
 _SMALL_MATRIX_FREE = 2**16
@@ -44,8 +47,8 @@ def choose_solver(name: str, Q: Operator, A: Operator) -> str:
 
 def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:
     """The solver of that name for a symmetric `Q` and for `A`."""
-    name = choose_solver(name, Q, A)
-    if name == "dense":
-        solver = SmallSolver if is_small(A.shape) else DenseSolver
+    name = name if name == LAPACK else choose_solver(name, Q, A)
+    if name in ("dense", LAPACK):
+        solver = SmallSolver if name == "dense" and is_small(A.shape) else DenseSolver
         return solver(Dense(Q.to_dense()), Dense(A.to_dense()))
     return SparseSolver.of(Q, A) if name == "sparse" else IterativeSolver(Q, A)  # type: ignore[arg-type]

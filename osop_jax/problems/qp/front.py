@@ -7,9 +7,11 @@ import numpy as np
 
 from osop_jax import driver, methods
 from osop_jax._arrays import as_array, as_vector, float_dtype
+from osop_jax._compile import is_eager
 from osop_jax._pytree import is_traced
 from osop_jax.linalg import Operator, Sparse, as_operator
 from osop_jax.linalg.solvers import choose_solver
+from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.methods.qp import QPMethod
 from osop_jax.options import make_options
 from osop_jax.problems.qp.equilibration import PASSES
@@ -85,6 +87,9 @@ def solve_qp(
     options = make_options(dtype, tol, max_iter, history, verbose, **defaults)  # type: ignore[arg-type]
     solver = choose_solver(linear_solver, Q, A)
     few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
+    brief = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations
+    if brief and is_eager():  # One kernel compiles on one core, and saves little in a lone call.
+        solver = LAPACK
     task = QPTask(
         Q,
         q,
@@ -96,7 +101,7 @@ def solve_qp(
         method=chosen,
         linear_solver=solver,
         passes=_passes(equilibrate, chosen),
-        brief=solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations,
+        brief=brief,
     )
     return cast(QPSolution, driver.run(task, _guess(init, m, n, dtype), options, time_limit))
 
