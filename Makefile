@@ -19,6 +19,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(RUN) -m tools.api_reference --check
 
 experiments: $(VENV)/.has-sklearn $(VENV)/.has-plot
 	$(RUN) -m experiments.paper

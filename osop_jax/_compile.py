@@ -13,6 +13,8 @@ T = TypeVar("T")
 # These halve the time that XLA takes to compile a solver for the CPU, and do not slow it.
 _QUICK_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }

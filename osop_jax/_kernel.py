@@ -59,7 +59,7 @@ def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
     def call(*captures: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program.jaxpr, captures)
 
-    results = (_marked(call) if _fits(program.jaxpr) else call)(*program.consts)
+    results = (_marked(call) if fits(program.jaxpr) else call)(*program.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -103,8 +103,8 @@ def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     return kernel
 
 
-def _fits(jaxpr: core.Jaxpr) -> bool:
-    return all(map(_is_supported, jaxpr.eqns)) and all(map(_fits, _inner_programs(jaxpr)))
+def fits(jaxpr: core.Jaxpr) -> bool:
+    return all(map(_is_supported, jaxpr.eqns)) and all(map(fits, _inner_programs(jaxpr)))
 
 
 def _inner_programs(jaxpr: core.Jaxpr) -> list[core.Jaxpr]:

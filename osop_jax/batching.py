@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from osop_jax._kernel import _fits, kernels_available, single_kernel
+from osop_jax._kernel import fits, kernels_available, single_kernel
 from osop_jax._pytree import count_entries
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ def staged_while_loop(
         leaves = core.jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
-    if count_entries(fixed) <= _KERNEL_ENTRIES and kernels_available() and _fits(program.jaxpr):
+    if count_entries(fixed) <= _KERNEL_ENTRIES and kernels_available() and fits(program.jaxpr):
         return single_kernel(traced, fixed, carry)
     loop = custom_vmap(traced)
 

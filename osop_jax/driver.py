@@ -32,7 +32,8 @@ def run(
     """Solve the task, and warn if an eager solve fails."""
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
-    solution = on_any_mesh(functools.partial(_solve, time_limit), task, init, options)
+    solve = functools.partial(_solve, time_limit)
+    solution = on_any_mesh(solve, task, init, options)
     if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
         warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return solution
@@ -41,10 +42,11 @@ def run(
 def _solve(
     time_limit: float | None, task: implicit.DifferentiableTask, init: Any, options: Options
 ) -> Solution:
-    transformed = is_traced((task, init, options))
+    eager = is_eager()
+    transformed = not eager and is_traced((task, init, options))
     data, init, options = detach((task, init, options)) if transformed else (task, init, options)
     # Under `grad` alone the detached data is concrete, and so the solve is still eager.
-    staged = not is_eager() and is_traced((detach(0), data, init, options))
+    staged = not eager and is_traced((detach(0), data, init, options))
     if staged and time_limit is not None:
         raise ValueError(
             "`time_limit` works only in an eager call, since a compiled program has no clock. "

@@ -14,8 +14,7 @@ import numpy as np
 
 import osop_jax as osop
 from experiments import datasets
-from experiments.bench import harness
-from experiments.bench import qp_common as common
+from experiments.bench import common, harness
 
 UNITS = ("none", "rows", "columns")
 _CAP = 5000

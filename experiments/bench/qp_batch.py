@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import osop_jax as osop
-from experiments.bench import harness, qp_common, qp_peers
+from experiments.bench import common, harness, qp_peers
+from experiments.bench.common import OURS
 from experiments.bench.qp_checks import ACCURACY, kkt_residual
-from experiments.bench.qp_common import OURS
 from experiments.qp_generators import QP
 
 
@@ -104,15 +104,15 @@ def _measure_gradient(batch: Batch) -> harness.Row:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
-    parser = qp_common.parser(__doc__)
+    parser = common.parser(__doc__)
     parser.add_argument("--size", type=int, default=512, help="the number of problems")
     parser.add_argument("--solvers", nargs="+", default=_SOLVERS[1:], choices=_SOLVERS[1:])
     options = parser.parse_args(argv)
-    store, batch = qp_common.start("qp_batch", options), make_batch(options.size)
+    store, batch = common.start("qp_batch", options), make_batch(options.size)
     run = functools.partial(store.run, size=options.size)
     rows = [run(functools.partial(_measure, s, batch), solver=s) for s in [OURS, *options.solvers]]
     rows.insert(1, run(functools.partial(_measure_gradient, batch), solver=_GRADIENT))
-    table = qp_common.table(
+    table = common.table(
         [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows],
         solver="Solver",
         solved=f"Solved of {options.size}",
@@ -121,7 +121,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ratio=f"Over {OURS}",
         compile="Compile (s)",
     )
-    qp_common.report(store, table, peers=options.solvers)
+    common.report(store, table, peers=options.solvers)
 
 
 if __name__ == "__main__":

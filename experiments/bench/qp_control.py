@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 import osop_jax as osop
-from experiments.bench import harness, qp_common, qp_peers
+from experiments.bench import common, harness, qp_peers
+from experiments.bench.common import OURS
 from experiments.bench.qp_checks import ACCURACY, kkt_residual
-from experiments.bench.qp_common import OURS
 from experiments.qp_generators import QP, control_qp
 
 _SIZES = ((4, 10), (10, 10), (20, 20))  # States and horizon, with an input for every two states.
@@ -91,16 +91,16 @@ def _osqp(plant: Plant) -> harness.Row:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
-    parser = qp_common.parser(__doc__)
+    parser = common.parser(__doc__)
     parser.add_argument("--steps", type=int, default=200, help="the length of the simulation")
     options = parser.parse_args(argv)
-    store, rows = qp_common.start("qp_control", options), []
+    store, rows = common.start("qp_control", options), []
     for states, horizon in _SIZES:
         plant = Plant(states, horizon, options.steps)
         key = {"states": states, "horizon": horizon, "steps": options.steps}
         for solver, measure in ((OURS, _ours), ("osqp", _osqp)):
             rows.append(store.run(functools.partial(measure, plant), solver=solver, **key))
-    table = qp_common.table(
+    table = common.table(
         rows,
         states="States",
         horizon="Horizon",
@@ -111,7 +111,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         seconds="Seconds",
         compile="Compile (s)",
     )
-    qp_common.report(store, table, peers=["osqp"])
+    common.report(store, table, peers=["osqp"])
 
 
 if __name__ == "__main__":

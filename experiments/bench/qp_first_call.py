@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 import osop_jax as osop
-from experiments.bench import harness, qp_common
+from experiments.bench import common, harness
 from experiments.qp_generators import portfolio_qp, random_qp
 
 _CASES = {
@@ -36,15 +36,15 @@ def _in_new_process(case: str, jit: bool) -> harness.Row:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
-    store = qp_common.start("qp_first_call", qp_common.parser(__doc__).parse_args(argv))
+    store = common.start("qp_first_call", common.parser(__doc__).parse_args(argv))
     rows = [
         store.run(functools.partial(_in_new_process, case, call == "jit"), problem=case, call=call)
         for case in _CASES
         for call in ("eager", "jit")
     ]
     headings = {"problem": "Problem", "call": "Call", "solved": "Solved"}
-    table = qp_common.table(rows, **headings, first="First call (s)", warm="Later calls (s)")
-    qp_common.report(store, table)
+    table = common.table(rows, **headings, first="First call (s)", warm="Later calls (s)")
+    common.report(store, table)
 
 
 if __name__ == "__main__":

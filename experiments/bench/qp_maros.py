@@ -10,9 +10,9 @@ from pathlib import Path
 import jax
 
 import osop_jax as osop
-from experiments.bench import harness, qp_common
+from experiments.bench import common, harness
+from experiments.bench.common import OURS
 from experiments.bench.qp_checks import ACCURACY, kkt_residual
-from experiments.bench.qp_common import OURS
 from experiments.bench.qp_peers import PEERS, TOLERANCES, Answer
 from experiments.qp_generators import QP
 from osop_jax.io import QuadraticProgram, read
@@ -105,15 +105,15 @@ def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) 
         headings = {key: key.capitalize() for key in ("problem", "status", "iterations", "solves")}
         headings |= {"residual": "KKT residual", "error": "Off the published optimum"}
         parts += [f"False successes of {OURS}: {false}."]
-        parts += [qp_common.table(rows[OURS], **headings, compile="Compile (s)")]
-    qp_common.report(store, *parts, peers=[solver for solver in solvers if solver != OURS])
+        parts += [common.table(rows[OURS], **headings, compile="Compile (s)")]
+    common.report(store, *parts, peers=[solver for solver in solvers if solver != OURS])
     if any(solved for _, solved, _ in summary):
         harness.save_profile(times, store.path.with_suffix(".png"), title="Maros-Mészáros")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
-    parser = qp_common.parser(__doc__)
+    parser = common.parser(__doc__)
     parser.add_argument("--data", type=Path, default=DATA, help="the folder of .mat files")
     parser.add_argument("--large", action="store_true", help="the larger problems instead")
     parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="these problems")
@@ -124,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     optima = published(options.data, large=options.large)
     if unknown := set(options.only) - set(optima):
         parser.error(f"Not in this set of problems: {', '.join(sorted(unknown))}.")
-    store = qp_common.start("qp_maros_large" if options.large else "qp_maros", options)
+    store = common.start("qp_maros_large" if options.large else "qp_maros", options)
     names = options.only or list(optima)
     for name in names:
         file = read(options.data / f"{name}.mat")

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import osop_jax as osop
-from experiments.bench import harness, qp_common
+from experiments.bench import common, harness
 from experiments.bench.qp_batch import make_batch
 from experiments.qp_generators import control_qp
 from osop_jax.linalg.solvers import FACTORS
@@ -52,7 +52,7 @@ def _batch(size: int) -> harness.Row:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
-    store = qp_common.start("qp_scaling", qp_common.parser(__doc__).parse_args(argv))
+    store = common.start("qp_scaling", common.parser(__doc__).parse_args(argv))
     rows = []
     for kind, measure, base in (("sparse", _sparse, 500), ("batch", _batch, 512)):
         small, large = (
@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         growth = {f"{key}_growth": large[key] / small[key] for key in ("seconds", "megabytes")}
         rows += [small, large | growth]
-    table = qp_common.table(
+    table = common.table(
         rows,
         size="Size",
         solved="Solved",
@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         megabytes="Memory (MB)",
         megabytes_growth="Growth",
     )
-    qp_common.report(store, table)
+    common.report(store, table)
 
 
 if __name__ == "__main__":

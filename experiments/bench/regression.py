@@ -12,8 +12,7 @@ import numpy as np
 
 import osop_jax as osop
 from experiments import datasets
-from experiments.bench import harness
-from experiments.bench import qp_common as common
+from experiments.bench import common, harness
 from experiments.bench.harness import Row, Store
 from experiments.bench.regression_peers import PEERS, Solver, settings
 

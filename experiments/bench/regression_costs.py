@@ -16,8 +16,7 @@ import numpy as np
 import scipy.sparse
 
 import osop_jax as osop
-from experiments.bench import harness
-from experiments.bench import qp_common as common
+from experiments.bench import common, harness
 from experiments.bench.harness import Row
 
 # Rows, columns, and non-zeros a row (None if dense).

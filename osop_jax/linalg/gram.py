@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from osop_jax._pytree import pytree
 from osop_jax.linalg.operators import Operator
-from osop_jax.linalg.pairs import gram_by_pairs, slots_of, suits_pairs
+from osop_jax.linalg.scalar_loops import gram_by_pairs, slots_of, suits_pairs
 from osop_jax.linalg.sparse_operator import Sparse, take
 
 BLOCK_ENTRIES = 2**17

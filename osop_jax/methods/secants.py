@@ -52,7 +52,7 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
     curvature. The two-loop recursion starts from the diagonal `seed`, sized by the newest pair.
     """
     mask = jnp.broadcast_to(free, r.shape).astype(r.dtype)
-    s, y = mask * pairs.s, mask * pairs.y
+    s, y = pairs.s, pairs.y
     curvatures = (s * y) @ mask
     good = pairs.used & (curvatures > epsilon(r) * ((s * s) @ mask))
     rho = divide(1, jnp.where(good, curvatures, 0))
@@ -61,14 +61,14 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
         d, newest = carry
         alpha = entry(rho, slot) * (entry(s, slot) @ d)
         newest = jnp.where(entry(good, newest), newest, slot)
-        return (d - alpha * entry(y, slot), newest), alpha
+        return (d - alpha * mask * entry(y, slot), newest), alpha
 
     def newer(d: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         slot, alpha = row
-        return d + (alpha - entry(rho, slot) * (entry(y, slot) @ d)) * entry(s, slot), None
+        return d + (alpha - entry(rho, slot) * (entry(y, slot) @ d)) * mask * entry(s, slot), None
 
     slots = pairs.newest_first
-    (d, newest), alphas = lax.scan(older, (r, slots[0]), slots)
+    (d, newest), alphas = lax.scan(older, (mask * r, slots[0]), slots)
     stretch = entry(rho, newest) * (entry(y, newest) ** 2 @ (seed * mask))
     d = divide(seed * d, stretch, d)
     return jnp.where(free, lax.scan(newer, d, (slots, alphas), reverse=True)[0], r)

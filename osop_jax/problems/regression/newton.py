@@ -18,6 +18,7 @@ from osop_jax._pytree import when
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression.model import Effort, GramModel, ProductModel, Step, solve_model
 from osop_jax.problems.regression.objective import Fit, Objective
@@ -31,8 +32,9 @@ _MAX_MODEL_ITERATIONS = 1000
 def capacity(A: Operator) -> int:
     """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
     and takes no more than a quarter of the room of `A`."""
-    m, n = A.shape
-    stored = A.A if isinstance(A, WithIntercept) else A
+    (m, n), stored = A.shape, _stored(A)
+    if _gram_is_cheap(A):
+        return n
     if isinstance(stored, Dense):
         entries, by_time = m * n, 600 * n
     elif isinstance(stored, Sparse):
@@ -43,6 +45,16 @@ def capacity(A: Operator) -> int:
         max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE), max(math.isqrt(by_time), 32)
     )
     return min(n, affordable, MAX_WORKING_SET, _ample(m))
+
+
+def _stored(A: Operator) -> Operator:
+    return A.A if isinstance(A, WithIntercept) else A
+
+
+def _gram_is_cheap(A: Operator) -> bool:
+    """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
+    (m, n), stored = A.shape, _stored(A)
+    return isinstance(stored, Sparse) and n <= min(m, MAX_WORKING_SET) and suits_pairs(stored, n)
 
 
 def _ample(rows: int) -> int:
@@ -59,9 +71,8 @@ def always_fits(objective: Objective) -> bool:
 def fixed_gram(objective: Objective) -> Array | None:
     """The whole Hessian, if it never changes and is cheap. A batch or a path then shares it."""
     A = objective.loss.A
-    if isinstance(objective.loss, LeastSquares) and A.shape[1] <= min(
-        capacity(A), _ALWAYS_AFFORDABLE
-    ):
+    cheap = A.shape[1] <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
+    if isinstance(objective.loss, LeastSquares) and cheap:
         return gram(A, objective.loss.weights)
     return None
 
@@ -91,7 +102,8 @@ def newton_step(
         return solve(None, model, scale, dataclasses.replace(effort, reduction=3 * forcing))
 
     def by_gram(indices: Array | None, hessian: Array, effort: Effort) -> Step:
-        hessian = hessian + jnp.diag(_pick(objective.l2, indices))
+        if objective.has_ridge:
+            hessian = hessian + jnp.diag(_pick(objective.l2, indices))
         scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
         model = GramModel(scale * _pick(fit.gradient, indices), scale[:, None] * hessian * scale)
         return solve(indices, model, scale, effort)
@@ -137,7 +149,9 @@ def _working_set(
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
     # XLA's top_k is many times faster in float32 on the CPU.
     indices = lax.top_k(score.astype(jnp.float32), size)[1]
-    wanted = support + jnp.minimum(violators + 4, jnp.maximum(support, _LEAST_GROWTH))
+    wanted = support + jnp.minimum(
+        violators + 4, jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
+    )
     count = jnp.minimum(32 * 2 ** jnp.sum(wanted > 32 * 2 ** jnp.arange(4)), size)
     indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
     return indices, count, support + violators <= count

@@ -1,5 +1,6 @@
 """A regression as a task for the loop: its data, its two kinds of step, and its derivatives."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.base import CompositeMethod, State
@@ -218,6 +220,9 @@ class TunedRegression(Regression):
     def is_brief(self) -> bool:
         return isinstance(self.A, Dense | Sparse) and count_entries(self.A) <= _BRIEF_ENTRIES
 
+    def prepare(self) -> tuple[Prepared, Array]:
+        return Regression.prepare(self._streamed())
+
     def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
         objective = self.objective(prepared.shift, prepared.target)
         if always_fits(objective):  # A start too dense for the working set is worse than none.
@@ -232,7 +237,7 @@ class TunedRegression(Regression):
 
     def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
         prepared, (fit, learned) = context[0], state
-        objective = self.objective(prepared.shift, prepared.target)
+        objective = self._streamed().objective(prepared.shift, prepared.target)
 
         def improve(_: Step) -> Step:
             squares, whole_gram = prepared.squares, prepared.gram
@@ -251,6 +256,9 @@ class TunedRegression(Regression):
 
     def _gram(self, objective: Objective) -> Array | None:
         return fixed_gram(objective)
+
+    def _streamed(self) -> Regression:
+        return dataclasses.replace(self, A=streamed(self.A))
 
 
 @pytree

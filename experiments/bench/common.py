@@ -1,4 +1,4 @@
-"""The command line and the report that the QP benchmarks share."""
+"""The command line and the report that the benchmarks share."""
 
 import argparse
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ OURS = "osop-jax"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    """The options that every QP benchmark has."""
+    """The options that every benchmark has."""
     found = argparse.ArgumentParser(description=description)
     found.add_argument("--fresh", action="store_true", help="measure everything again")
     found.add_argument("--output", type=Path, default=harness.RESULTS, help="the results folder")
