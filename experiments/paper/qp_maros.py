@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         progress(f"Skipping {', '.join(absent)}: name the folder that holds them with --data.")
     if not files:
         return
-    runs = Runs("maros", args)
+    runs = Runs("paper_maros", args)
     results = run(runs, files, args.minutes)
     lines = [
         [tolerance, name, *(_cell(results.get((name, method)), tolerance) for method in ADAPTIVE)]
@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "with its least residual. In round brackets are our default's factorisations."
     )
     table = markdown_table(["Tolerance", "Instance", *ADAPTIVE], lines)
-    report(args.output / "qp_maros.md", note, table)
+    report(args.output / "qp_paper_maros.md", note, table)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from osop_jax.functions._quadratic_forms import (
     scale_rows,
     symmetric_part,
 )
+from osop_jax.functions._softplus import softplus
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, as_operator, largest_eigenvalue, squared_norm
 
@@ -143,7 +144,7 @@ class Logistic(LinearLoss):
     max_curvature: ClassVar[float] = 0.25
 
     def loss(self, z: Array) -> Array:
-        return jax.nn.softplus(-self.target * z)
+        return softplus(-self.target * z)
 
     def slope(self, z: Array) -> Array:
         return -self.target * jax.nn.sigmoid(-self.target * z)

@@ -51,7 +51,7 @@ def solve_lasso(
 
     Example:
         >>> import osop_jax as osop
-        >>> osop.solve_lasso([[2, 0], [0, 1]], [3, -1], 0.5).x.round(3).tolist()
+        >>> [round(v, 3) for v in osop.solve_lasso([[2, 0], [0, 1]], [3, -1], 0.5).x.tolist()]
         [1.375, -0.5]
     """
     task = make_task(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)

@@ -27,6 +27,7 @@ MAX_WORKING_SET = 512
 _ALWAYS_AFFORDABLE = 128
 _LEAST_GROWTH = 24
 _MAX_MODEL_ITERATIONS = 1000
+_STRETCH, _LONGEST_STEP, _FAR = 1.3, 3, 1e-2
 
 
 def capacity(A: Operator) -> int:
@@ -187,8 +188,11 @@ def _solve_on(
     return dataclasses.replace(step, w=put(fit.w, step.w), memory=learned)
 
 
-def damped(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
-    """The point towards `w` at which the objective falls, with its predictions and its value."""
+def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
+    """A point on the ray to `w` that lowers the objective, with its predictions and its value.
+
+    Far from the solution the logistic loss flattens along a Newton step, so longer ones are tried.
+    """
     z = when(jnp.any(w != 0), lambda _: objective.loss.A.mv(w), jnp.zeros_like(fit.z))
     if isinstance(objective.loss, LeastSquares):
         return w, z, objective.value(w, z)
@@ -197,14 +201,16 @@ def damped(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Arra
         return w + (1 - t) * (fit.w - w), z + (1 - t) * (fit.z - z)
 
     promised = fit.gradient @ (w - fit.w) + objective.tau @ (jnp.abs(w) - jnp.abs(fit.w))
-    ceiling = fit.value * (1 + 50 * epsilon(w))
+    ceiling, far = fit.value * (1 + 50 * epsilon(w)), (promised < 0) & (fit.residual > _FAR)
 
-    def too_long(carry: tuple[Array, Array]) -> Array:
-        t, value = carry
-        return ~(value <= ceiling + 1e-4 * t * jnp.minimum(promised, 0)) & (t > 1e-12)
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, best, least = carry
+        value = objective.value(*at(t))
+        good = (value <= ceiling + 1e-4 * t * jnp.minimum(promised, 0)) & (value < least)
+        further = jnp.where((t >= 1) & (t < _LONGEST_STEP) & far, _STRETCH * t, 0)
+        t_next = jnp.where(good, further, jnp.where(best > 0, 0, t / 2))
+        return t_next, jnp.where(good, t, best), jnp.where(good, value, least)
 
-    def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] / 2, objective.value(*at(carry[0] / 2))
-
-    t, value = lax.while_loop(too_long, shorten, (jnp.full_like(ceiling, 2), ceiling * jnp.nan))
+    start = jnp.ones_like(ceiling), jnp.zeros_like(ceiling), jnp.full_like(ceiling, jnp.inf)
+    _, t, value = lax.while_loop(lambda carry: carry[0] > 1e-12, attempt, start)
     return *at(t), value

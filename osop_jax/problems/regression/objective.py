@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlog1py, xlogy
 
 from osop_jax._arrays import divide
 from osop_jax._pytree import pytree, static
+from osop_jax.functions._softplus import softplus
 from osop_jax.functions.smooth import LinearLoss, Logistic
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
@@ -77,6 +77,7 @@ class Objective:
         loss = self.loss
         if not isinstance(loss, Logistic):
             return (1 - share) ** 2 * (loss.weights @ loss.loss(z))
-        p = share * jnp.abs(loss.slope(z))
-        divergence = xlogy(p, share) + xlog1py(1 - p, -p) + (1 - p) * loss.loss(z)
+        # The divergence is p·log(share) + (1 − p)·log(1 + (1 − share)·exp(−margin)).
+        p, odds = share * jnp.abs(loss.slope(z)), jnp.log1p(-share) - loss.target * z
+        divergence = p * jnp.log(jnp.where(share > 0, share, 1)) + (1 - p) * softplus(odds)
         return jnp.where(share < 1, jnp.maximum(loss.weights @ divergence, 0), 0)

@@ -23,8 +23,8 @@ from osop_jax.problems.regression.model import Step
 from osop_jax.problems.regression.newton import (
     always_fits,
     capacity,
-    damped,
     fixed_gram,
+    line_search,
     newton_step,
 )
 from osop_jax.problems.regression.objective import Fit, Objective
@@ -246,7 +246,7 @@ class TunedRegression(Regression):
             )
 
         step = when(budget > 0, improve, Step(fit.w, learned, jnp.int32(0), jnp.int32(0)))
-        new = objective.examine(*damped(objective, fit, step.w), prepared.squares)
+        new = objective.examine(*line_search(objective, fit, step.w), prepared.squares)
         P = jnp.exp(step.memory.parameter[: self.A.shape[1]])
         report = self.report(new, tol, step.iterations, step.evaluations + 1, preconditioner=P)
         return (select(jnp.isfinite(new.value), new, fit), step.memory), report

@@ -1,0 +1,19 @@
+"""`log(1 + exp(t))`, several times faster than through `log1p`, which the CPU does not vectorise."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def softplus(t: Array) -> Array:
+    """By the series of `log(1 + u) = 2 atanh(s)`, where `s = u / (2 + u)` is at most 1/3."""
+    u = jnp.exp(-jnp.abs(t))
+    s, series = u / (2 + u), jnp.zeros_like(u)
+    squared, terms = s * s, 17 if u.dtype.itemsize > 4 else 8
+    for k in reversed(range(terms)):
+        series = series * squared + 2 / (2 * k + 1)
+    return jnp.maximum(t, 0) + s * series
+
+
+softplus.defjvps(lambda tangent, _, t: jax.nn.sigmoid(t) * tangent)
