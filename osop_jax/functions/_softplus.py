@@ -1,4 +1,4 @@
-"""`log(1 + exp(t))`, several times faster than through `log1p`, which the CPU does not vectorise."""
+"""`log(1 + exp(t))` without `log1p`, which XLA does not vectorise on the CPU."""
 
 import jax
 import jax.numpy as jnp

@@ -14,7 +14,7 @@ ADMM, NEWTON, BARRIER = range(3)
 
 _EPOCH_GAIN = 0.2  # ADMM goes on while each epoch multiplies its error by this or less.
 _BARRIER_IDLE = 40
-_BARRIER_STEPS = 200
+_BARRIER_STEPS = 600
 _NEAR = 1e-3  # The barrier's active set is trusted below this error.
 _TRIES = 3
 
