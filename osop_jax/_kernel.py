@@ -64,13 +64,18 @@ def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def entry(array: Array, index: Array) -> Array:
-    """`array[index]` in the form that a kernel compiles best. The index is clamped into range."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    """`array[index]` in the form that a kernel compiles best. Out of range gives the last."""
+    return lax.dynamic_index_in_dim(array, _unsigned(index), keepdims=False)
 
 
 def with_entry(array: Array, index: Array, value: Array) -> Array:
     """`array.at[index].set(value)`, likewise."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, _unsigned(index), 0)
+
+
+def _unsigned(index: Array) -> Array:
+    """XLA clamps every index, and an unsigned one needs half of the work."""
+    return lax.convert_element_type(index, jnp.uint32)
 
 
 def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:

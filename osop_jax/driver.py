@@ -24,6 +24,7 @@ _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
 _COPY_ONCE = 2**16
+_HUGE_PAGE_BYTES, _ALIGNMENT = 2**22, 64
 
 
 def run(
@@ -105,4 +106,18 @@ def _in_slices(task: loop.Task, init: Any, options: Options, time_limit: float |
 
 
 def _on_device(leaf: Any) -> Any:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 4096 else leaf
+    if not isinstance(leaf, np.ndarray) or leaf.size <= 4096:
+        return leaf
+    large = leaf.nbytes >= _HUGE_PAGE_BYTES and leaf.flags.c_contiguous
+    return jax.device_put(_aligned(leaf) if large and jax.default_backend() == "cpu" else leaf)
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """The array at an address that XLA can use in place. NumPy copies into huge pages, and XLA
+    into small ones, which is several times slower."""
+    if array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy

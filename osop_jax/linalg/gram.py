@@ -17,6 +17,7 @@ BLOCK_ENTRIES = 2**17
 
 # Below this many multiplications a narrower product saves less than it costs to compile.
 _CHEAP_PRODUCT = 2**22
+_WIDTHS = (32, 64, 128, 256)
 
 
 @pytree
@@ -54,19 +55,32 @@ def gram(
     An index past the last column gives zeros. If all but the first `count` are such, the work
     shrinks to suit.
     """
-    offsets = None
+    offsets, by_pairs = None, _by_pairs(A, A.shape[1] if indices is None else indices.size)
     if isinstance(A, WithIntercept):
         indices = jnp.arange(A.shape[1]) if indices is None else indices
         offsets = jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
         A = A.A
     width = A.shape[1] if indices is None else indices.size
-    # Centring after the products cancels digits, which float32 cannot spare.
-    if isinstance(A, Sparse) and suits_pairs(A, width) and (offsets is None or A.dtype == float):
+    if by_pairs and isinstance(A, Sparse):
         return _centred(gram_by_pairs(A, weights, indices), A, weights, indices, offsets)
     # A batch takes its members one by one, so that their columns are not all copied out at once.
     large = A.shape[0] * width > BLOCK_ENTRIES // 4
     compute = jax.custom_batching.sequential_vmap(_gram) if large else _gram
     return compute(A, jnp.sqrt(weights), indices, offsets, count)
+
+
+def width_for(A: Operator, count: Array, capacity: int) -> Array:
+    """The most columns whose Gram matrix costs no more than that of `count`."""
+    if _by_pairs(A, capacity):
+        return count
+    return _WIDTHS[0] * 2 ** jnp.sum(count > jnp.array(_WIDTHS))
+
+
+def _by_pairs(A: Operator, width: int) -> bool:
+    if isinstance(A, WithIntercept):
+        # Centring after the products cancels digits, which float32 cannot spare.
+        return A.dtype == float and _by_pairs(A.A, width)
+    return isinstance(A, Sparse) and suits_pairs(A, width)
 
 
 def _centred(
@@ -109,7 +123,7 @@ def _gram(
 
 
 def _widths(rows: int, capacity: int) -> list[int]:
-    halves = (width for width in (32, 64, 128, 256) if 1.25 * width < capacity)
+    halves = (width for width in _WIDTHS if 1.25 * width < capacity)
     return [width for width in halves if rows * (2 * width) ** 2 > _CHEAP_PRODUCT] + [capacity]
 
 

@@ -4,6 +4,7 @@ Each trip of a compiled loop costs as much as several scalar updates, so a trip 
 """
 
 import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,11 +12,18 @@ from jax import Array, lax
 from osop_jax._kernel import entry, kernels_available, single_kernel, with_entry
 from osop_jax._pytree import pytree
 from osop_jax.linalg.operators import Operator
-from osop_jax.linalg.sparse_operator import Sparse
+from osop_jax.linalg.sparse_operator import Sparse, take
 
 _STREAMS = 4
 _TILE = 4
+_FEW_COLUMNS = 8
 _WORTH_STREAMING = 2**14
+
+
+class _Entry(NamedTuple):
+    value: Array
+    row: Array
+    slot: Array
 
 
 @pytree
@@ -76,57 +84,70 @@ def gram_by_pairs(A: Sparse, weights: Array, indices: Array | None) -> Array:
     """As `gram`, from the pairs of entries that share a row."""
     A, width = A.sorted_by_rows(), A.shape[1] if indices is None else indices.size
     slots = None if indices is None else slots_of(indices, A.shape[1])
-
-    def half(roots: Array) -> Array:
-        return _add_tiles(*_compact(A, roots, slots, width), width)
-
-    one_sided = single_kernel(half, jnp.sqrt(weights)).reshape(width, width)
+    one_sided = single_kernel(_add_pairs, A, weights, slots, width).reshape(width, width)
     return one_sided + one_sided.T
 
 
-def _compact(
-    A: Sparse, roots: Array, slots: Array | None, width: int
-) -> tuple[Array, Array, Array, Array]:
-    """Of the entries that have a slot: the weighted values, the slots, the rows' ends, the count.
+def _select(A: Sparse, slots: Array, width: int) -> tuple[Array, Array]:
+    """The positions of the entries whose column has a slot, and their count."""
+    wanted = (slots < width).astype(jnp.uint8)
 
-    The end of a row is stored at the position of its start.
+    def keep(at: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, count = carry
+        return with_entry(positions, count, jnp.uint32(at)), count + entry(
+            wanted, entry(A.cols, at)
+        )
+
+    start = jnp.zeros(A.values.size, jnp.uint32), jnp.int32(0)
+    return lax.fori_loop(0, A.values.size, keep, start, unroll=_STREAMS)
+
+
+def _add_pairs(A: Sparse, weights: Array, slots: Array | None, width: int) -> Array:
+    """Sum each row's pairs of entries once, and half of its squares, into a flat matrix.
+
+    A row is cut into tiles. Each is paired with itself and with the row's earlier ones.
     """
+    positions, count = None, jnp.int32(A.values.size)
+    if slots is not None:
+        positions, count = _select(A, slots, width)
+        if _FEW_COLUMNS * width > A.shape[1]:  # Most entries are read often, so copy them out.
+            values, rows, cols = (take(a, positions) for a in (A.values, A.rows, A.cols))
+            A = Sparse(values, rows, take(slots, cols), (A.shape[0], width))
+            positions = slots = None
 
-    def keep(at: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        values, places, ends, count, start = carry
-        row, column = entry(A.rows, at), entry(A.cols, at)
-        start = jnp.where(row == entry(A.rows, at - 1), start, count)
+    def tile(first: Array) -> list[_Entry]:
+        places = [first + offset for offset in range(_TILE)]
+        return [read(at if positions is None else entry(positions, at)) for at in places]
+
+    def read(at: Array) -> _Entry:
+        column = entry(A.cols, at)
         slot = column if slots is None else entry(slots, column)
-        values = with_entry(values, count, entry(A.values, at) * entry(roots, row))
-        places = places if slots is None else with_entry(places, count, slot)
-        count += slot < width
-        return values, places, with_entry(ends, start, count), count, start
-
-    zero, positions = jnp.int32(0), jnp.zeros(A.values.size, jnp.int32)
-    carry: tuple[Array, ...] = jnp.zeros_like(A.values), positions, positions, zero, zero
-    values, places, ends, count, _ = lax.fori_loop(0, A.values.size, keep, carry, unroll=_STREAMS)
-    return values, A.cols if slots is None else places, ends, count
-
-
-def _add_tiles(values: Array, slots: Array, ends: Array, count: Array, width: int) -> Array:
-    """Sum each row's pairs in square tiles: those below the diagonal, and half of those on it.
-
-    The result is a flat matrix.
-    """
+        return _Entry(entry(A.values, at), entry(A.rows, at), slot)
 
     def add_tile(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, start, i, j = carry
-        end, share = entry(ends, start), jnp.where(i == j, 0.5, 1).astype(values.dtype)
+        total, first, start, last_row = carry
+        own = tile(first)
+        row = own[0].row
+        start = jnp.where(row == last_row, start, first)
+        inside = [(each.row == row) & (first + k < count) for k, each in enumerate(own)]
+        values = [jnp.where(real, each.value, 0) for real, each in zip(inside, own, strict=True)]
+        lines = [
+            (entry(weights, row) * value, width * each.slot)
+            for value, each in zip(values, own, strict=True)
+        ]
+        for i, j in itertools.combinations_with_replacement(range(_TILE), 2):
+            term = lines[i][0] * values[j]
+            total = _add(total, lines[i][1] + own[j].slot, term / 2 if i == j else term)
 
-        def side(first: Array) -> list[tuple[Array, Array]]:
-            places = (first + offset for offset in range(_TILE))
-            return [(jnp.where(at < end, entry(values, at), 0), entry(slots, at)) for at in places]
+        def add_earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, earlier = carry
+            for (u, line), other in itertools.product(lines, tile(earlier)):
+                total = _add(total, line + other.slot, u * other.value)
+            return total, earlier + _TILE
 
-        for (u, row), (v, column) in itertools.product(side(i), side(j)):
-            total = _add(total, width * row + column, share * u * v)
-        i, j = jnp.where(j < i, i, i + _TILE), jnp.where(j < i, j + _TILE, start)
-        return total, *(jnp.where(i < end, at, end) for at in (start, i, j))
+        total = lax.while_loop(lambda carry: carry[1] < first, add_earlier, (total, start))[0]
+        return total, first + sum(map(jnp.int32, inside)), start, row
 
     zero = jnp.int32(0)
-    carry: tuple[Array, ...] = jnp.zeros(width * width, values.dtype), zero, zero, zero
+    carry: tuple[Array, ...] = jnp.zeros(width * width, A.dtype), zero, zero, zero
     return lax.while_loop(lambda carry: carry[1] < count, add_tile, carry)[0]

@@ -17,7 +17,7 @@ from osop_jax._arrays import divide, epsilon
 from osop_jax._pytree import when
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.gram import WithIntercept, gram, width_for
 from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression.model import Effort, GramModel, ProductModel, Step, solve_model
@@ -153,7 +153,7 @@ def _working_set(
     wanted = support + jnp.minimum(
         violators + 4, jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
     )
-    count = jnp.minimum(32 * 2 ** jnp.sum(wanted > 32 * 2 ** jnp.arange(4)), size)
+    count = jnp.minimum(width_for(objective.loss.A, wanted, size), size)
     indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
     return indices, count, support + violators <= count
 
