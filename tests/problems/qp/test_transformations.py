@@ -2,6 +2,7 @@
 
 import _thread
 import re
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -92,7 +93,15 @@ def test_an_exact_number_of_iterations():
     assert kkt_residual(CONTROL, solution.x, solution.y, solution.y_bounds) <= 1e-6
 
 
-def test_ctrl_c_interrupts_a_solve():
+@pytest.fixture
+def listening_for_ctrl_c():
+    """A process that a shell starts in the background ignores the signal."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_interrupts_a_solve(listening_for_ctrl_c):
     expected = solve(CONTROL)
     for delay in (0.05, 0.1, 0.2):
         timer = threading.Timer(delay, _thread.interrupt_main)
