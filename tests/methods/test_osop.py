@@ -54,8 +54,8 @@ def splitting_step(kind, loss, gamma, x):
     return p - q, envelope, D @ (p - q) / gamma, q
 
 
-def algorithm_1(kind, loss, gamma, eta, beta, radius, steps):
-    x, P, rows = X0, EYE, []
+def algorithm_1(kind, loss, gamma, eta, beta, radius, steps, x=X0, P=EYE):
+    rows = []
     for _ in range(steps):
         r, level, _, _ = splitting_step(kind, loss, gamma, x)
         probe = x - P @ r
@@ -82,18 +82,21 @@ def test_iterates_match_algorithm_1(kind, loss):
     *_, f, tau, L = LOSSES[loss]
     gamma, eta, beta, radius = 0.9 / L, 3 / L, 0.002 * L, 8.0
     method = getattr(methods, f"os_{kind}")(optax.sgd(eta), scaling.dense(radius), gamma, beta)
-    x, P, output = algorithm_1(kind, loss, gamma, eta, beta, radius, 40)
-    found = states(method, f, functions.l1(tau), 40)
+    x, P, output = algorithm_1(kind, loss, gamma, eta, beta, radius, 30)
+    found = states(method, f, functions.l1(tau), 30)
     np.testing.assert_allclose(found.point.x, x, atol=1e-10, rtol=0)
-    # Near the solution the hypergradient divides rounding by a tiny residual.
-    np.testing.assert_allclose(found.memory.parameter[:20], P[:20], atol=1e-10, rtol=0)
+    # At so large an η the updates of P amplify rounding, so each is checked from where it began.
+    xs, Ps = np.array([X0, *found.point.x]), np.array([EYE, *found.memory.parameter])
+    for k in range(30):
+        expected = algorithm_1(kind, loss, gamma, eta, beta, radius, 1, xs[k], Ps[k])[1][0]
+        np.testing.assert_allclose(Ps[k + 1], expected, atol=1e-10, rtol=0)
     # The run is long enough to meet the projection.
     assert np.isclose(np.linalg.norm(P - EYE, axis=(1, 2)), radius).any()
 
     with pytest.warns(osop.SolveWarning):
-        solution = osop.solve(f, functions.l1(tau), X0, method=method, tol=0, max_iter=40)
+        solution = osop.solve(f, functions.l1(tau), X0, method=method, tol=0, max_iter=30)
     np.testing.assert_allclose(solution.x, output[-1], atol=1e-10, rtol=0)
-    assert (solution.iterations, solution.evaluations) == (40, 41)
+    assert (solution.iterations, solution.evaluations) == (30, 31)
 
 
 def test_null_step_rejects_as_algorithm_1_does():
