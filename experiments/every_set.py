@@ -30,8 +30,13 @@ def compare(data: datasets.Dataset, loss: str) -> bool:
         return data.objective(loss, tau, theirs) / value - 1
 
     name = "scikit-learn" if loss == "lasso" else "liblinear"
-    peer = [*settings(name, loss, data, tau)][-1][1]
-    tol = harness.loosest_tolerance(peer, lambda x: difference(x) <= TOLERANCE, give_up_after=60)
+    ways = dict(settings(name, loss, data, tau))
+    peer, patience = ways.get("Gram", ways["default"]), 10 if "LARS" in ways else 60
+    tol = harness.loosest_tolerance(
+        peer, lambda x: difference(x) <= TOLERANCE, give_up_after=patience
+    )
+    if tol is None:  # Coordinate descent can stall on features that are far from centred.
+        peer = ways.get("LARS", peer)
     theirs = harness.timed(functools.partial(peer, tol or 1e-6), repeats=1)
     good = ours.result.success and max(gap, abs(difference(theirs.result))) <= TOLERANCE
     print(

@@ -31,6 +31,8 @@ def settings(peer: str, loss: str, data: Dataset, tau: float) -> Iterator[tuple[
     yield "default", functools.partial(_lasso, peer, A, y, tau / m)
     if peer == "scikit-learn" and not sparse and n <= m:
         yield "Gram", functools.partial(_lasso, peer, A, y, tau / m, precompute=True)
+    if peer == "scikit-learn" and not sparse:
+        yield "LARS", functools.partial(_lars, A, y, tau / m)
 
 
 def _lasso(peer: str, A: Any, y: np.ndarray, alpha: float, tol: float, **more: Any) -> np.ndarray:
@@ -43,6 +45,14 @@ def _lasso(peer: str, A: Any, y: np.ndarray, alpha: float, tol: float, **more: A
     else:
         from skglm import Lasso
     return Lasso(alpha=alpha, fit_intercept=False, tol=tol, **more).fit(A, y).coef_
+
+
+def _lars(A: np.ndarray, y: np.ndarray, alpha: float, tol: float) -> np.ndarray:
+    """The homotopy is exact, so it has no use for a tolerance."""
+    from sklearn.linear_model import LassoLars
+
+    model = LassoLars(alpha=alpha, fit_intercept=False, max_iter=10**5, fit_path=False)
+    return model.fit(A, y).coef_.ravel()
 
 
 def _liblinear(A: Any, y: np.ndarray, tau: float, tol: float) -> np.ndarray:
