@@ -17,6 +17,7 @@ from osop_jax.functions.base import Function
 from osop_jax.linalg.operators import Operator, probe_vectors
 from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.options import Options
+from osop_jax.problems.regression.penalty import PenaltyChange, WithSquare
 from osop_jax.solution import Status
 from osop_jax.splittings.composite import ForwardBackward, Splitting
 from osop_jax.splittings.step_size import STEP_FRACTION
@@ -24,6 +25,8 @@ from osop_jax.splittings.step_size import STEP_FRACTION
 # A rough estimate of L will do, since the guard catches a step that is too long.
 _POWER_STEPS = 6
 _MARGIN = 1.3
+
+_DEFLATION_STEPS = 4
 
 
 @pytree
@@ -40,10 +43,25 @@ class GramModel(Function):
         bend = self.product(x) + damping(x) * x
         return x @ (self.slope + bend / 2), self.slope + bend
 
-    def splitting(self, g: Function) -> Splitting:
-        rows = jnp.max(jnp.sum(jnp.abs(self.hessian), axis=1))
-        bound = jnp.minimum(rows, jnp.linalg.norm(self.hessian))
-        return ForwardBackward(self, g, STEP_FRACTION / jnp.maximum(bound, 1))
+    def splitting(self, g: PenaltyChange) -> Splitting:
+        """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
+        moves into the prox, where it no longer limits the step size."""
+        u = _dominant_part(self.hessian)
+        rest = self.hessian - u[:, None] * u
+        bound = jnp.minimum(jnp.max(jnp.sum(jnp.abs(rest), axis=1)), jnp.linalg.norm(rest))
+        # The prox loses as many digits as γ has.
+        gamma = STEP_FRACTION / jnp.maximum(bound, epsilon(u) ** 0.25)
+        return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), gamma)
+
+
+def _dominant_part(H: Array) -> Array:
+    """`u = Hz/√(zᵀHz)` for `z` near the top eigenvector. Any `z` leaves `H − uuᵀ` semidefinite."""
+
+    def power_step(_: Array, u: Array) -> Array:
+        image = H @ u
+        return divide(image, jnp.sqrt(jnp.maximum(u @ image, 0)))
+
+    return lax.fori_loop(0, _DEFLATION_STEPS, power_step, jnp.diag(H))
 
 
 @pytree
@@ -59,7 +77,7 @@ class ProductModel(GramModel):
         w, A = self.scale * d, self.hessian
         return self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
 
-    def splitting(self, g: Function) -> Splitting:
+    def splitting(self, g: PenaltyChange) -> Splitting:
         def power_step(_: Array, v: Array) -> Array:
             return self.product(divide(v, jnp.linalg.norm(v)))
 
@@ -71,31 +89,6 @@ class ProductModel(GramModel):
 def damping(like: Array) -> float:
     """Curvature added in every direction, so that rounding cannot make the model concave."""
     return 4 * epsilon(like)
-
-
-@pytree
-class PenaltyChange(Function):
-    """`d ↦ Σⱼ tauⱼ (|originⱼ + dⱼ| − |originⱼ|)`, accurate however small `d` is."""
-
-    origin: Array
-    tau: Array
-
-    def __call__(self, x: Array) -> Array:
-        sign = jnp.sign(self.origin)
-        crossed = sign * (self.origin + x) <= 0
-        return self.tau @ jnp.where(
-            crossed, jnp.abs(self.origin + x) - sign * self.origin, sign * x
-        )
-
-    def prox(self, v: Array, gamma: Any) -> Array:
-        return jnp.clip(-self.origin, v - gamma * self.tau, v + gamma * self.tau)
-
-    def free(self, point: Array) -> Array:
-        return (point != -self.origin) | (self.tau == 0)
-
-    def confine(self, point: Array, target: Array) -> Array:
-        same_side = jnp.sign(self.origin + point) * (self.origin + target) > 0
-        return jnp.where(same_side | (self.tau == 0), target, -self.origin)
 
 
 @pytree
