@@ -61,7 +61,7 @@ class WithSquare(Function):
         def at(t: Array) -> Array:
             return penalty.prox(v - gamma * t * u, gamma)
 
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carry: Any) -> Any:
             t, low, high, _, left = carry
             old = at(t)
             error = t - u @ old
@@ -73,7 +73,6 @@ class WithSquare(Function):
             return jnp.where((low < t) & (t < high), t, (low + high) / 2), low, high, new, left
 
         zero = jnp.zeros((), v.dtype)
-        start: tuple[Array, ...]
         start = zero, zero - jnp.inf, zero + jnp.inf, v, jnp.int32(_MAX_ROOT_STEPS)
         return lax.while_loop(lambda carry: carry[-1] > 0, improve, start)[3]
 
