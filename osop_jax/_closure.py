@@ -69,11 +69,22 @@ class Closure:
     captures: list[Any]
     program: Keyed = static()
 
+    @property
+    def takes(self) -> list[Any]:
+        """The shape and type of each leaf of the arguments."""
+        return [variable.aval for variable in self.program.value[0].invars[len(self.captures) :]]
+
+    @property
+    def returns(self) -> Any:
+        """The result, with a shape and a type in place of each leaf."""
+        jaxpr, structure = self.program.value
+        return structure.unflatten([variable.aval for variable in jaxpr.outvars])
+
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, structure = self.program.value
-        inputs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
-        flat = [jnp.asarray(leaf, variable.aval.dtype) for leaf, variable in inputs]
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, self.captures, *flat))
+        inputs = zip(jax.tree.leaves(arguments), self.takes, strict=True)
+        flat = [jnp.asarray(leaf, kind.dtype) for leaf, kind in inputs]
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *self.captures, *flat))
 
 
 def lift(function: Callable[..., Any], *examples: Any) -> Closure:
@@ -81,15 +92,18 @@ def lift(function: Callable[..., Any], *examples: Any) -> Closure:
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # A new lambda each time, or JAX would reuse a trace whose captures have since changed.
     closed, out = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
-    jaxpr, numbers = _lift_numbers(closed.jaxpr)
+    jaxpr, numbers = _open(closed.jaxpr)
     structure = jax.tree.structure(out)
     rules: list[Any] = []
     key = _program_key(jaxpr, rules), structure, by_content(function) if rules else None
     return Closure([*closed.consts, *numbers], Keyed((jaxpr, structure), key))
 
 
-def _lift_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
-    """Turn the factors and offsets written into a program into inputs."""
+def _open(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
+    """Make a program's constants, then the factors and offsets written into it, its first inputs.
+
+    They are plain inputs because versions of JAX differ on what a constant without a value is.
+    """
     variables, numbers, equations = [], [], []
     for equation in jaxpr.eqns:
         inputs = list(equation.invars)
@@ -99,7 +113,8 @@ def _lift_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
                 variables.append(inputs[position])
                 numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         equations.append(equation.replace(invars=inputs))
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), numbers
 
 
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "max", "min"})

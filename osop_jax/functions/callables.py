@@ -37,11 +37,10 @@ def _trace(function: Any, *examples: Any) -> tuple[Closure, Any]:
     """The callable as a pytree, and a description of what it returns."""
     if not isinstance(function, Closure):
         function = lift(function, *examples)
-    jaxpr, structure = function.program.value
-    traced = [variable.aval.shape for variable in jaxpr.invars]
+    traced = [kind.shape for kind in function.takes]
     if traced != (given := [leaf.shape for leaf in jax.tree.leaves(examples)]):
         raise ValueError(f"This function is bound to the shapes {traced}, but got {given}.")
-    return function, structure.unflatten([variable.aval for variable in jaxpr.outvars])
+    return function, function.returns
 
 
 def _trace_value(function: Any, x: Any, name: str) -> Closure:

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 
 from osop_jax import functions as fn
-from osop_jax._compile import _options
 
 N, M = 6, 8
 _rng = np.random.default_rng(0)
@@ -214,11 +212,6 @@ CALCULUS = {
 }
 
 CASES = LOSSES | PENALTIES | SETS | CALCULUS
-
-
-def quickly_compiled(function):
-    """`jax.jit`, without the optimisations that take longer than a tiny program runs."""
-    return jax.jit(function, compiler_options=_options() | {"xla_backend_optimization_level": 0})
 
 
 def each(cases):

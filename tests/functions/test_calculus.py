@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax import functions as fn
-from tests.functions.catalogue import CASES, GROUPS, A, b, c, each, quickly_compiled, tau
+from tests.compiling import quick_jit
+from tests.functions.catalogue import CASES, GROUPS, A, b, c, each, tau
 
 PLAIN = osop.methods.fbs(gamma=0.5)
-look = quickly_compiled(lambda f, v: (f.prox(v, 0.7), f.prox_and_value(v, 0.7)[1], f(v)))
+look = quick_jit(lambda f, v: (f.prox(v, 0.7), f.prox_and_value(v, 0.7)[1], f(v)))
 
 
 def as_tree(x):
@@ -69,7 +70,7 @@ def test_a_separable_sum_treats_each_block_alone():
 def test_smoothness_passes_through_the_calculus():
     f = fn.separable([fn.scaled(fn.shifted(fn.least_squares(A, b), c), 3.0), fn.squared_l2(2.0)])
     x = [tau, np.ones(2)]
-    value, gradient, L = quickly_compiled(lambda: (*f.value_and_grad(x), f.lipschitz()))()
+    value, gradient, L = quick_jit(lambda: (*f.value_and_grad(x), f.lipschitz()))()
     residual = A @ (tau - c) - b
     assert f.smooth
     assert_same((value, gradient), (1.5 * residual @ residual + 2, 3 * A.T @ residual, 2, 2))
@@ -100,7 +101,7 @@ def test_known_conjugate_pairs(f, dual):
 
 
 def test_the_conjugate_of_a_loss_is_infinite_outside_its_domain():
-    value = quickly_compiled(lambda y: fn.conjugate(fn.huber(np.eye(2), np.zeros(2)))(y))
+    value = quick_jit(lambda y: fn.conjugate(fn.huber(np.eye(2), np.zeros(2)))(y))
     assert_allclose([value(np.array([0.6, -0.8])), value(np.array([0.6, 1.1]))], [0.5, np.inf])
 
 
@@ -119,7 +120,7 @@ def test_the_conjugate_of_a_loss_is_infinite_outside_its_domain():
     ],
 )
 def test_a_move_is_stopped_at_kinks(g, stopped):
-    confine = quickly_compiled(lambda g, point, target: g.confine(point, target))
+    confine = quick_jit(lambda g, point, target: g.confine(point, target))
     assert confine(g, np.array([1.0, 0, -2, -1]), np.array([-1.0, 3, -1, 5])).tolist() == stopped
 
 
@@ -129,9 +130,7 @@ def test_the_free_entries_are_those_that_move_with_the_input(name):
         point, moved = jax.jvp(lambda v: g.prox(v, 1.0), (v,), (jnp.exp(v),))
         return g.free(point), moved != 0
 
-    free, moves = quickly_compiled(both)(
-        CASES[name].function, np.array([3, -0.1, 0.2, -2.5, 0.1, 1.5])
-    )
+    free, moves = quick_jit(both)(CASES[name].function, np.array([3, -0.1, 0.2, -2.5, 0.1, 1.5]))
     assert free.tolist() == moves.tolist() and not all(moves)
 
 
@@ -150,5 +149,5 @@ def test_a_subclass_is_solved_batched_and_differentiated():
     def solution(weight):
         return osop.solve(lambda x: (x - 3) ** 2 / 2, Hinge(weight), 0.0, method=PLAIN, tol=1e-12).x
 
-    found = quickly_compiled(jax.vmap(jax.value_and_grad(solution)))(np.array([1.0, 5.0]))
+    found = quick_jit(jax.vmap(jax.value_and_grad(solution)))(np.array([1.0, 5.0]))
     assert_allclose(found, [[2, 0], [-1, 0]], atol=1e-10)

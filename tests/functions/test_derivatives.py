@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax import functions as fn
-from tests.functions.catalogue import CASES, LOSSES, A, Case, b, c, each, quickly_compiled, tau
+from tests.compiling import quick_jit
+from tests.functions.catalogue import CASES, LOSSES, A, Case, b, c, each, tau
 
 STEP = 1e-5
 PLAIN = osop.methods.fbs(gamma=0.1)
@@ -54,7 +55,7 @@ def program(name, sparse=False):
         solution = osop.solve(f, g, x0, method=PLAIN, tol=1e-12)
         return jnp.append(ravel_pytree(solution.x)[0], solution.value), solution.success
 
-    @quickly_compiled
+    @quick_jit
     def both_modes(data, u, v):
         value, forward, success = jax.linearize(outputs, data, has_aux=True)
         return success, value, forward(u), jax.linear_transpose(forward, data)(v)[0]
@@ -180,7 +181,7 @@ def test_second_derivatives_of_a_solve_match_finite_differences(name):
         solution = osop.solve(f, g, y, method=PLAIN, tol=1e-12)
         return jnp.vdot(weights, solution.x) + solution.value
 
-    both = quickly_compiled(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))
+    both = quick_jit(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))
     assert_allclose(both(0.0)[1], (both(STEP)[0] - both(-STEP)[0]) / (2 * STEP), rtol=1e-5)
 
 
@@ -194,6 +195,6 @@ def test_an_invalid_member_of_a_batch_leaves_a_shared_gradient_alone(name):
         f = fn.shifted(fn.squared_l2(), y + shared[1] * y**2)
         return jnp.vdot(y, osop.solve(f, g, y, method=PLAIN).x)
 
-    gradients = quickly_compiled(jax.vmap(jax.grad(loss), (None, 0)))
+    gradients = quick_jit(jax.vmap(jax.grad(loss), (None, 0)))
     good, bad = gradients(np.ones(2), np.array([0.0, np.nan]))
     assert np.all(np.abs(good) > 1e-3) and bad.tolist() == [0, 0]

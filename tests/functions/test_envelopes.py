@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax import functions as fn
-from tests.functions.catalogue import CASES, A, N, b, c, points, quickly_compiled, tau
+from tests.compiling import quick_jit
+from tests.functions.catalogue import CASES, A, N, b, c, points, tau
 
 ENVELOPES = {"fbe": osop.fbe, "dre": osop.dre}
 PAIRS = [
@@ -45,7 +46,7 @@ def survey(kind, names):
             "hessian": jax.hessian(f)(p).reshape(N, N),
         }
 
-    look = quickly_compiled(jax.vmap(look, (0, None)))
+    look = quick_jit(jax.vmap(look, (0, None)))
     return [
         SimpleNamespace(gamma=t / L, L=L, **jax.device_get(look(points(shape), t / L)))
         for t in FRACTIONS
@@ -116,9 +117,7 @@ def test_derivatives_in_the_step_the_data_and_the_point_match_finite_differences
         gamma, x = 0.05 + t[2] / 10, c + t[3]
         return osop.moreau(f, gamma, x) if kind == "moreau" else ENVELOPES[kind](f, g, gamma, x)
 
-    look = quickly_compiled(
-        lambda t: (envelope(t), jax.grad(envelope)(t), jax.hessian(envelope)(t))
-    )
+    look = quick_jit(lambda t: (envelope(t), jax.grad(envelope)(t), jax.hessian(envelope)(t)))
     _, gradient, hessian = look(np.zeros(4))
     for k, step in enumerate(1e-5 * np.eye(4)):
         ahead, behind = look(step), look(-step)

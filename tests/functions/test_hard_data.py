@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import osop_jax as osop
 from osop_jax import functions as fn
 from osop_jax._compile import compiled
-from tests.functions.catalogue import SIGNS, WIDE, A, N, Q, b, c, quickly_compiled
+from tests.compiling import quick_jit
+from tests.functions.catalogue import SIGNS, WIDE, A, N, Q, b, c
 
 FORMS = {
     "scipy": scipy.sparse.csc_array,
@@ -18,7 +19,7 @@ FORMS = {
     "products": lambda A: osop.linear_operator(lambda x: A @ x, A.shape),
 }
 prox = compiled(lambda f, v, gamma: f.prox(v, gamma))
-quick_prox = quickly_compiled(lambda f, v, gamma: f.prox(v, gamma))
+quick_prox = quick_jit(lambda f, v, gamma: f.prox(v, gamma))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -36,9 +37,7 @@ def test_quadratic_proxes_and_the_affine_projection_for_each_kind_of_matrix(form
 @pytest.mark.parametrize("matrix", [A, WIDE], ids=["tall", "wide"])
 def test_a_factored_prox_of_several_targets_holds_at_another_step(matrix):
     targets, v = matrix @ A[:2].T + 1, A[2:4].T
-    found = quickly_compiled(lambda f: f.factor(0.1).prox(v, 3.0))(
-        fn.least_squares(matrix, targets)
-    )
+    found = quick_jit(lambda f: f.factor(0.1).prox(v, 3.0))(fn.least_squares(matrix, targets))
     expected = np.linalg.solve(np.eye(N) + 3 * matrix.T @ matrix, v + 3 * matrix.T @ targets)
     assert_allclose(found, expected)
 
@@ -68,7 +67,7 @@ def test_the_inner_solve_copes_with_long_steps_and_far_points(loss):
 
 
 def test_losses_do_not_overflow():
-    both = quickly_compiled(lambda f, x: f.value_and_grad(x))
+    both = quick_jit(lambda f, x: f.value_and_grad(x))
     value, gradient = both(fn.logistic(np.float32([[1], [-1]]), [1, 1]), np.float32([1e30]))
     assert_allclose([value, gradient[0]], [5e29, 0.5], rtol=1e-6)
     value, gradient = both(fn.multinomial(np.float32([[1]]), [1]), np.float32([[1e30, 0]]))

@@ -21,7 +21,7 @@ from tests.functions.catalogue import (
     b,
     c,
     each,
-    quickly_compiled,
+    quick_jit,
     tau,
     w,
 )
@@ -105,7 +105,7 @@ def spoiled(datum, value):
 @each([name for name, case in CASES.items() if case.data and name != "proximable"])
 def test_nan_or_minus_infinity_in_any_datum_is_invalid(name):
     case = CASES[name]
-    valid = quickly_compiled(lambda data: case.build(*data).valid())
+    valid = quick_jit(lambda data: case.build(*data).valid())
     data = [np.array(datum, float) for datum in case.data]
     assert valid(data)
     for k, value in itertools.product(range(len(data)), (np.nan, -np.inf)):
@@ -153,7 +153,7 @@ def test_wrong_values_give_a_status_with_and_without_jit(build, good, bad, as_f)
 
     with pytest.warns(osop.SolveWarning, match="INVALID_DATA"):
         assert status(bad) == osop.Status.INVALID_DATA
-    statuses = quickly_compiled(jax.vmap(status))(np.stack([good, bad]))
+    statuses = quick_jit(jax.vmap(status))(np.stack([good, bad]))
     assert statuses.tolist() == [osop.Status.SOLVED, osop.Status.INVALID_DATA]
 
 
@@ -175,14 +175,14 @@ def test_an_indefinite_quadratic_is_not_convex(form):
             Q = osop.linear_operator(lambda x: d * x, (N, N))
         else:
             Q = np.diag(d) if form == "dense" else scipy.sparse.diags_array(d)
-        return quickly_compiled(lambda f: f.convex())(fn.scaled(fn.quadratic(Q), 2))
+        return quick_jit(lambda f: f.convex())(fn.scaled(fn.quadratic(Q), 2))
 
     assert convex(0.0) and not convex(-1e-3)
 
 
 @each(["l1", "l2", "linf", "simplex", "l1_ball", "box", "nuclear", "psd_cone", "least_squares"])
 def test_a_prox_does_not_hide_nan(name):
-    prox = quickly_compiled(lambda f, v: f.prox(v, 1.0))
+    prox = quick_jit(lambda f, v: f.prox(v, 1.0))
     assert np.isnan(prox(CASES[name].function, spoiled(np.ones(CASES[name].shape), np.nan))).any()
 
 

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from osop_jax import functions as fn
-from tests.functions.catalogue import quickly_compiled
+from tests.compiling import quick_jit
 
 
-@quickly_compiled
+@quick_jit
 def jacobians(g, v):
     return [mode(g.prox)(v, 1.0).reshape(v.size, v.size) for mode in (jax.jacfwd, jax.jacrev)]
 
@@ -57,5 +57,5 @@ def test_second_derivatives_at_a_repeated_spectrum(g, values):
     slope = jax.grad(
         lambda t: np.ravel(weights) @ g.prox(U * values @ U.T + t * direction, 1.0).ravel()
     )
-    both = quickly_compiled(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    both = quick_jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-6)

@@ -16,7 +16,7 @@ from tests.functions.catalogue import (
     each,
     evaluate,
     points,
-    quickly_compiled,
+    quick_jit,
     reference_prox,
 )
 
@@ -24,7 +24,7 @@ STEPS = (0.5, 1e-3, 50.0)
 COMPARED = (0, 10, 30, 31, 32)
 
 
-def batched(action, compile=quickly_compiled):
+def batched(action, compile=quick_jit):
     return compile(jax.vmap(action, (None, 0, None)))
 
 

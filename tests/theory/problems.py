@@ -8,7 +8,7 @@ import numpy as np
 
 import osop_jax as osop
 from osop_jax import functions as fn
-from tests.functions.catalogue import quickly_compiled
+from tests.compiling import quick_jit
 
 N = 4
 _rng = np.random.default_rng(0)
@@ -28,7 +28,7 @@ def solved(name):
     return SimpleNamespace(x=np.asarray(solution.x), value=float(solution.value))
 
 
-@quickly_compiled
+@quick_jit
 def _states(counts, method, problem, *start):
     def step(state, _):
         return method.step(problem, state), state
@@ -41,7 +41,7 @@ def states(method, problem, iterations, *start):
     return jax.device_get(_states(np.arange(iterations + 1), method, problem, *start))
 
 
-@quickly_compiled
+@quick_jit
 def envelope(problem, points):
     """The envelope's value and gradient at each point."""
     return jax.vmap(jax.value_and_grad(lambda x: problem.envelope(x, problem.gamma)[0]))(points)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import osop_jax as osop
 from osop_jax import functions as fn
 from osop_jax import theory
-from tests.functions.catalogue import quickly_compiled
+from tests.compiling import quick_jit
 from tests.theory.problems import ENVELOPES, PLAIN, PROBLEMS, X0, A, N, b, envelope, squares
 
 splittings = pytest.mark.parametrize("splitting", ["fbs", "drs"])
@@ -90,7 +90,7 @@ def test_the_lipschitz_constant_of_a_penalty_is_attained(g, steepest):
 def test_the_logistic_losses_meet_their_constants_and_one_row_attains_them(f, shape, tight):
     found, size = theory.constants(f, fn.zero(), np.zeros(shape)), np.prod(shape)
     flat = lambda x: f(x.reshape(shape))  # noqa: E731
-    derivatives = quickly_compiled(jax.vmap(lambda x: (jax.grad(flat)(x), jax.hessian(flat)(x))))
+    derivatives = quick_jit(jax.vmap(lambda x: (jax.grad(flat)(x), jax.hessian(flat)(x))))
     x, y = pairs((size,), 3000)
     (gradient, hessian), (_, other) = derivatives(x), derivatives(y)
     seen = [
@@ -130,7 +130,7 @@ def test_the_quadratic_constants_are_attained(splitting):
     f = PROBLEMS["lasso"][0]
     found, hessian = (
         theory.constants(f, fn.zero(), X0),
-        quickly_compiled(jax.hessian(ENVELOPES[splitting], 3)),
+        quick_jit(jax.hessian(ENVELOPES[splitting], 3)),
     )
     for fraction in FRACTIONS:
         gamma = fraction / found.L
@@ -153,7 +153,7 @@ def test_the_moreau_envelope_of_a_smooth_term_keeps_its_bounds():
     f, gamma = PROBLEMS["logistic"][0], 2.0
     found, (x, y) = theory.constants(f, fn.zero(), X0), pairs((N,), 100)
     gradient = jax.grad(lambda x: osop.moreau(f, gamma, x))
-    derivatives = quickly_compiled(jax.vmap(lambda x: (gradient(x), jax.jacfwd(gradient)(x))))
+    derivatives = quick_jit(jax.vmap(lambda x: (gradient(x), jax.jacfwd(gradient)(x))))
     (slope, hessian), (_, other) = derivatives(x), derivatives(y)
     values = np.linalg.eigvalsh(hessian)
     assert values.min() >= 0 and values.max() <= found.L / (1 + gamma * found.L)
@@ -164,7 +164,7 @@ def test_the_moreau_envelope_of_a_smooth_term_keeps_its_bounds():
 @splittings
 def test_counter_example_at_the_step_one_over_L_the_envelope_has_extra_minimisers(splitting):
     """The paper allows `γ = 1/L`, but there the envelope of `x²/2` is 0 everywhere."""
-    values = quickly_compiled(jax.vmap(ENVELOPES[splitting], (None, None, None, 0)))
+    values = quick_jit(jax.vmap(ENVELOPES[splitting], (None, None, None, 0)))
     x = jnp.array([0.0, 1.0, -5.0])
     assert_allclose(values(fn.squared_l2(), fn.zero(), 1.0, x), 0, atol=1e-14)
     assert np.all(values(fn.squared_l2(), fn.zero(), 0.99, x)[1:] > 1e-3)

@@ -1,6 +1,4 @@
-"""A small problem with a known answer, and cheap ways to compile."""
-
-import functools
+"""A small problem with a known answer, and ways to store it."""
 
 import jax
 import numpy as np
@@ -10,12 +8,6 @@ import osop_jax as osop
 from experiments.qp_generators import QP
 
 INF = np.inf
-
-# These tests spend nearly all of their time in the compiler.
-quick_jit = functools.partial(
-    jax.jit,
-    compiler_options={"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-)
 
 
 def small(Q=((2, 0), (0, 4)), q=(-6, -4), A=((1, 1),), l=-INF, u=2.5, lb=-INF, ub=INF):

@@ -9,8 +9,9 @@ import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible
 from osop_jax import Status
 from osop_jax.problems.qp.task import QPTask
+from tests.compiling import quick_jit
 from tests.problems.qp.planted import solve
-from tests.problems.qp.support import INF, quick_jit, small
+from tests.problems.qp.support import INF, small
 
 X = [2, 0.5]
 compiled = quick_jit(lambda problem, tol=1e-6: solve(problem, tol=tol))

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 import osop_jax as osop
 from experiments.qp_generators import QP
 from osop_jax import Status
+from tests.compiling import quick_jit
 from tests.problems.qp.planted import solve, stack
-from tests.problems.qp.support import INF, quick_jit, small, stored
+from tests.problems.qp.support import INF, small, stored
 
 SLOPE = np.array([2, 1]) / 3
 

@@ -8,8 +8,9 @@ import pytest
 
 from experiments.bench.qp_checks import kkt_residual, proves_infeasible, proves_unbounded
 from osop_jax import Status
+from tests.compiling import quick_jit
 from tests.problems.qp import planted
-from tests.problems.qp.support import member, quick_jit, stored
+from tests.problems.qp.support import member, stored
 
 COUNT = 24
 FULL = planted.QP(

@@ -17,8 +17,9 @@ import osop_jax as osop
 from experiments.bench.qp_checks import kkt_residual
 from experiments.qp_generators import control_qp, random_qp
 from osop_jax import Status
+from tests.compiling import quick_jit
 from tests.problems.qp.planted import solve, stack
-from tests.problems.qp.support import member, quick_jit, small, stored
+from tests.problems.qp.support import member, small, stored
 
 CONTROL = control_qp(states=6, horizon=8, input_ratio=0.5)
 

@@ -1,0 +1,11 @@
+"""Most tests spend nearly all of their time in the compiler."""
+
+import jax
+
+from osop_jax._compile import _options
+
+
+def quick_jit(function, **options):
+    """`jax.jit`, without the optimisations that take longer than a tiny program runs."""
+    flags = _options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=flags, **options)
