@@ -122,6 +122,8 @@ def _cell(value: Any) -> str:
         return "–"
     if isinstance(value, float):
         return f"{value:,.0f}" if 999 < abs(value) < 1e7 else f"{value:.3g}"
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value))
     return str(value).replace("|", "\\|")
 
 

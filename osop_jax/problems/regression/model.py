@@ -4,6 +4,7 @@ The unknown is the step, scaled so that the Hessian has a unit diagonal. So the 
 does not matter, and each model refines the last one's answer, which float32 needs.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -46,44 +47,51 @@ class GramModel(Function):
     def splitting(self, g: PenaltyChange) -> Splitting:
         """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
         moves into the prox, where it no longer limits the step size."""
-        u = _dominant_part(self.hessian)
+        u = self.dominant_part(jnp.diag(self.hessian))
         rest = self.hessian - u[:, None] * u
         bound = jnp.minimum(jnp.max(jnp.sum(jnp.abs(rest), axis=1)), jnp.linalg.norm(rest))
-        # The prox loses as many digits as γ has.
-        gamma = STEP_FRACTION / jnp.maximum(bound, epsilon(u) ** 0.25)
-        return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), gamma)
+        return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
 
+    def dominant_part(self, start: Array) -> Array:
+        """`u = Hz/√(zᵀHz)` for `z` near the top eigenvector. `H − uuᵀ` is always semidefinite."""
 
-def _dominant_part(H: Array) -> Array:
-    """`u = Hz/√(zᵀHz)` for `z` near the top eigenvector. Any `z` leaves `H − uuᵀ` semidefinite."""
+        def power_step(_: Array, u: Array) -> Array:
+            image = self.product(u)
+            return divide(image, jnp.sqrt(jnp.maximum(u @ image, 0)))
 
-    def power_step(_: Array, u: Array) -> Array:
-        image = H @ u
-        return divide(image, jnp.sqrt(jnp.maximum(u @ image, 0)))
-
-    return lax.fori_loop(0, _DEFLATION_STEPS, power_step, jnp.diag(H))
+        return lax.fori_loop(0, _DEFLATION_STEPS, power_step, start)
 
 
 @pytree
 class ProductModel(GramModel):
-    """As `GramModel`, with `H = S(AᵀWA + ridge)S` applied through products with `A`."""
+    """As `GramModel`, with `H = S(AᵀWA + ridge)S − uuᵀ` applied through products with `A`."""
 
     hessian: Operator
     weights: Array
     ridge: Array
     scale: Array
+    u: Array | None = None
 
     def product(self, d: Array) -> Array:
         w, A = self.scale * d, self.hessian
-        return self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+        whole = self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+        return whole if self.u is None else whole - self.u * (self.u @ d)
 
     def splitting(self, g: PenaltyChange) -> Splitting:
-        def power_step(_: Array, v: Array) -> Array:
-            return self.product(divide(v, jnp.linalg.norm(v)))
+        u = self.dominant_part(jnp.sign(self.scale))
+        rest = dataclasses.replace(self, u=u)
 
-        start = probe_vectors(1, self.slope.size, self.slope.dtype)[0]
+        def power_step(_: Array, v: Array) -> Array:
+            return rest.product(divide(v, jnp.linalg.norm(v)))
+
+        start = probe_vectors(1, u.size, u.dtype)[0]
         estimate = _MARGIN * jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
-        return ForwardBackward(self, g, STEP_FRACTION / jnp.maximum(estimate, 1), "secant")
+        return ForwardBackward(rest, WithSquare(g, u), _step_size(estimate), "secant")
+
+
+def _step_size(curvature: Array) -> Array:
+    """Bounded, because the prox of `WithSquare` loses as many digits as γ has."""
+    return STEP_FRACTION / jnp.maximum(curvature, epsilon(curvature) ** 0.25)
 
 
 def damping(like: Array) -> float:

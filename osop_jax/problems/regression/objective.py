@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide
+from osop_jax._arrays import divide, epsilon
 from osop_jax._pytree import pytree, static
 from osop_jax.functions._softplus import softplus
 from osop_jax.functions.smooth import LinearLoss, Logistic
@@ -55,21 +55,25 @@ class Objective:
         The dual point is the loss's slope, shrunk until it is feasible, with the ridge read as
         extra rows. The gap is summed from non-negative terms, so nothing large cancels.
         Unpenalised coefficients have no feasible dual point short of the solution: they are held
-        fixed in the gap, and judged by the cosine between their column and the slope.
+        fixed in the gap, and judged by the cosine between their column and the slope. So are
+        those whose `tau` is lost in the gradient's rounding, and all their penalty joins the gap.
         """
-        gradient, penalised = self.gradient(w, z), self.tau > 0
-        excess = jnp.max(divide(jnp.abs(gradient), self.tau), initial=1)
-        share, ridge = 1 / excess, jnp.sum(self.l2 * w**2)
+        gradient, ridge = self.gradient(w, z), jnp.sum(self.l2 * w**2)
+        now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
+        now, least = now + ridge, _EXACT_FIT**2 * first
+        size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
+        # Among exact fits it is the penalty that chooses, however small it is.
+        penalised = self.tau > jnp.where(now > least, epsilon(w) ** 0.8 * size, 0)
+        unit = jnp.where(penalised, self.tau, size)
+        pull = divide(jnp.abs(gradient), unit)
+
+        share = 1 / jnp.max(jnp.where(penalised, pull, 0), initial=1)
         gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
         # The excess over `tau` is a surcharge. Without it, a coefficient that falls short of its
         # optimum would show only at second order, and pass with half the digits.
         slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
-        gap += jnp.sum(jnp.where(penalised, share * gradient * w + slack, 0))
-
-        now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
-        slope = jnp.sqrt(jnp.maximum(now + ridge, _EXACT_FIT**2 * first))
-        unit = jnp.where(penalised, self.tau, jnp.sqrt(squares + self.l2) * slope)
-        cosine = jnp.max(jnp.where(penalised, 0, divide(jnp.abs(gradient), unit)), initial=0)
+        gap += jnp.sum(jnp.where(penalised, share * gradient * w + slack, self.tau * jnp.abs(w)))
+        cosine = jnp.max(jnp.where(penalised, 0, pull), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine))
 
     def _loss_gap(self, z: Array, share: Array) -> Array:

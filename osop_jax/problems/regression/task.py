@@ -19,15 +19,11 @@ from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.composite import PATIENCE, resume, save
+from osop_jax.problems.regression import continuation
 from osop_jax.problems.regression.model import Step
-from osop_jax.problems.regression.newton import (
-    always_fits,
-    capacity,
-    fixed_gram,
-    line_search,
-    newton_step,
-)
+from osop_jax.problems.regression.newton import line_search, newton_step
 from osop_jax.problems.regression.objective import Fit, Objective
+from osop_jax.problems.regression.working_set import always_fits, capacity, fixed_gram
 from osop_jax.solution import Fault, RegressionSolution, Status
 from osop_jax.splittings.composite import Splitting
 
@@ -230,26 +226,28 @@ class TunedRegression(Regression):
         learned = self.method.remember(w).learned
         learned = saved if same_layout(saved, learned) else learned
         infinity = jnp.full((), jnp.inf, w.dtype)
-        return None, (
-            Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity),
-            learned,
-        )
+        fit = Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity)
+        return None, (fit, learned, continuation.first_count(objective.loss.A, w))
 
     def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
-        prepared, (fit, learned) = context[0], state
+        prepared, (fit, learned, stages) = context[0], state
         objective = self._streamed().objective(prepared.shift, prepared.target)
+
+        aim, left = continuation.eased(objective, fit, stages)
 
         def improve(_: Step) -> Step:
             squares, whole_gram = prepared.squares, prepared.gram
             return newton_step(
-                self.method, learned, objective, fit, squares, whole_gram, tol, budget
+                self.method, learned, aim, fit, squares, whole_gram, tol, budget, left > 0
             )
 
         step = when(budget > 0, improve, Step(fit.w, learned, jnp.int32(0), jnp.int32(0)))
         new = objective.examine(*line_search(objective, fit, step.w), prepared.squares)
         P = jnp.exp(step.memory.parameter[: self.A.shape[1]])
         report = self.report(new, tol, step.iterations, step.evaluations + 1, preconditioner=P)
-        return (select(jnp.isfinite(new.value), new, fit), step.memory), report
+        if stages is not None:
+            stages = jnp.where(budget > 0, continuation.worth_going_on(left, fit, new), stages)
+        return (select(jnp.isfinite(new.value), new, fit), step.memory, stages), report
 
     def saved(self, state: Any) -> Any:
         return state[1]

@@ -156,3 +156,20 @@ def test_batch_stores_a_shared_matrix_once():
         return solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
 
     assert room(16) < 16 * (2000 * 1000 * 8)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tau"), [(np.float32, 1e-5), (np.float32, 1e-12), (np.float64, 1e-13)]
+)
+def test_a_penalty_lost_in_rounding_gives_least_squares(dtype, tau):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(400, 20)).astype(dtype), rng.normal(size=400).astype(dtype)
+    solution = osop.solve_lasso(A, b, tau)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("tau", [1e-12, 1e-20, 1e-40])
+def test_a_tiny_penalty_still_chooses_among_exact_fits(tau):
+    solution = jax.jit(osop.solve_lasso)(np.array([[1.0, 2.0]]), np.array([4.0]), tau)
+    assert not solution.success or np.allclose(solution.x, [0, 2])
