@@ -13,6 +13,7 @@ from jax import lax
 
 from osop_jax import implicit, loop
 from osop_jax._compile import compiled, is_eager
+from osop_jax._interrupts import deferred_ctrl_c
 from osop_jax._meshes import on_any_mesh
 from osop_jax._pytree import count_entries, is_traced
 from osop_jax.options import Options
@@ -89,15 +90,17 @@ def _in_slices(task: loop.Task, init: Any, options: Options, time_limit: float |
     entries = count_entries(task)
     if entries >= _COPY_ONCE:
         task = jax.tree.map(_on_device, task)
-    context, carry = _begin(task, init, options)
+    with deferred_ctrl_c():
+        context, carry = _begin(task, init, options)
     length = max(1, min(500, 10**9 // (entries + 1))) if time_limit is None else 1
     left = math.inf if time_limit is None else time_limit
     done, clock = 0, None
     while True:
         pause = np.int32(min(done + length, _NO_PAUSE))
-        carry, solution = _advance(task, context, carry, options, pause)
-        clock = clock or time.perf_counter()  # Started here, so that compiling is not counted.
-        status, _, done = np.asarray(carry.counters)[:3].tolist()
+        with deferred_ctrl_c():
+            carry, solution = _advance(task, context, carry, options, pause)
+            clock = clock or time.perf_counter()  # Started here, so that compiling is not counted.
+            status, _, done = np.asarray(carry.counters)[:3].tolist()
         elapsed = time.perf_counter() - clock
         clock, left = clock + elapsed, left - elapsed
         if status != loop.RUNNING or left <= 0:

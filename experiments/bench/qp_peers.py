@@ -32,7 +32,11 @@ class Rows:
         lower, upper = np.r_[problem.l, problem.lb], np.r_[problem.u, problem.ub]
         self.m, self.kept = problem.l.size, np.isfinite(lower) | np.isfinite(upper)
         stacked = sp.vstack([sp.csr_array(problem.A), sp.eye_array(problem.q.size)], format="csr")
-        self.P, self.q, self.C = _csc(sp.triu(problem.Q)), problem.q, _csc(stacked[self.kept])
+        self.P, self.q, self.C = (
+            _csc(sp.triu(sp.csc_array(problem.Q))),
+            problem.q,
+            _csc(stacked[self.kept]),
+        )
         self.lower, self.upper = lower[self.kept], upper[self.kept]
 
     def answer(self, x: Any, y: Any) -> Answer:

@@ -103,7 +103,7 @@ def _load(data: bytes, max_bytes: int) -> dict[str, Any]:
         for variable in _variables(data[_HEADER_SIZE:], order, max_bytes):
             if _is_needed(variable, order):
                 kept += [struct.pack(order + "II", _MATRIX, len(variable)), variable]
-        found = scipy.io.loadmat(io.BytesIO(b"".join(kept)))
+        found = scipy.io.loadmat(io.BytesIO(b"".join(kept)), spmatrix=False)
         for value in filter(sparse.issparse, found.values()):
             _check_indices(value)
     except FormatError:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 import osop_jax as osop
 from osop_jax import functions as fn
+from tests.compiling import quick_jit
 from tests.functions.catalogue import (
     CASES,
     CLASSES,
@@ -21,7 +22,6 @@ from tests.functions.catalogue import (
     b,
     c,
     each,
-    quick_jit,
     tau,
     w,
 )

@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 
 from osop_jax import functions as fn
 from osop_jax._compile import compiled
+from tests.compiling import quick_jit
 from tests.functions.catalogue import (
     CASES,
     each,
     evaluate,
     points,
-    quick_jit,
     reference_prox,
 )
 

@@ -46,7 +46,8 @@ def test_a_batch_stores_a_shared_matrix_once(storage, n):
         return solve(stored(problem, storage)._replace(q=q), linear_solver=storage).x
 
     program = quick_jit(jax.vmap(solution, (None, 0))).lower(problem, np.ones((size, n)))
-    assert program.compile().memory_analysis().temp_size_in_bytes < size * problem.A.nbytes / 2
+    # A member's own factor is a quarter of the size of A, and may be held twice.
+    assert program.compile().memory_analysis().temp_size_in_bytes < 0.75 * size * problem.A.nbytes
 
 
 @pytest.mark.parametrize("storage", ["dense", "cg"])
