@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,14 @@ from jax import Array, lax
 
 from osop_jax._pytree import pytree
 from osop_jax.linalg.operators import Operator
-from osop_jax.linalg.scalar_loops import gram_by_pairs, slots_of, suits_pairs
+from osop_jax.linalg.scalar_loops import (
+    Selection,
+    are_few,
+    gram_by_pairs,
+    select_columns,
+    slots_of,
+    suits_pairs,
+)
 from osop_jax.linalg.sparse_operator import Sparse, take
 
 BLOCK_ENTRIES = 2**17
@@ -47,6 +55,51 @@ class WithIntercept(Operator):
         return jnp.append(self.A.column_squares(weights, self.shift), jnp.sum(weights))
 
 
+@pytree
+class Columns(Operator):
+    """A few columns of a sparse matrix, less their `offsets`. It multiplies vectors only."""
+
+    entries: Selection
+    offsets: Array | None
+
+    @staticmethod
+    def suits(A: Operator, width: int) -> bool:
+        """Whether this many columns of `A` are much cheaper to use than the whole."""
+        stored = A.A if isinstance(A, WithIntercept) else A
+        return isinstance(stored, Sparse) and _by_pairs(A, width) and are_few(stored, width)
+
+    @classmethod
+    def of(cls, A: Any, indices: Array) -> "Columns":
+        """The columns at `indices`. An index past the last gives zeros."""
+        if isinstance(A, WithIntercept):
+            return cls(select_columns(cast(Sparse, A.A), indices), _offsets(A, indices))
+        return cls(select_columns(A, indices), None)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.A.shape[0], self.entries.width
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.entries.A.dtype
+
+    def mv(self, x: Array) -> Array:
+        return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)
+
+    def rmv(self, y: Array) -> Array:
+        return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
+
+    def gram(self, weights: Array) -> Array:
+        raw, offsets = self.entries.gram(weights), self.offsets
+        return (
+            raw if offsets is None else _centred(raw, self.entries.rmv(weights), weights, offsets)
+        )
+
+
+def _offsets(A: WithIntercept, indices: Array) -> Array:
+    return jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
+
+
 def gram(
     A: Operator, weights: Array, indices: Array | None = None, count: Array | None = None
 ) -> Array:
@@ -58,11 +111,14 @@ def gram(
     offsets, by_pairs = None, _by_pairs(A, A.shape[1] if indices is None else indices.size)
     if isinstance(A, WithIntercept):
         indices = jnp.arange(A.shape[1]) if indices is None else indices
-        offsets = jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
-        A = A.A
+        offsets, A = _offsets(A, indices), A.A
     width = A.shape[1] if indices is None else indices.size
     if by_pairs and isinstance(A, Sparse):
-        return _centred(gram_by_pairs(A, weights, indices), A, weights, indices, offsets)
+        raw = gram_by_pairs(A, weights, indices)
+        if offsets is None:
+            return raw
+        sums = A.rmv(weights).at[indices].get(mode="fill", fill_value=0)
+        return _centred(raw, sums, weights, offsets)
     # A batch takes its members one by one, so that their columns are not all copied out at once.
     large = A.shape[0] * width > BLOCK_ENTRIES // 4
     compute = jax.custom_batching.sequential_vmap(_gram) if large else _gram
@@ -83,12 +139,7 @@ def _by_pairs(A: Operator, width: int) -> bool:
     return isinstance(A, Sparse) and suits_pairs(A, width)
 
 
-def _centred(
-    raw: Array, A: Sparse, weights: Array, indices: Array | None, offsets: Array | None
-) -> Array:
-    if offsets is None:
-        return raw
-    sums = A.rmv(weights).at[indices].get(mode="fill", fill_value=0)
+def _centred(raw: Array, sums: Array, weights: Array, offsets: Array) -> Array:
     cross = jnp.outer(sums - jnp.sum(weights) / 2 * offsets, offsets)
     centred = raw - cross - cross.T
     varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
-from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.gram import Columns, WithIntercept, gram
 from osop_jax.linalg.semidefinite import solve_semidefinite
 
 RNG = np.random.default_rng(5)
@@ -69,6 +69,27 @@ def test_sparse_gram(density, centred):
     )
     found = jax.jit(gram)(operator, weights, indices)
     np.testing.assert_allclose(found, chosen.T * weights @ chosen, atol=1e-9)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_chosen_columns(centred, count):
+    M, weights = scipy.sparse.random_array((300, 90), density=0.03, rng=0), RNG.random(300)
+    operator, dense = as_operator(M, "M"), M.toarray()
+    if centred:
+        operator = WithIntercept(operator, dense.mean(0))
+        dense = np.c_[dense - dense.mean(0), np.ones(300)]
+    indices = np.r_[(dense.shape[1] - 1 - 11 * np.arange(count)), [999] * (8 - count)].astype(int)
+    chosen, x = np.pad(dense[:, indices[:count]], [(0, 0), (0, 8 - count)]), RNG.normal(size=8)
+
+    @jax.jit
+    def products(operator, indices):
+        columns = Columns.of(operator, indices)
+        return columns.mv(x), columns.rmv(weights), columns.gram(weights)
+
+    expected = chosen @ x, weights @ chosen, chosen.T * weights @ chosen
+    for ours, right in zip(products(operator, indices), expected, strict=True):
+        np.testing.assert_allclose(ours, right, atol=1e-10)
 
 
 def test_linear_solve_that_fails_gives_nan():

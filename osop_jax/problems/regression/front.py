@@ -12,7 +12,8 @@ from osop_jax.methods.base import CompositeMethod
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.options import Options, make_options
 from osop_jax.problems.composite import DEFAULT_MAX_ITER
-from osop_jax.problems.regression.task import PlainRegression, Regression, TunedRegression
+from osop_jax.problems.regression.task import PlainRegression, Regression
+from osop_jax.problems.regression.tuned import TunedRegression
 from osop_jax.solution import RegressionSolution, Solution
 
 

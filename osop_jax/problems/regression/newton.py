@@ -8,14 +8,13 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon
 from osop_jax._pytree import when
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.gram import gram
+from osop_jax.linalg.gram import Columns, gram
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression import working_set
 from osop_jax.problems.regression.model import Effort, GramModel, ProductModel, Step, solve_model
@@ -70,13 +69,15 @@ def newton_step(
 
     if whole_gram is not None:
         return by_gram(None, whole_gram, effort)
+    if isinstance(loss.A, Columns):
+        return by_gram(None, loss.A.gram(weights), effort)
     if size == n and (n <= 32 or m * n * n <= 2**22):
         return by_gram(None, gram(loss.A, weights), effort)
-    if size == 0:
+    if size == 0 or working_set.is_taken_out(objective):
         return by_products()
     if working_set.always_fits(objective):
         return by_working_set()
-    fits = working_set.support_fits(objective, fit, size)
+    fits = working_set.support_fits(objective, fit)
     idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
     return when(~fits, by_products, when(fits, by_working_set, idle))
 
@@ -92,19 +93,14 @@ def _solve_on(
     effort: Effort,
 ) -> Step:
     """Solve a model of the features at `indices`, and put the outcome back among all features."""
-
-    def own(leaf: Array) -> Array:
-        return pick(leaf, indices) if leaf.shape == fit.w.shape else leaf
-
-    def put(whole: Array, part: Array) -> Array:
-        by_feature = indices is not None and whole.shape == fit.w.shape
-        return whole.at[indices].set(part, mode="drop") if by_feature else part
-
-    memory = dataclasses.replace(method.remember(scale), learned=jax.tree.map(own, learned))
-    w, tau, unit = own(fit.w), own(objective.tau), own(fit.unit)
+    own = working_set.pick_leaves(learned, indices, fit.w)
+    memory = dataclasses.replace(method.remember(scale), learned=own)
+    w, tau, unit = (pick(vector, indices) for vector in (fit.w, objective.tau, fit.unit))
     step = solve_model(method, memory, model, w, tau, unit, scale, effort)
-    learned = jax.tree.map(put, learned, step.memory.learned)
-    return dataclasses.replace(step, w=put(fit.w, step.w), memory=learned)
+    w, learned = working_set.put_leaves(
+        (fit.w, learned), (step.w, step.memory.learned), indices, fit.w
+    )
+    return dataclasses.replace(step, w=w, memory=learned)
 
 
 def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:

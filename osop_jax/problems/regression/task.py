@@ -1,34 +1,26 @@
-"""A regression as a task for the loop: its data, its two kinds of step, and its derivatives."""
+"""A regression as a task for the loop: its data, its derivatives, and its plain step."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from osop_jax._arrays import all_finite
-from osop_jax._pytree import count_entries, pytree, same_layout, select, static, when
+from osop_jax._pytree import pytree, static
 from osop_jax.functions.entrywise import ElasticNet
 from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
 from osop_jax.implicit import DifferentiableTask, Solve
-from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg import Operator
 from osop_jax.linalg.gram import WithIntercept, gram
-from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.base import CompositeMethod, State
-from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.composite import PATIENCE, resume, save
-from osop_jax.problems.regression import continuation
-from osop_jax.problems.regression.model import Step
-from osop_jax.problems.regression.newton import line_search, newton_step
 from osop_jax.problems.regression.objective import Fit, Objective
-from osop_jax.problems.regression.working_set import always_fits, capacity, fixed_gram
 from osop_jax.solution import Fault, RegressionSolution, Status
 from osop_jax.splittings.composite import Splitting
 
 FLOAT32_ACCEPTABLE = 1e-3
-_BRIEF_ENTRIES = 2**21
 
 
 @pytree
@@ -202,61 +194,6 @@ class Regression(DifferentiableTask):
 
     def _split(self, w: Array, shift: Array | None) -> tuple[Array, Array]:
         return (w, jnp.zeros((), w.dtype)) if shift is None else (w[:-1], w[-1] - shift @ w[:-1])
-
-
-@pytree
-class TunedRegression(Regression):
-    """Each step solves one quadratic model with the default method, and then checks the gap."""
-
-    method: OSLBFGS
-
-    patience = 4
-
-    @property
-    def is_brief(self) -> bool:
-        return isinstance(self.A, Dense | Sparse) and count_entries(self.A) <= _BRIEF_ENTRIES
-
-    def prepare(self) -> tuple[Prepared, Array]:
-        return Regression.prepare(self._streamed())
-
-    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
-        objective = self.objective(prepared.shift, prepared.target)
-        if always_fits(objective):  # A start too dense for the working set is worse than none.
-            w = jnp.where(jnp.sum(w != 0) > 2 * capacity(objective.loss.A), 0, w)
-        learned = self.method.remember(w).learned
-        learned = saved if same_layout(saved, learned) else learned
-        infinity = jnp.full((), jnp.inf, w.dtype)
-        fit = Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity)
-        return None, (fit, learned, continuation.first_count(objective.loss.A, w))
-
-    def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
-        prepared, (fit, learned, stages) = context[0], state
-        objective = self._streamed().objective(prepared.shift, prepared.target)
-
-        aim, left = continuation.eased(objective, fit, stages)
-
-        def improve(_: Step) -> Step:
-            squares, whole_gram = prepared.squares, prepared.gram
-            return newton_step(
-                self.method, learned, aim, fit, squares, whole_gram, tol, budget, left > 0
-            )
-
-        step = when(budget > 0, improve, Step(fit.w, learned, jnp.int32(0), jnp.int32(0)))
-        new = objective.examine(*line_search(objective, fit, step.w), prepared.squares)
-        P = jnp.exp(step.memory.parameter[: self.A.shape[1]])
-        report = self.report(new, tol, step.iterations, step.evaluations + 1, preconditioner=P)
-        if stages is not None:
-            stages = jnp.where(budget > 0, continuation.worth_going_on(left, fit, new), stages)
-        return (select(jnp.isfinite(new.value), new, fit), step.memory, stages), report
-
-    def saved(self, state: Any) -> Any:
-        return state[1]
-
-    def _gram(self, objective: Objective) -> Array | None:
-        return fixed_gram(objective)
-
-    def _streamed(self) -> Regression:
-        return dataclasses.replace(self, A=streamed(self.A))
 
 
 @pytree

@@ -1,14 +1,16 @@
 """Which features a model covers: how many there is room for, and which ones."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide, epsilon
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import WithIntercept, gram, width_for
+from osop_jax.linalg.gram import Columns, WithIntercept, gram, width_for
 from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.problems.regression.objective import Fit, Objective
 
@@ -57,6 +59,12 @@ def always_fits(objective: Objective) -> bool:
     return size == n or (size == _ample(m) and not objective.has_ridge)
 
 
+def is_taken_out(objective: Objective) -> bool:
+    """Whether a working set is solved as a problem of its own, apart from the other columns."""
+    A, size = objective.loss.A, capacity(objective.loss.A)
+    return size <= A.shape[0] and Columns.suits(A, size)
+
+
 def fixed_gram(objective: Objective) -> Array | None:
     """The whole Hessian, if it never changes and is cheap. A batch or a path then shares it."""
     A = objective.loss.A
@@ -70,9 +78,9 @@ def _in_use(objective: Objective, fit: Fit) -> Array:
     return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
 
 
-def support_fits(objective: Objective, fit: Fit, size: int) -> Array:
-    """Whether a working set of this size holds the support, and leaves room for it to grow."""
-    return _leaves_room(jnp.sum(_in_use(objective, fit)), size)
+def support_fits(objective: Objective, fit: Fit) -> Array:
+    """Whether the working set holds the support, and leaves room for it to grow."""
+    return _leaves_room(jnp.sum(_in_use(objective, fit)), capacity(objective.loss.A))
 
 
 def _leaves_room(support: Array, size: int) -> Array:
@@ -117,3 +125,18 @@ def without_twins(hessian: Array, objective: Objective, fit: Fit, indices: Array
 def pick(vector: Array, indices: Array | None) -> Array:
     """The entries at `indices`, by default all. An index past the last gives 0."""
     return vector if indices is None else vector.at[indices].get(mode="fill", fill_value=0)
+
+
+def pick_leaves(tree: Any, indices: Array | None, like: Array) -> Any:
+    """`pick` from each leaf that has an entry for each feature, as `like` has."""
+    return jax.tree.map(lambda v: pick(v, indices) if v.shape == like.shape else v, tree)
+
+
+def put_leaves(tree: Any, parts: Any, indices: Array | None, like: Array) -> Any:
+    """The tree with new `parts` where `pick_leaves` took the old."""
+
+    def put(whole: Array, part: Array) -> Array:
+        by_feature = indices is not None and whole.shape == like.shape
+        return whole.at[indices].set(part, mode="drop") if by_feature else part
+
+    return jax.tree.map(put, tree, parts)

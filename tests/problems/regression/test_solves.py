@@ -22,6 +22,7 @@ SHAPES = {
     "support past the working set": (400, 500, 1),
     "sparse and tall": (3000, 100, 0.05),
     "sparse and wide": (500, 4000, 0.01),
+    "a sparse working set apart": (1500, 4000, 0.004),
     "sparse in blocks": (3000, 100, 0.22),
 }
 
@@ -173,3 +174,34 @@ def test_a_penalty_lost_in_rounding_gives_least_squares(dtype, tau):
 def test_a_tiny_penalty_still_chooses_among_exact_fits(tau):
     solution = jax.jit(osop.solve_lasso)(np.array([[1.0, 2.0]]), np.array([4.0]), tau)
     assert not solution.success or np.allclose(solution.x, [0, 2])
+
+
+@pytest.mark.parametrize("loss", SOLVE)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_batch_of_sparse_working_sets(loss, dtype):
+    A, y = problem(*SHAPES["a sparse working set apart"])
+    taus = tau_max(loss, A, y) * np.array([2, 0.7, 0.5, 0.1])
+    stored = osop.sparse(A.astype(dtype))
+    solve = jax.jit(jax.vmap(SOLVE[loss], (None, None, 0)))
+    batch = solve(stored, y.astype(dtype), taus.astype(dtype))
+    supports = np.count_nonzero(batch.x, axis=1)
+    assert supports[0] == 0 < supports[1] < 100 and supports[-1] > 128
+    for index, tau in enumerate(taus):
+        assert_optimal(loss, A, y, tau, jax.tree.map(lambda leaf, i=index: leaf[i], batch))
+
+
+@pytest.mark.parametrize("loss", SOLVE)
+def test_a_sparse_working_set_with_every_option(loss):
+    A, y = problem(*SHAPES["a sparse working set apart"])
+    tau = 0.7 * tau_max(loss, A, y)
+    options = {
+        "fit_intercept": True,
+        "sample_weight": np.arange(len(y)) % 3,
+        "l2": tau,
+        "tol": 1e-9,
+    }
+    ours, plain = (SOLVE[loss](A, y, tau, method=name, **options) for name in (None, "panoc"))
+    assert 0 < np.count_nonzero(ours.x) < 100
+    np.testing.assert_allclose(ours.x, plain.x, atol=1e-6)
+    with pytest.warns(osop.SolveWarning, match="MAX_ITERATIONS"):
+        assert SOLVE[loss](A, y, tau, max_iter=5, **options).iterations == 5
