@@ -23,7 +23,7 @@ _SHAPE = (1024, 64)  # Each variant is tuned, so only sets that fit in this are 
 
 def _shaped(shape: scaling.Preconditioner) -> Variant:
     def make(gamma: Any, rate: Any) -> methods.CompositeMethod:
-        return methods.os_fbs(preconditioner=shape, gamma=gamma, learning_rate=rate)
+        return methods.os_fbs(preconditioner=shape, gamma=gamma, learning_rate=rate, restart=0)
 
     return Variant(make, {"rate": (0.1, *RATES)})
 

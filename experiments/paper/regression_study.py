@@ -51,7 +51,7 @@ class Variant(NamedTuple):
 
 def _os_fbs(gamma: Any, rate: Any, upper: Any) -> osop.methods.CompositeMethod:
     shape = osop.scaling.diagonal(0.1, upper)
-    return osop.methods.os_fbs(preconditioner=shape, gamma=gamma, learning_rate=rate)
+    return osop.methods.os_fbs(preconditioner=shape, gamma=gamma, learning_rate=rate, restart=0)
 
 
 RATES = (0.3, 1, 3, 10, 30, 100, 300)

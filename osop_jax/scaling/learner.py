@@ -18,10 +18,14 @@ _LARGEST_GRADIENT = 100.0
 
 @pytree
 class Learned:
-    """The array being learned, and its optimiser's state."""
+    """The array being learned, and its optimiser's state.
+
+    `misses` counts the null steps in a row, for a method that acts on them.
+    """
 
     parameter: Array
     optimizer_state: Any
+    misses: Array | None = None
 
 
 @pytree
@@ -54,7 +58,7 @@ class Learner(ByValue):
         change, state = self._transformation(gradient).update(
             gradient, learned.optimizer_state, learned.parameter, value=value, grad=gradient
         )
-        moved = Learned(learned.parameter + change, state)  # type: ignore[operator]
+        moved = Learned(learned.parameter + change, state, learned.misses)  # type: ignore[operator]
         moved = jax.tree.map(
             lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, learned
         )

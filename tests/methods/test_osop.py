@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.special import expit
+from sklearn.datasets import load_breast_cancer
 
 import osop_jax as osop
 from osop_jax import functions, methods, scaling
@@ -171,3 +172,23 @@ def test_large_dense_preconditioner_is_refused():
 def test_bad_settings_are_named(build, name):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         build()
+
+
+@pytest.mark.parametrize("build", [osop.methods.os_fbs, osop.methods.os_drs])
+def test_defaults_recover_from_a_bad_preconditioner(build):
+    features, diagnosis = load_breast_cancer(return_X_y=True)
+    A, labels = (features - features.mean(0)) / features.std(0), 2.0 * diagnosis - 1
+    for tau in (0.002, 0.004, 0.008, 0.016):
+        ours = osop.solve_logistic(A, labels, tau, method=build())
+        assert ours.success
+        np.testing.assert_allclose(ours.value, osop.solve_logistic(A, labels, tau).value, rtol=2e-6)
+
+
+@pytest.mark.parametrize(("restart", "expected"), [(None, 50.0), (0, 50.0), (4, 50.0), (3, 1.0)])
+def test_a_restart_follows_so_many_null_steps(restart, expected):
+    method, x0 = osop.methods.os_fbs(optax.sgd(0.0), gamma=0.5, restart=restart), jnp.ones(2)
+    problem = method.prepare(osop.functions.squared_l2(1.0), osop.functions.zero(), x0)
+    state = method.init(problem, x0, preconditioner=50 * x0)
+    for _ in range(3):
+        state = method.step(problem, state)
+    assert method.preconditioner(state).tolist() == [expected] * 2
