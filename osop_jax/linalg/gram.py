@@ -55,6 +55,11 @@ class WithIntercept(Operator):
         return jnp.append(self.A.column_squares(weights, self.shift), jnp.sum(weights))
 
 
+def without_intercept(A: Operator) -> Operator:
+    """The matrix as it is stored."""
+    return A.A if isinstance(A, WithIntercept) else A
+
+
 @pytree
 class Columns(Operator):
     """A few columns of a sparse matrix, less their `offsets`. It multiplies vectors only."""
@@ -65,7 +70,7 @@ class Columns(Operator):
     @staticmethod
     def suits(A: Operator, width: int) -> bool:
         """Whether this many columns of `A` are much cheaper to use than the whole."""
-        stored = A.A if isinstance(A, WithIntercept) else A
+        stored = without_intercept(A)
         return isinstance(stored, Sparse) and _by_pairs(A, width) and are_few(stored, width)
 
     @classmethod

@@ -60,7 +60,7 @@ def newton_step(
         return solve(indices, model, scale, effort)
 
     def by_working_set(_: Any = None) -> Step:
-        indices, count, complete = working_set.choose(objective, fit, squares, size)
+        indices, count, complete = working_set.choose(objective, fit, squares)
         reduction = jnp.maximum(forcing, jnp.where(complete, 0, _ROUGH))
         hessian = gram(loss.A, weights, indices, count)
         if size < n and working_set.always_fits(objective):

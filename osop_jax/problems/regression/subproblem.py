@@ -37,8 +37,7 @@ def solve_working_set(
     budget: Array,
 ) -> tuple[Step, Array, Array]:
     """A step on a working set that holds the support, with its predictions and its value."""
-    size = working_set.capacity(whole.loss.A)
-    indices, _, complete = working_set.choose(whole, fit, squares, size)
+    indices, _, complete = working_set.choose(whole, fit, squares)
     w, gradient, unit, tau, l2, squares = (
         pick(v, indices) for v in (fit.w, fit.gradient, fit.unit, whole.tau, whole.l2, squares)
     )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from osop_jax._arrays import divide, epsilon
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import Columns, WithIntercept, gram, width_for
+from osop_jax.linalg.gram import Columns, gram, width_for, without_intercept
 from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.problems.regression.objective import Fit, Objective
 
@@ -23,7 +23,7 @@ _TWINS = 1 - 1e-5
 def capacity(A: Operator) -> int:
     """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
     and takes no more than a quarter of the room of `A`."""
-    (m, n), stored = A.shape, _stored(A)
+    (m, n), stored = A.shape, without_intercept(A)
     if _gram_is_cheap(A):
         return n
     if isinstance(stored, Dense):
@@ -38,13 +38,9 @@ def capacity(A: Operator) -> int:
     return min(n, affordable, MAX_WORKING_SET, _ample(m))
 
 
-def _stored(A: Operator) -> Operator:
-    return A.A if isinstance(A, WithIntercept) else A
-
-
 def _gram_is_cheap(A: Operator) -> bool:
     """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
-    (m, n), stored = A.shape, _stored(A)
+    (m, n), stored = A.shape, without_intercept(A)
     return isinstance(stored, Sparse) and n <= min(m, MAX_WORKING_SET) and suits_pairs(stored, n)
 
 
@@ -87,11 +83,12 @@ def _leaves_room(support: Array, size: int) -> Array:
     return support < size - size // 16
 
 
-def choose(objective: Objective, fit: Fit, squares: Array, size: int) -> tuple[Array, Array, Array]:
+def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array, Array]:
     """The support and the features nearest to it, their count, and whether no violator is out.
 
     A support that leaves no room competes for places, by how far each feature is from optimal.
     """
+    size = capacity(objective.loss.A)
     in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
     support, violators = jnp.sum(in_use), jnp.sum(~in_use & (excess > 0))
     error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
