@@ -28,7 +28,7 @@ class SolveWarning(UserWarning):
 
 
 class Fault(enum.IntEnum):
-    """What made the data invalid."""
+    """Why a solve failed, where its status alone does not say."""
 
     NONE = 0
     NOT_FINITE = 1
@@ -39,6 +39,8 @@ class Fault(enum.IntEnum):
     START = 6
     CROSSED_BOUNDS = 7
     ONE_TRIANGLE = 8
+    PRECISION = 9
+    NO_MINIMISER = 10
 
 
 _FAULT_ADVICE = {
@@ -53,6 +55,10 @@ _FAULT_ADVICE = {
     "data, and start inside the domain of f.",
     Fault.CROSSED_BOUNDS: "A lower bound exceeds its upper bound. Check l <= u and lb <= ub.",
     Fault.ONE_TRIANGLE: "Q holds one triangle only. Pass the full symmetric matrix.",
+    Fault.PRECISION: "Rounding in float32 hides whether this point is a solution. Use float64 "
+    "data, with jax_enable_x64 on, or rescale the problem.",
+    Fault.NO_MINIMISER: "The objective keeps falling as x grows, so it has no minimiser. Add a "
+    "penalty or a bound.",
 }
 _STATUS_ADVICE = {
     Status.SOLVED: "The residual meets the tolerance.",
@@ -159,9 +165,16 @@ class Solution:
 
 @pytree
 class RegressionSolution(Solution):
-    """A `Solution` with the `intercept`, which is 0 unless it was fitted."""
+    """A `Solution` of a regression.
+
+    Attributes:
+        intercept: 0 unless it was fitted.
+        degenerate: Whether some coefficient is too near to entering or leaving the support to
+            tell which. Derivatives are then one-sided: they keep that coefficient at zero.
+    """
 
     intercept: Array
+    degenerate: Array | bool = False
 
     __repr__ = _summary
 
@@ -174,11 +187,14 @@ class QPSolution(Solution):
         y: One multiplier for each row: positive at an upper bound, negative at a lower one.
         y_bounds: Likewise for the bounds on `x`.
         certificate: The proof of infeasibility or unboundedness, where the status claims one.
+        degenerate: Whether some constraint has both a slack and a multiplier too small to tell
+            from zero. Derivatives are then one-sided: they treat that constraint as inactive.
     """
 
     y: Array
     y_bounds: Array
     certificate: Any
+    degenerate: Array | bool = False
 
     __repr__ = _summary
 
