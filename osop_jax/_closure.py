@@ -90,8 +90,10 @@ class Closure:
 def lift(function: Callable[..., Any], *examples: Any) -> Closure:
     """Trace a callable at arguments shaped like the examples, and expose all that it captures."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
-    # A new lambda each time, or JAX would reuse a trace whose captures have since changed.
-    closed, out = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
+    # A product keeps the precision that it was traced with, wherever its program is later run.
+    with jax.default_matmul_precision("highest"):
+        # A new lambda each time, or JAX would reuse a trace whose captures have since changed.
+        closed, out = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
     jaxpr, numbers = _open(closed.jaxpr)
     structure = jax.tree.structure(out)
     rules: list[Any] = []
