@@ -6,8 +6,7 @@ differentiated and batched, and an equal lambda reuses the compiled solver.
 """
 
 import functools
-import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,51 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from osop_jax._fingerprint import (
+    CUSTOM_JVP,
+    CUSTOM_VJP,
+    RULE_DEPTH,
+    Fingerprint,
+    Keyed,
+    apply,
+    floating,
+    is_floating,
+    rule_of,
+)
 from osop_jax._pytree import pytree, static
-
-_MAX_DEPTH = 12
-
-
-class Keyed:
-    """Any object, made hashable and comparable by a key."""
-
-    def __init__(self, value: Any, key: Hashable) -> None:
-        self.value, self._key, self._hash = value, key, hash(key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self._hash == other._hash and self._key == other._key
-
-    def __repr__(self) -> str:
-        return f"<{type(self.value).__name__}>"
-
-
-def by_content(value: Any) -> Keyed:
-    """Wrap an object so that functions with the same code and the same captures are equal."""
-    return Keyed(value, _fingerprint(value, _MAX_DEPTH))
-
-
-def _fingerprint(value: Any, depth: int) -> Hashable:
-    if value is None or isinstance(value, bool | int | float | str | np.generic):
-        return type(value).__name__, repr(value)
-    if depth and isinstance(value, tuple | list):
-        return type(value), *(_fingerprint(item, depth - 1) for item in value)
-    if depth and isinstance(value, dict):
-        return dict, _fingerprint(list(value.items()), depth)
-    if depth and isinstance(value, functools.partial):
-        return _fingerprint((value.func, value.args, value.keywords), depth - 1)
-    if depth and isinstance(value, types.FunctionType) and "<" in value.__code__.co_qualname:
-        return value.__code__, _fingerprint(_captures(value), depth - 1)
-    return Keyed(value, id(value))
-
-
-def _captures(function: types.FunctionType) -> list[Any]:
-    """All that a local function or lambda reads from outside, the globals that it names too."""
-    cells = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
-    named = [function.__globals__.get(name) for name in function.__code__.co_names]
-    return [cells, named, function.__defaults__, function.__kwdefaults__]
 
 
 @pytree
@@ -80,6 +46,13 @@ class Closure:
         jaxpr, structure = self.program.value
         return structure.unflatten([variable.aval for variable in jaxpr.outvars])
 
+    def reads(self, position: int) -> bool:
+        """Whether the program uses one leaf of the arguments."""
+        jaxpr = self.program.value[0]
+        variable = jaxpr.invars[len(self.captures) :][position]
+        used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+        return any(atom is variable for atom in used)
+
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, structure = self.program.value
         inputs = zip(jax.tree.leaves(arguments), self.takes, strict=True)
@@ -92,13 +65,27 @@ def lift(function: Callable[..., Any], *examples: Any) -> Closure:
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # A product keeps the precision that it was traced with, wherever its program is later run.
     with jax.default_matmul_precision("highest"):
-        # A new lambda each time, or JAX would reuse a trace whose captures have since changed.
-        closed, out = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
+        closure, hidden = _trace(function, shapes)
+        if not hidden:
+            return closure
+        # A rule may also capture the callable's own intermediate values. Those are new in each
+        # trace, and out of reach once it has ended.
+        again = _trace(function, shapes)[1]
+        outer = set(map(id, hidden)) & set(map(id, again))
+        exposed = _trace(functools.partial(_call_exposing, closure, outer, RULE_DEPTH), shapes)[0]
+    captures = [_underivable(leaf) if id(leaf) in outer else leaf for leaf in exposed.captures]
+    return Closure(captures, Keyed(exposed.program.value, (closure.program, exposed.program)))
+
+
+def _trace(function: Callable[..., Any], shapes: Any) -> tuple[Closure, list[Any]]:
+    """The callable as a pytree, and the traced values that its custom rules still hide."""
+    # A new lambda each time, or JAX would reuse a trace whose captures have since changed.
+    closed, out = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
     jaxpr, numbers = _open(closed.jaxpr)
     structure = jax.tree.structure(out)
-    rules: list[Any] = []
-    key = _program_key(jaxpr, rules), structure, by_content(function) if rules else None
-    return Closure([*closed.consts, *numbers], Keyed((jaxpr, structure), key))
+    fingerprint = Fingerprint()
+    program = Keyed((jaxpr, structure), (fingerprint.program(jaxpr), structure))
+    return Closure([*closed.consts, *numbers], program), fingerprint.hidden
 
 
 def _open(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
@@ -122,38 +109,95 @@ def _open(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "max", "min"})
 
 
-def _program_key(jaxpr: core.Jaxpr, rules: list[Any] | None) -> Hashable:
-    """A key that two programs share only if they compute the same function.
+def _call_exposing(closure: Closure, outer: set[int], depth: int, *arguments: Any) -> Any:
+    """`closure(*arguments)`, with the traced values that its rules capture passed as arguments.
 
-    Custom derivative rules are new objects in each trace, so they are left out and appended to
-    `rules`. Inside a jitted function, whose trace JAX keeps, they are compared by identity.
+    A rule that this cannot be done for raises if it is used. `outer` holds the `id` of each value
+    that is within reach.
     """
-    numbers: dict[Any, int] = {}
+    jaxpr, structure = closure.program.value
+    inputs = [*closure.captures, *jax.tree.leaves(arguments)]
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
 
-    def describe(equation: core.JaxprEqn) -> Hashable:
-        options = dict(equation.params)
-        kind = equation.primitive.name
-        if rules is not None and kind in ("custom_jvp_call", "custom_vjp_call"):
-            rules.append(equation)
-            options = {k: v for k, v in options.items() if isinstance(v, core.ClosedJaxpr | int)}
-        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
-        inner = None if kind == "jit" else rules
-        return equation.primitive, atoms, _option_key(sorted(options.items()), inner)
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        fingerprint = Fingerprint()
+        fingerprint.options(equation)
+        hidden = set(map(id, fingerprint.hidden))
+        if not hidden:
+            results = apply(equation, *operands)
+        elif depth and hidden <= outer and equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
+            results = _custom_call_exposing(equation, operands, outer, depth)
+        else:
+            results = apply(equation, *_underivable(operands))
+        values.update(zip(equation.outvars, results, strict=True))
+    return structure.unflatten(map(read, jaxpr.outvars))
 
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+def _custom_call_exposing(
+    equation: core.JaxprEqn, operands: list[Any], outer: set[int], depth: int
+) -> list[Any]:
+    """The same call and rule, as a function of what they capture and of the inputs."""
+    function, examples = rule_of(equation)
+    original = _trace(function, examples)[0]
+    rule = _trace(functools.partial(_call_exposing, original, outer, depth - 1), examples)[0]
+    program = rule.program  # The new rule must not capture `rule`, which holds traced values.
+
+    def value(fixed: Any, inputs: list[Any]) -> list[Any]:
+        return core.jaxpr_as_fun(equation.params["call_jaxpr"])(*fixed[1], *inputs)
+
+    def derivative(fixed: Any, inputs: list[Any], directions: list[Any]) -> tuple[Any, Any]:
+        captures, constants = fixed
+        return Closure(captures, program)(constants, inputs, directions)
+
+    def tangents(primals: Any, dots: Any) -> tuple[list[Any], list[Any]]:
+        fixed, inputs = primals
+        moving = [dot for dot, leaf in zip(dots[1], inputs, strict=True) if is_floating(leaf)]
+        results, found = derivative(fixed, inputs, moving)
+        return results, _with_float0(found, results)
+
+    def forward(fixed: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
+        zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in examples[2]]
+        return derivative(fixed, inputs, zeros)[0], (fixed, inputs)
+
+    def backward(saved: Any, cotangents: Any) -> tuple[None, list[Any]]:
+        fixed, inputs = saved
+        return None, _with_float0(derivative(fixed, inputs, floating(cotangents))[1], inputs)
+
+    call: Any
+    if equation.primitive.name == CUSTOM_JVP:
+        call = jax.custom_jvp(value)
+        call.defjvp(tangents)
+    else:
+        call = jax.custom_vjp(value)
+        call.defvjp(forward, backward)
+    count = len(examples[0])
+    return call((rule.captures, operands[:count]), operands[count:])
 
 
-def _option_key(value: Any, rules: list[Any] | None) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _program_key(value.jaxpr, rules), *(Keyed(c, id(c)) for c in value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _program_key(value, rules)
-    if isinstance(value, tuple | list):
-        return tuple(_option_key(item, rules) for item in value)
-    return value if isinstance(value, Hashable) else Keyed(value, id(value))
+def _with_float0(directions: list[Any], values: list[Any]) -> list[Any]:
+    """A (co)tangent for each value, from those of the floating ones."""
+    rest = iter(directions)
+    return [
+        next(rest) if is_floating(value) else np.zeros(jnp.shape(value), jax.dtypes.float0)
+        for value in values
+    ]
+
+
+@jax.custom_jvp
+def _underivable(values: Any) -> Any:
+    """The values. Asking for their derivative is an error, where JAX would take it for zero."""
+    return values
+
+
+@_underivable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A custom_jvp or custom_vjp function captures a traced value, and JAX cannot take this "
+        "derivative through that. Pass that value to the function as an argument, and give the "
+        "rule its derivative too. If it is a constant, compute it outside the callable, or capture "
+        "jax.lax.stop_gradient of it."
+    )

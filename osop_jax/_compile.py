@@ -1,7 +1,8 @@
 """`jax.jit` as the solvers use it."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -28,18 +29,28 @@ def is_eager() -> bool:
     return core.get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMATIONS
 
 
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """The settings that the solvers are traced under, as a context or a decorator.
+
+    Products are in full precision, and ranks and types are promoted as in NumPy. The user's
+    callables are traced before, under the user's own rules of promotion.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` with products in full precision, and quicker to compile when called eagerly.
+    """`jax.jit` under `solver_settings`, and quicker to compile when called eagerly.
 
     JAX takes compiler options on the outermost `jit` alone, so under a transformation the user's
     own apply.
     """
-
-    @functools.wraps(function)
-    def precise(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **keywords)
-
+    precise = solver_settings()(function)
     inner = jax.jit(precise)
 
     @functools.cache

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from osop_jax._compile import solver_settings
 from osop_jax._kernel import fits, kernels_available, single_kernel
 from osop_jax._pytree import count_entries
 
@@ -51,6 +52,7 @@ def staged_while_loop(
     loop = custom_vmap(traced)
 
     @loop.def_vmap
+    @solver_settings()
     def batched(size: int, mapped: list[Any], fixed: Any, carry: T) -> tuple[T, Any]:
         def spread(is_mapped: bool, leaf: Array) -> Array:
             return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))

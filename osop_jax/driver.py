@@ -1,26 +1,37 @@
 """Runs a task for a front door: compiled once, interruptible when eager, and differentiable."""
 
+import dataclasses
 import functools
 import math
 import numbers
 import time
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from osop_jax import implicit, loop
+from osop_jax._bits import as_bits, from_bits
 from osop_jax._compile import compiled, is_eager
 from osop_jax._interrupts import deferred_ctrl_c
 from osop_jax._meshes import on_any_mesh
-from osop_jax._pytree import count_entries, is_traced
+from osop_jax._pytree import count_entries, is_traced, pytree, static
 from osop_jax.options import Options
-from osop_jax.solution import Solution, SolveWarning, Status
+from osop_jax.scaling.learner import has_own_optimizer, with_traced_optimizers
+from osop_jax.solution import History, Solution, SolveWarning, Status
+
+T = TypeVar("T", bound=loop.Task)
 
 # An eager solve returns to Python about this often, to see the clock and Ctrl-C.
 _SLICE_SECONDS = 0.2
+# A short slice times its steps poorly, so the next is at most this many times as long.
+_SLICE_GROWTH = 8
+# Data of one shape can differ in cost, so a first slice is bounded in iterations, and in the
+# numbers that they read.
+_FIRST_ITERATIONS, _FIRST_READS = 500, 10**9
 _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
@@ -44,6 +55,7 @@ def run(
 def _solve(
     time_limit: float | None, task: implicit.DifferentiableTask, init: Any, options: Options
 ) -> Solution:
+    task = with_current_optimizer(task, init, options)
     eager = is_eager()
     transformed = not eager and is_traced((task, init, options))
     data, init, options = detach((task, init, options)) if transformed else (task, init, options)
@@ -55,10 +67,22 @@ def _solve(
             "Under jit or vmap, use `max_iter`."
         )
     if staged or (task.is_brief and time_limit is None):
-        solution = _at_once(data, init, options)
+        solution = _at_once(data, init, options, _Mode.current())
     else:
         solution = _in_slices(data, init, options, time_limit)
     return implicit.attach(task, solution) if transformed else solution
+
+
+def with_current_optimizer(task: T, init: Any, options: Options) -> T:
+    """The task with the user's optimiser, if it has one, traced as it is now."""
+    if not has_own_optimizer(getattr(task, "method", None)):
+        return task
+    return with_traced_optimizers(task, _rehearse, init, options)
+
+
+def _rehearse(task: loop.Task, init: Any, options: Options) -> None:
+    start = task.setup(init)
+    task.step(start.context, start.state, options.tol, options.max_iter)
 
 
 def detach(tree: Any) -> Any:
@@ -66,46 +90,103 @@ def detach(tree: Any) -> Any:
     return lax.optimization_barrier(lax.stop_gradient(tree))
 
 
-@compiled
-def _at_once(task: loop.Task, init: Any, options: Options) -> Solution:
-    return loop.complete(task, task.setup(init), options)
+@pytree
+class _Mode:
+    """Whether `jax_debug_nans` is on, which rejects a NaN in any result of a compiled call.
+
+    Even a healthy solve marks what is not yet known with NaN, so it then has to hide those. Turning
+    the check off for a while will not do: JAX does not turn it on again for cached calls.
+    """
+
+    checks_nans: bool = static()
+
+    @staticmethod
+    def current() -> "_Mode":
+        return _Mode(bool(jax.config.jax_debug_nans))  # type: ignore[attr-defined]
+
+    def hide(self, internal: Any) -> Any:
+        return as_bits(internal) if self.checks_nans else internal
+
+    def show(self, solution: Solution) -> Solution:
+        if not self.checks_nans or solution.history is None:
+            return solution
+        return dataclasses.replace(solution, history=_padded_with_zeros(solution.history))
+
+
+def _padded_with_zeros(history: History) -> History:
+    def pad(column: Any) -> Any:
+        if not jnp.issubdtype(column.dtype, jnp.floating):
+            return column
+        rows = lax.broadcasted_iota(np.int32, column.shape, 0)
+        return jnp.where(rows < history.size, column, 0)
+
+    return jax.tree.map(pad, history)
 
 
 @compiled
-def _begin(task: loop.Task, init: Any, options: Options) -> tuple[Any, loop.Carry]:
+def _at_once(task: loop.Task, init: Any, options: Options, mode: _Mode) -> Solution:
+    return mode.show(loop.complete(task, task.setup(init), options))
+
+
+@compiled
+def _begin(task: loop.Task, init: Any, options: Options, mode: _Mode) -> tuple[Any, loop.Carry]:
     start = task.setup(init)
-    return start.context, loop.begin(task, start, options)
+    return mode.hide((start.context, loop.begin(task, start, options)))
 
 
 @compiled
 def _advance(
-    task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any
+    task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any, mode: _Mode
 ) -> tuple[loop.Carry, Solution]:
+    context, carry = from_bits((context, carry))
     carry = loop.advance(task, context, carry, options, pause)
-    return carry, loop.conclude(task, context, carry)
+    return mode.hide(carry), mode.show(loop.conclude(task, context, carry))
+
+
+@dataclasses.dataclass
+class _Pace:
+    """The iterations that fit in a slice, as last measured. One iteration may take minutes."""
+
+    length: int = 1
+
+
+@functools.lru_cache(maxsize=256)
+def _pace_of(structure: Any, entries: int) -> _Pace:
+    """What is known of the speed of one kind and size of problem."""
+    return _Pace()
 
 
 def _in_slices(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
     """The same iterations as one call would make, in slices of a fraction of a second."""
-    entries = count_entries(task)
+    leaves, structure = jax.tree.flatten((task, init))
+    entries = count_entries(leaves)
     if entries >= _COPY_ONCE:
         task = jax.tree.map(_on_device, task)
+    mode = _Mode.current()
     with deferred_ctrl_c():
-        context, carry = _begin(task, init, options)
-    length = max(1, min(500, 10**9 // (entries + 1))) if time_limit is None else 1
-    left = math.inf if time_limit is None else time_limit
-    done, clock = 0, None
+        context, carry = _begin(task, init, options, mode)
+    pace = _pace_of(structure, entries)
+    longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
+    length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
+    deadline = None
+    done = 0
     while True:
+        before = done
         pause = np.int32(min(done + length, _NO_PAUSE))
+        started = time.perf_counter()
         with deferred_ctrl_c():
-            carry, solution = _advance(task, context, carry, options, pause)
-            clock = clock or time.perf_counter()  # Started here, so that compiling is not counted.
+            carry, solution = _advance(task, context, carry, options, pause, mode)
+            if deadline is None:  # Set here, so that compiling is not counted.
+                deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
             status, _, done = np.asarray(carry.counters)[:3].tolist()
-        elapsed = time.perf_counter() - clock
-        clock, left = clock + elapsed, left - elapsed
-        if status != loop.RUNNING or left <= 0:
+        now = time.perf_counter()
+        per_second = (done - before) / max(now - started, 1e-9)
+        if done > before:
+            pace.length = int(per_second * _SLICE_SECONDS)
+        if status != loop.RUNNING or now >= deadline:
             return solution
-        length = max(1, int(length * min(8, min(_SLICE_SECONDS, left) / (elapsed + 1e-9))))
+        affordable = int(per_second * min(_SLICE_SECONDS, deadline - now))
+        length = max(1, min(affordable, _SLICE_GROWTH * length))
 
 
 def _on_device(leaf: Any) -> Any:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax._compile import solver_settings
 from osop_jax._pytree import moving_part, select
 from osop_jax.linalg import Operator
 from osop_jax.loop import Task
@@ -50,6 +51,7 @@ class DifferentiableTask(Task):
 
 
 @jax.jit
+@solver_settings()
 def attach(task: DifferentiableTask, solution: Solution) -> Solution:
     """Give a solution that was computed without derivatives its derivatives in the task's data."""
     usable = solution.status <= int(Status.STALLED)
@@ -95,6 +97,7 @@ def _identity(task: Any, root: Any, fields: Any, constants: Any, usable: Array) 
     return root, fields
 
 
+@solver_settings()
 def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     task, _, _, constants, usable = primals
     root, fields = _identity(*primals)
@@ -109,20 +112,17 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     def jacobian(direction: Any) -> Any:
         return jax.jvp(lambda r: task.condition(r, constants), (root,), (direction,))[1]
 
-    with jax.default_matmul_precision("highest"):
-        pull = jax.jvp(lambda d: rebuild(d).condition(root, constants), (data,), (data_dot,))[1]
-        solve, solve_transposed = lax.stop_gradient(task).inverse(
-            lax.stop_gradient(root), constants
-        )
-        root_dot = lax.custom_linear_solve(
-            lambda direction: masked(jacobian(direction)),
-            masked(jax.tree.map(jnp.negative, pull)),
-            lambda _, b: masked(solve(masked(b))),
-            lambda _, b: masked(solve_transposed(masked(b))),
-        )
-        fields_dot = jax.jvp(
-            lambda d, r: rebuild(d).outputs(r, constants), (data, root), (data_dot, root_dot)
-        )[1]
+    pull = jax.jvp(lambda d: rebuild(d).condition(root, constants), (data,), (data_dot,))[1]
+    solve, solve_transposed = lax.stop_gradient(task).inverse(lax.stop_gradient(root), constants)
+    root_dot = lax.custom_linear_solve(
+        lambda direction: masked(jacobian(direction)),
+        masked(jax.tree.map(jnp.negative, pull)),
+        lambda _, b: masked(solve(masked(b))),
+        lambda _, b: masked(solve_transposed(masked(b))),
+    )
+    fields_dot = jax.jvp(
+        lambda d, r: rebuild(d).outputs(r, constants), (data, root), (data_dot, root_dot)
+    )[1]
     return (root, fields), (root_dot, masked(fields_dot))
 
 

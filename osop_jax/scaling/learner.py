@@ -1,6 +1,8 @@
 """Online learning of one array through Optax."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +10,13 @@ import optax
 from jax import Array
 
 from osop_jax._arrays import all_finite, epsilon
-from osop_jax._closure import Keyed, by_content
-from osop_jax._pytree import ByValue, pytree, select, static
+from osop_jax._compile import solver_settings
+from osop_jax._fingerprint import Keyed
+from osop_jax._pytree import ByValue, pytree, select
 from osop_jax._settings import number
+from osop_jax.scaling.optimizers import OptimizerState, Traced, Untraced, hold
+
+T = TypeVar("T")
 
 # AdaGrad never forgets, so one wild probe would otherwise end all learning.
 _LARGEST_GRADIENT = 100.0
@@ -24,7 +30,7 @@ class Learned:
     """
 
     parameter: Array
-    optimizer_state: Any
+    optimizer_state: OptimizerState
     misses: Array | None = None
 
 
@@ -36,10 +42,12 @@ class Learner(ByValue):
     """
 
     rate: Any
-    optimizer: Keyed | None = static()
+    optimizer: Untraced | Traced | None
 
     def init(self, parameter: Array) -> Learned:
-        return Learned(parameter, self._transformation(parameter).init(parameter))
+        if self.optimizer is not None:
+            return Learned(parameter, self.optimizer.at(parameter).init(parameter))
+        return Learned(parameter, OptimizerState.of(self._adagrad(parameter).init(parameter)))
 
     def update(
         self, learned: Learned, gradient: Array, *, value: Any, usable: Any = True, unit: Any = 1
@@ -51,24 +59,30 @@ class Learner(ByValue):
             unit: A factor that frees the gradient of the data's scale. Only the default AdaGrad
                 sees it, for the sake of its ε and its clipping.
         """
+        parameter, state = learned.parameter, learned.optimizer_state
         usable = usable & all_finite(gradient)
         if self.optimizer is None:
             gradient = jnp.clip(gradient * unit, -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
-        gradient = jnp.where(usable, gradient, 0)
-        change, state = self._transformation(gradient).update(
-            gradient, learned.optimizer_state, learned.parameter, value=value, grad=gradient
-        )
-        moved = Learned(learned.parameter + change, state, learned.misses)  # type: ignore[operator]
+            change, state = self._adagrad_step(jnp.where(usable, gradient, 0), state)
+        else:
+            programs = self.optimizer.at(parameter)
+            change, state = programs.step(jnp.where(usable, gradient, 0), state, parameter, value)
+            usable = usable & all_finite(change)
+        moved = Learned(parameter + change, state, learned.misses)
         moved = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, learned
+            lambda new, old: jnp.asarray(new, jax.typeof(old).dtype), moved, learned
         )
         return select(usable, moved, learned)
 
-    def _transformation(self, like: Array) -> optax.GradientTransformationExtraArgs:
-        if self.optimizer is not None:
-            return optax.with_extra_args_support(self.optimizer.value)
+    def _adagrad(self, like: Array) -> optax.GradientTransformation:
         # Optax's own starting sum and ε would swamp small gradients.
         return optax.adagrad(self.rate, initial_accumulator_value=0.0, eps=epsilon(like) ** 1.5)
+
+    def _adagrad_step(self, gradient: Array, state: OptimizerState) -> tuple[Any, OptimizerState]:
+        adagrad = self._adagrad(gradient)
+        structure = jax.tree.structure(jax.eval_shape(adagrad.init, gradient))
+        change, full = adagrad.update(gradient, jax.tree.unflatten(structure, state.leaves))
+        return change, OptimizerState.of(full)
 
 
 def make_learner(optimizer: Any, learning_rate: Any, default_rate: float) -> Learner:
@@ -82,4 +96,48 @@ def make_learner(optimizer: Any, learning_rate: Any, default_rate: float) -> Lea
         )
     if learning_rate is not None:
         raise ValueError("`learning_rate` sets the default optimiser. Leave it or `optimizer` out.")
-    return Learner(None, by_content(optimizer))
+    return Learner(None, hold(optimizer))
+
+
+def has_own_optimizer(tree: Any) -> bool:
+    """Whether a method, or any tree, holds an optimiser of the user's that is not yet traced."""
+    return any(map(_is_untraced, jax.tree.leaves(tree, is_leaf=_is_untraced)))
+
+
+def with_traced_optimizers(tree: T, rehearse: Callable[..., Any], *arguments: Any) -> T:
+    """The tree with its optimisers traced as they are now, so that no compiled program is stale.
+
+    `rehearse(tree, *arguments)` must give the optimisers every kind of parameter that they will
+    meet. It is traced once for each set of shapes, and never run.
+    """
+    blank = _replace_optimizers(tree, lambda _: _BLANK)
+    parameters = _find_parameters.eval_shape(rehearse, blank, *arguments)
+    return _replace_optimizers(tree, lambda optimizer: Traced.of(optimizer, parameters))
+
+
+_BLANK = Untraced(Keyed(None, None))
+
+
+def _is_untraced(node: Any) -> bool:
+    return isinstance(node, Untraced)
+
+
+def _replace_optimizers(tree: T, change: Callable[[Untraced], Any]) -> T:
+    return jax.tree.map(
+        lambda node: change(node) if _is_untraced(node) else node, tree, is_leaf=_is_untraced
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _find_parameters(rehearse: Callable[..., Any], tree: Any, *arguments: Any) -> list[Array]:
+    kinds: dict[tuple[Any, Any], None] = {}
+
+    def note(parameter: Any) -> optax.EmptyState:
+        kinds[parameter.shape, parameter.dtype] = None
+        return optax.EmptyState()
+
+    recorder = optax.GradientTransformation(note, optax.identity().update)
+    stand_in = Untraced(Keyed(recorder, id(recorder)))
+    with solver_settings():
+        rehearse(_replace_optimizers(tree, lambda _: stand_in), *arguments)
+    return [jnp.zeros(shape, dtype) for shape, dtype in kinds]

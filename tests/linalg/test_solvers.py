@@ -12,7 +12,7 @@ import osop_jax as osop
 from osop_jax.linalg import Dense, as_operator
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import choose_solver, clear_factor_cache, kkt_solver
-from osop_jax.linalg.solvers.cache import FactorCache
+from osop_jax.linalg.solvers.cache import FactorCache, _Factor
 from osop_jax.linalg.solvers.dense import DenseSolver
 
 M, N = 5, 7
@@ -122,3 +122,72 @@ def test_fold():
     a, b = np.array([1.0, -3, 2]), np.array([[4.0, -5]])
     assert_allclose(fold([a, b, a[:0]], [a, b, a > 0]), [3, 5, 0, 0, -1, 2])
     assert np.isnan(fold([np.array([1, np.nan, 2])])[0])
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0], ids=["first pivot", "later pivot"])
+def test_a_zero_pivot_gives_one_answer_whatever_the_cache_held(level):
+    (matrix, full), b = tridiagonal(4, level), np.arange(4.0)
+    answers = []
+    for earlier in ([], [3.0], [-5.0, 7.0], [level, 3.0]):
+        cache = FactorCache()
+        for other in earlier:
+            cache.factor(tridiagonal(4, other)[0])
+        answers.append(cache.solve(cache.factor(matrix), lambda: matrix, b))
+    assert all(np.array_equal(answer, answers[0]) for answer in answers)
+    assert_allclose(answers[0], np.linalg.solve(full, b), atol=0.1)
+
+
+def test_the_cache_may_be_cleared_while_a_factor_is_made(monkeypatch):
+    cache, b = FactorCache(), np.arange(5.0)
+    cache.factor(tridiagonal(5, 3.0)[0])
+    refactor = _Factor.refactor
+
+    def interrupted(*arguments):
+        cache.clear()
+        refactor(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_Factor, "refactor", interrupted)
+        cache.factor(tridiagonal(5, 4.0)[0], spare=1)
+    matrix, full = tridiagonal(5, 5.0)
+    assert_allclose(full @ cache.solve(cache.factor(matrix), lambda: matrix, b), b, atol=1e-12)
+    cache.clear()
+    assert cache.bytes == 0
+
+
+def test_threads_finish_while_another_clears_the_cache():
+    cache, b = FactorCache(), np.arange(30.0)
+
+    def work(index):
+        if index % 5 == 0:
+            cache.clear()
+        matrix, full = tridiagonal(b.size, 3.0 + index % 7)
+        token = cache.factor(matrix, spare=index % 3)
+        return np.abs(full @ cache.solve(token, lambda: matrix, b) - b).max()
+
+    with ThreadPoolExecutor(8) as pool:
+        assert max(pool.map(work, range(2000))) < 1e-12
+
+
+def test_the_accelerators_callback_keeps_float64_that_is_enabled_locally(monkeypatch):
+    """The callback runs on a thread that sees only the global setting."""
+    Q, A, shift, weights, b = system(np.random.default_rng(2), batch=(2,))
+
+    def solve(shift, weights, b):
+        solver = solver_of("sparse", Q, A)
+        answer = solver.solve(solver.factor(shift, weights), b[:N], b[N:])
+        return jax.numpy.concatenate(answer), solver.is_definite(shift)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            program = jax.jit(jax.vmap(solve)).lower(shift, weights, b).compile()
+            arguments = jax.device_put((shift, weights, b))
+        found, definite = jax.device_get(program(*arguments))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert definite.all()
+    for member, answer in enumerate(found):
+        expected = reference(Q, A, shift[member], weights[member], b[member])
+        assert_allclose(answer, expected, rtol=1e-10)

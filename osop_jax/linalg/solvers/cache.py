@@ -17,6 +17,10 @@ import scipy.sparse
 MAX_BYTES = 2**30
 MAX_FACTORS = 4096
 
+# After a zero pivot the diagonal moves away from zero by these fractions of the entries, in turn:
+# from just above rounding until it dominates.
+_SHIFTS = 10.0 ** np.arange(-14, 12, 2)
+
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 T = TypeVar("T")
 
@@ -35,6 +39,7 @@ class _Pattern:
         self.starts = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
         self.factors: OrderedDict[int, _Factor] = OrderedDict()
         self.bytes_each = 0
+        self.last_pivot: int | None = None
 
 
 class _Factor:
@@ -48,37 +53,75 @@ class _Factor:
         self.lock = threading.Lock()
         self.token: int | None = None
         self.definite: bool | None = None
+        self.broken = False
+        # The last pivot's place, its unit vector, and its reciprocal as last seen.
+        self._last_index = 0
+        self._last = np.zeros(size)
+        self._last_reciprocal = np.nan
 
     def refactor(self, token: int, values: np.ndarray, diagonal: np.ndarray) -> None:
+        """Factor the matrix or, if that meets a zero pivot, one as near to it as will do."""
         pattern, data = self.pattern, self.matrix.data
         self.token = self.definite = None
         data[:] = np.bincount(pattern.slots, values[pattern.upper], data.size)
         data[pattern.diagonal] += diagonal
-        if self.solver is None:
-            self._analyse()
-        else:
-            self.solver.update(self.matrix, upper=True)
+        self.broken = False
+        if not self._factorise():
+            self.definite = False
+            self.broken = not self._factorise_shifted(np.max(np.abs(values), initial=0) or 1.0)
         self.token = token
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return np.full(b.shape, np.nan) if self.broken else self.solver.solve(b)
 
     def is_definite(self) -> bool:
         if self.definite is None:
             self.definite = bool(np.all(self.solver.factors()[1] > 0))
         return self.definite
 
-    def _analyse(self) -> None:
+    def _factorise(self) -> bool:
+        """Factor `matrix`, and tell whether that got past every pivot."""
+        if self.solver is None:
+            return self._analyse()
+        # At a zero pivot `update` stops without a word, and the rest of the old factor stays.
+        self.solver.update(self.matrix, upper=True)
+        # Reading the pivots copies the whole factor. One solve shows the last of them, and if
+        # that has changed, the factorisation reached it.
+        before = self._last_reciprocal
+        self._last_reciprocal = self.solver.solve(self._last)[self._last_index]
+        change = abs(self._last_reciprocal - before)
+        return bool(0 < change < np.inf or np.all(self.solver.factors()[1] != 0))
+
+    def _factorise_shifted(self, scale: float) -> bool:
+        data, places = self.matrix.data, self.pattern.diagonal
+        diagonal = data[places]
+        away_from_zero = diagonal + np.where(diagonal < 0, -scale, scale)
+        for shift in _SHIFTS:
+            data[places] = diagonal + shift * away_from_zero
+            if self._factorise():
+                return True
+        return False
+
+    def _analyse(self) -> bool:
         """Order and factor. Only this first factorisation raises at a zero pivot."""
         pattern = self.pattern
+        complete = True
         try:
             self.solver = qdldl.Solver(self.matrix, upper=True)
         except RuntimeError:
+            complete = False
             identity = self.matrix.copy()
             identity.data[:] = 0
             identity.data[pattern.diagonal] = 1
             self.solver = qdldl.Solver(identity, upper=True)
-            self.solver.update(self.matrix, upper=True)
-        if not pattern.bytes_each:
-            stored = self.solver.factors()[0].nnz + 3 * pattern.rows.size + 2 * pattern.upper.size
+        if pattern.last_pivot is None:
+            lower, _, order = self.solver.factors()
+            stored = lower.nnz + 3 * pattern.rows.size + 2 * pattern.upper.size
             pattern.bytes_each = 16 * stored + 128 * pattern.key[0]
+            pattern.last_pivot = int(order[-1])
+        self._last_index = pattern.last_pivot
+        self._last[self._last_index] = 1
+        return complete
 
 
 class FactorCache:
@@ -87,14 +130,16 @@ class FactorCache:
     def __init__(self, max_bytes: int = MAX_BYTES) -> None:
         self.max_bytes = max_bytes
         self._lock = threading.Lock()
-        self.clear()
+        self._factors: OrderedDict[int, _Factor] = OrderedDict()
+        self._patterns: dict[tuple[int, bytes], _Pattern] = {}
+        self.bytes = 0
 
     def clear(self) -> None:
         """Forget every factor and ordering."""
         with self._lock:
-            self._factors: OrderedDict[int, _Factor] = OrderedDict()
-            self._patterns: dict[tuple[int, bytes], _Pattern] = {}
-            self.bytes = 0
+            # One by one, which empties the patterns too: another thread may be about to add to one.
+            for token in list(self._factors):
+                self._remove(token)
 
     def factor(self, matrix: Matrix, spare: int = 0) -> int:
         """Factor a matrix and return its token.
@@ -111,7 +156,7 @@ class FactorCache:
 
     def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
         """Solve with the factor of a token. `matrix` is called only if that factor is gone."""
-        return self._use(token, matrix, lambda factor: factor.solver.solve(b))
+        return self._use(token, matrix, lambda factor: factor.solve(b))
 
     def is_definite(self, matrix: Matrix) -> bool:
         """Whether every pivot of the matrix is positive."""

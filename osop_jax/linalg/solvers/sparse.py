@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from osop_jax._arrays import epsilon
@@ -65,15 +65,30 @@ def _on_host(fill: Callable[..., None], result: jax.ShapeDtypeStruct, *vectors: 
         with np.errstate(all="ignore"):
             fill(np.asarray(out), *buffers)
 
-    def by_copy(*arrays: Any) -> np.ndarray:
+    if jax.default_backend() == "cpu":
+        return buffer_callback(in_place, result, vmap_method="expand_dims")(*vectors)
+
+    # `pure_callback` narrows 64-bit arrays by the setting of the thread that runs it, which knows
+    # nothing of a local `jax.enable_x64`. So they travel as pairs of 32-bit words.
+    dtypes = [vector.dtype for vector in vectors]
+    packed = jax.eval_shape(_as_words, result)
+
+    def by_copy(*words: Any) -> np.ndarray:
+        arrays = [np.ascontiguousarray(w).view(t) for w, t in zip(words, dtypes, strict=True)]
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         out = np.empty(batch + result.shape, result.dtype)
         in_place(None, out, *arrays)
-        return out
+        return out.view(packed.dtype)
 
-    if jax.default_backend() == "cpu":
-        return buffer_callback(in_place, result, vmap_method="expand_dims")(*vectors)
-    return jax.pure_callback(by_copy, result, *vectors, vmap_method="expand_dims")
+    found = jax.pure_callback(by_copy, packed, *map(_as_words, vectors), vmap_method="expand_dims")
+    if found.dtype == result.dtype:
+        return found
+    return lax.bitcast_convert_type(found.reshape(-1, 2), result.dtype)
+
+
+def _as_words(vector: Array) -> Array:
+    is_wide = vector.dtype.itemsize == 8
+    return lax.bitcast_convert_type(vector, np.uint32).ravel() if is_wide else vector
 
 
 @pytree

@@ -1,0 +1,59 @@
+"""Tells `jax.export` how to serialise the package's pytrees."""
+
+import contextlib
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = __name__.partition(".")[0]
+
+# Only these classes can be named in a serialised tree, so reading one imports and runs nothing.
+_CLASSES: dict[str, type] = {}
+
+
+def register_for_export(cls: type) -> None:
+    """Register a pytree class, and the package's named tuples so far, which it may hold."""
+    _CLASSES[_name(cls)] = cls
+    # A name can be registered once. A class that a notebook defines again must still work.
+    with contextlib.suppress(ValueError):
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=_name(cls),
+            serialize_auxdata=lambda statics: json.dumps(_encode(statics)).encode(),
+            deserialize_auxdata=lambda text: _decode(json.loads(text)),
+        )
+    for kind in tuple.__subclasses__():
+        is_ours = kind.__module__.startswith(_PACKAGE) and hasattr(kind, "_fields")
+        if is_ours and _name(kind) not in _CLASSES:
+            _CLASSES[_name(kind)] = kind
+            jax.export.register_namedtuple_serialization(kind, serialized_name=_name(kind))
+
+
+def _name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _encode(value: Any) -> Any:
+    """A static field in JSON's terms."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, tuple):
+        return list(map(_encode, value))
+    if isinstance(value, np.dtype):
+        return {"dtype": value.name}
+    if isinstance(value, type) and _name(value) in _CLASSES:
+        return {"class": _name(value)}
+    raise TypeError(
+        f"{value!r} cannot be serialised. Build what holds it inside the exported function, and "
+        "pass arrays in."
+    )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decode, value))
+    if isinstance(value, dict):
+        return np.dtype(value["dtype"]) if "dtype" in value else _CLASSES[value["class"]]
+    return value

@@ -1,0 +1,134 @@
+"""A user's Optax optimiser as traced programs.
+
+An optimiser is a pair of Python closures. Traced, it is compared by what it computes, and its
+rates and whatever else it captures are leaves, which can change or be batched.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from osop_jax._closure import Closure, lift
+from osop_jax._compile import solver_settings
+from osop_jax._fingerprint import Keyed, content_key
+from osop_jax._pytree import pytree, static
+
+
+@pytree
+class OptimizerState:
+    """An optimiser's state without its classes, which `jax.export` could not serialise."""
+
+    leaves: list[Array]
+    layout: str = static()
+
+    @classmethod
+    def of(cls, state: Any) -> "OptimizerState":
+        leaves, structure = jax.tree.flatten(state)
+        return cls(leaves, str(structure))
+
+
+@pytree
+class Programs:
+    """An optimiser's `init` and `update`, for parameters of one shape and type."""
+
+    init: Closure
+    update: Closure
+    quasi_newton: bool = static()
+
+    def step(
+        self, gradient: Array, state: OptimizerState, parameter: Array, value: Array
+    ) -> tuple[Array, OptimizerState]:
+        """The change in the parameter, and the next state."""
+        change, new_state = self.update(gradient, state, parameter, value)
+        uphill = jnp.sum(change * gradient) > 0
+        if self.update.reads(-1):
+            # Polyak's step is the value's height above a lower bound, by default 0, and a feedback
+            # is often negative. Where that turns the step round, it is taken as if far above.
+            far_above = jnp.finfo(parameter.dtype).max ** 0.5
+            capped, _ = self.update(gradient, state, parameter, far_above)
+            change = jnp.where(uphill & (jnp.sum(capped * gradient) < 0), capped, change)
+        if self.quasi_newton:
+            # The feedback changes at each step, so its secants can show negative curvature.
+            change = jnp.where(uphill, 0, change)
+        return change, new_state
+
+
+@pytree
+class Untraced:
+    """An optimiser as the user gave it."""
+
+    transformation: Keyed = static()
+
+    def at(self, parameter: Any) -> Programs:
+        """The programs for a parameter like this one, with the captures as they are now."""
+        return _trace(self.transformation.value, parameter)
+
+
+@pytree
+class Traced:
+    """An optimiser traced for each kind of parameter that one solve gives it."""
+
+    programs: list[Programs]
+
+    @classmethod
+    def of(cls, optimizer: Untraced, parameters: Iterable[Any]) -> "Traced":
+        return cls([optimizer.at(parameter) for parameter in parameters])
+
+    def at(self, parameter: Any) -> Programs:
+        kinds = [(each.init.takes[0].shape, each.init.takes[0].dtype) for each in self.programs]
+        return self.programs[kinds.index((parameter.shape, parameter.dtype))]
+
+
+class _NeedsMore(TypeError):
+    """The optimiser asks for an argument that online learning cannot give."""
+
+
+def hold(transformation: optax.GradientTransformation) -> Untraced:
+    """Check an optimiser, and make it equal to those that now compute the same."""
+    key: Hashable
+    try:
+        programs = _trace(transformation, jax.ShapeDtypeStruct((2,), jnp.result_type(float)))
+    except _NeedsMore:
+        raise
+    except Exception:  # It may be made for one shape. Any other error comes again in the solve.
+        key = id(transformation)
+    else:
+        captures, structure = jax.tree.flatten(programs)
+        key = structure, *map(content_key, captures)
+    return Untraced(Keyed(transformation, key))
+
+
+def _trace(transformation: optax.GradientTransformation, like: Any) -> Programs:
+    optimizer = optax.with_extra_args_support(transformation)
+    first_states = []
+
+    def init(parameter: Array) -> OptimizerState:
+        first_states.append(optimizer.init(parameter))
+        return OptimizerState.of(first_states[0])
+
+    def update(gradient: Array, state: OptimizerState, parameter: Array, value: Array) -> Any:
+        full = jax.tree.unflatten(jax.tree.structure(first_states[0]), state.leaves)
+        try:
+            change, full = optimizer.update(gradient, full, parameter, value=value, grad=gradient)
+        except TypeError as error:
+            if "required keyword-only argument" not in str(error):
+                raise
+            raise _NeedsMore(
+                f"`optimizer` needs more than a value and a gradient: {error}. Each feedback is "
+                "evaluated once, so there can be no line search. Use an optimiser such as "
+                "optax.adam(0.1), or pass linesearch=None and a learning_rate to optax.lbfgs."
+            ) from error
+        return change, OptimizerState(jax.tree.leaves(full), state.layout)
+
+    def is_quasi_newton(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByLBFGSState)
+
+    with solver_settings():
+        start = lift(init, like)
+        step = lift(update, like, start.returns, like, jax.ShapeDtypeStruct((), like.dtype))
+    nodes = jax.tree.leaves(first_states, is_leaf=is_quasi_newton)
+    return Programs(start, step, any(map(is_quasi_newton, nodes)))
