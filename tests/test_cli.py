@@ -1,8 +1,10 @@
+import dataclasses
 import gzip
 import json
 import subprocess
 import sys
 import time
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -168,3 +170,24 @@ def test_the_module_runs_as_a_program(tmp_path):
 def test_a_public_file_solves_to_its_published_optimum(solve, shared_data, name, optimum):
     _, summary, _ = solve((shared_data / "qps" / f"{name}.QPS").read_bytes())
     assert summary["value"] == pytest.approx(optimum, rel=1e-5)
+
+
+def test_a_checkout_that_is_not_installed_solves_and_heeds_a_commented_sense(solve, monkeypatch):
+    def absent(name):
+        raise metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(metadata, "version", absent)
+    code, summary, _ = solve("*SENSE:Maximize\n" + MAXIMUM.replace("OBJSENSE MAX\n", ""))
+    assert code == 0 and summary["value"] == pytest.approx(11, abs=1e-4)
+
+
+@pytest.mark.parametrize(("residual", "loosen"), [(1e-3, True), (1e-9, False)])
+def test_a_stall_gets_no_advice_that_its_residual_belies(solve, monkeypatch, residual, loosen):
+    def stalling(*arguments, **options):
+        solution = solve_in_float64(*arguments, **options)
+        return dataclasses.replace(solution, status=int(osop.Status.STALLED), residual=residual)
+
+    monkeypatch.setattr("osop_jax.cli._solve.solve_in_float64", stalling)
+    message = solve(QPS)[1]["message"]
+    assert ("loosen --tol" in message.lower()) == loosen
+    assert "float64" not in message and " tol" not in message

@@ -31,6 +31,13 @@ def _non_negative(kind: type) -> Callable[[str], float]:
     return convert
 
 
+def _version() -> str:
+    try:
+        return metadata.version("osop-jax")
+    except metadata.PackageNotFoundError:  # A checkout on the path has no metadata.
+        return "unknown (not installed)"
+
+
 def parse(argv: list[str]) -> argparse.Namespace:
     """The options. A mistake in them raises `ValueError`."""
     parser = _Parser(
@@ -38,7 +45,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         description="Convex optimisation by online-scaled operator splitting.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=metadata.version("osop-jax"))
+    parser.add_argument("--version", action="version", version=_version())
     solve = parser.add_subparsers(dest="command", required=True).add_parser(
         "solve",
         help="solve the problem in a file",

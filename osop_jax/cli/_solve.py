@@ -1,5 +1,6 @@
 """From a file and the options to a solution and its summary."""
 
+import re
 import time
 from argparse import Namespace
 from typing import Any, NamedTuple
@@ -16,10 +17,11 @@ from osop_jax.solution import Solution, Status
 
 _ITERATIONS_PER_REPORT = 50
 _WITH_A_POINT = (Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STALLED)
+_DEFAULT_TOL = 1e-6
+_KEYWORD = re.compile(r"`?\b(tol|max_iter|time_limit)\b`?")
 _ADVICE = {
-    Status.MAX_ITERATIONS: "Raise --max-iter, or loosen --tol.",
-    Status.TIME_LIMIT: "Raise --time-limit, or loosen --tol.",
-    Status.STALLED: "Progress stopped, so this is the best point found. Loosen --tol.",
+    Status.MAX_ITERATIONS: "Raise --max-iter.",
+    Status.TIME_LIMIT: "Raise --time-limit.",
     Status.PRIMAL_INFEASIBLE: "No point meets the constraints. --output writes the proof.",
     Status.DUAL_INFEASIBLE: "The objective is unbounded. --output writes the direction.",
 }
@@ -50,12 +52,26 @@ def solve_file(args: Namespace) -> Result:
     return result
 
 
-def _summary(solution: Solution, value: float) -> dict[str, Any]:
+def _message(solution: Solution, tol: float | None) -> str:
+    """The solver's message in the terms of the command line."""
+    status = Status(int(solution.status))
+    if status in _ADVICE:
+        return _ADVICE[status]
+    message = solution.message.removeprefix(f"{status.name}: ")
+    if solution.residual <= (_DEFAULT_TOL if tol is None else tol):
+        # Some other test failed, so this advice would mislead.
+        cause = "The residual meets tol, but another test of the point fails."
+        message = message.replace("Loosen tol, rescale", f"{cause} Rescale")
+    message = message.replace(" or use float64", "")  # The command always does.
+    return _KEYWORD.sub(lambda match: "--" + match[1].replace("_", "-"), message)
+
+
+def _summary(solution: Solution, value: float, tol: float | None) -> dict[str, Any]:
     status = Status(int(solution.status))
     return {
         "status": status.name,
         "value": value if status in _WITH_A_POINT else None,
-        "message": _ADVICE.get(status, solution.message.removeprefix(f"{status.name}: ")),
+        "message": _message(solution, tol),
         "residual": float(solution.residual) if status in _WITH_A_POINT else None,
         "iterations": int(solution.iterations),
         "evaluations": int(solution.evaluations),
@@ -68,7 +84,7 @@ def _solve_program(problem: io.QuadraticProgram, args: Namespace, options: dict)
             flag = "--" + name.replace("_", "-")
             raise ValueError(f"{flag} is for LIBSVM data, but {args.file} holds a QP or an LP")
     solution = solve_in_float64(osop.solve_qp, **problem.arguments, **options)
-    summary = _summary(solution, problem.objective(solution.x))
+    summary = _summary(solution, problem.objective(solution.x), args.tol)
     summary["problem"] = "QP" if problem.Q.nnz else "LP"
     summary["rows"], summary["variables"] = problem.A.shape
     vectors: dict[str, Any] = {}
@@ -102,7 +118,7 @@ def _fit(data: io.Dataset, args: Namespace, options: dict) -> Result:
     solution = solve_in_float64(solve, A, data.b, tau, fit_intercept=intercept, **options)
     x = np.zeros(data.A.shape[1])
     x[used] = solution.x[: used.size]
-    summary = _summary(solution, float(solution.value))
+    summary = _summary(solution, float(solution.value), args.tol)
     summary |= {"problem": loss, "samples": data.b.size, "variables": x.size, "tau": tau}
     summary["nonzeros"] = int(np.count_nonzero(solution.x))
     if intercept:

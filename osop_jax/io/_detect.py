@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from osop_jax.io._foreign import naming_foreign_text
 from osop_jax.io._libsvm import parse_libsvm
 from osop_jax.io._mat import is_mat, parse_mat
 from osop_jax.io._mps import parse_mps
@@ -28,16 +29,21 @@ def read(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram | Da
         if is_mat(data) or ("mat" in suffixes and b"\0" * 4 in data[:1024]):
             return parse_mat(data, path, max_bytes)
         text = decode(data)
-        number, line = next((pair for pair in lines(text) if not is_comment(pair[1])), (0, ""))
-        if not line:
-            raise FormatError("the file holds only comments")
-        word = line.split(None, 1)[0]
-        if word.upper() in SECTIONS:
-            return parse_mps(text)
-        if word[0] in "+-.0123456789":
-            return parse_libsvm(text)
-        raise FormatError(
-            "not an MPS, QPS, MATLAB or LIBSVM file: expected a section such as NAME, or a "
-            f"numeric label, but found {quote(line.strip())}",
-            number,
-        )
+        with naming_foreign_text(text):
+            return _parse_text(text)
+
+
+def _parse_text(text: str) -> QuadraticProgram | Dataset:
+    number, line = next((pair for pair in lines(text) if not is_comment(pair[1])), (0, ""))
+    if not line:
+        raise FormatError("the file holds only comments")
+    word = line.split(None, 1)[0]
+    if word.upper() in SECTIONS:
+        return parse_mps(text)
+    if word[0] in "+-.0123456789":
+        return parse_libsvm(text)
+    raise FormatError(
+        "not an MPS, QPS, MATLAB or LIBSVM file: expected a section such as NAME, or a "
+        f"numeric label, but found {quote(line.strip())}",
+        number,
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from osop_jax.io._foreign import naming_foreign_text
 from osop_jax.io._problems import Dataset
 from osop_jax.io._source import (
     MAX_BYTES,
@@ -63,7 +64,9 @@ def read_libsvm(
         A, labels = osop_jax.io.read_libsvm("a9a.gz")
     """
     with contents(path, max_bytes) as data:
-        return parse_libsvm(decode(data), n_features, zero_based)
+        text = decode(data)
+        with naming_foreign_text(text):
+            return parse_libsvm(text, n_features, zero_based)
 
 
 def parse_libsvm(

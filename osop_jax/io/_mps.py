@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from osop_jax.io import _mps_records as records
+from osop_jax.io._foreign import naming_foreign_text
 from osop_jax.io._problems import QuadraticProgram
 from osop_jax.io._source import MAX_BYTES, FilePath, FormatError, contents, decode, lines, quote
 
@@ -25,7 +26,8 @@ def read_mps(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram:
     The objective is the first ``N`` row (or the one in ``OBJNAME``), and its constant is minus
     that row's right-hand side. ``QUADOBJ`` lists one triangle of ``Q`` and ``QMATRIX`` all of it.
     A variable is non-negative unless a bound says otherwise; a negative ``UP`` with no lower bound
-    frees it below.
+    frees it below. Without ``OBJSENSE``, a comment such as PuLP's ``*SENSE:Maximize`` sets the
+    sense.
 
     Args:
         path: The file, plain or packed with gzip, bzip2 or xz.
@@ -36,7 +38,9 @@ def read_mps(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram:
             integer variables or constraints that are not linear.
     """
     with contents(path, max_bytes) as data:
-        return parse_mps(decode(data))
+        text = decode(data)
+        with naming_foreign_text(text):
+            return parse_mps(text)
 
 
 def parse_mps(text: str) -> QuadraticProgram:
@@ -59,12 +63,15 @@ class _Reader:
         self.sections: list[str] = []
         self.name = ""
         self.maximize: bool | None = None
+        self.commented_maximize = False
         self.objective: str | None = None
         self.rows: dict[str, int] = {}
         self.row_types: list[str] = []
         self.columns: dict[str, int] = {}
+        self.last_column = ""
         self.entries: dict[tuple[int, int], float] = {}
         self.quadratic: dict[tuple[int, int], float] = {}
+        self.listed: set[tuple[int, int]] = set()
         self.unpaired: dict[tuple[int, int], int] = {}
         self.row_values: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.bounds: dict[tuple[str, int], float] = {}
@@ -75,6 +82,8 @@ class _Reader:
             for self.line, line in lines(text):
                 if not records.is_comment(line):
                     self.take(line)
+                elif "COLUMNS" not in self.sections and (word := records.commented_sense(line)):
+                    self.commented_maximize = _SENSES[word]
             if "ENDATA" not in self.sections:
                 raise FormatError("the file ends before ENDATA; it may be truncated")
             return self.problem()
@@ -91,11 +100,22 @@ class _Reader:
         elif section == "OBJSENSE":
             self.sense(line.split()[0])
         elif section == "OBJNAME" and self.objective is None:
-            self.objective = line.strip()
+            self.objective = records.without_comment(line)
         elif section in _RECORDS and (line[0].isspace() or len(line.split()) > 1):
-            _RECORDS[section](self, self.split(line))
+            _RECORDS[section](self, self.without_note(self.split(line)))
         else:
             raise FormatError(f"expected an MPS section such as ROWS, found {quote(line.strip())}")
+
+    def without_note(self, fields: list[str]) -> list[str]:
+        """The fields before a `$note`. Names may start with `$` too, so its place must tell."""
+        section = self.sections[-1]
+        for at, field in enumerate(fields[2:], 2):
+            if not field.startswith("$"):
+                continue
+            names_rows = section in ("COLUMNS", "RHS", "RANGES")
+            if section == "ROWS" or field not in (self.rows if names_rows else self.columns):
+                return fields[:at]
+        return fields
 
     def open(self, section: str, argument: str) -> None:
         if section == "QSECTION" and argument and argument != self.objective:
@@ -134,13 +154,20 @@ class _Reader:
     def column(self, fields: list[str]) -> None:
         if len(fields) > 2 and fields[-1].strip("'\"").upper() in ("INTORG", "INTEND", "SOSORG"):
             raise FormatError(f"this marker declares integer variables; {_CONTINUOUS_ONLY}")
+        if len(fields) in (2, 4) and self.continues_column(fields):
+            fields = [self.last_column, *fields]
         name, *pairs = _expect(fields, (3, 5), "a column, then one or two rows with a value each")
         column = self.columns.setdefault(name, len(self.columns))
         for row, value in zip(pairs[::2], pairs[1::2], strict=True):
             at = self.row_number(row), column
-            if at in self.entries:
+            number = records.coefficient(value)
+            if self.entries.setdefault(at, number) != number:
                 raise FormatError(f"column {quote(name)} has a second entry in row {quote(row)}")
-            self.entries[at] = records.coefficient(value)
+        self.last_column = name
+
+    def continues_column(self, fields: list[str]) -> bool:
+        """Whether a record leaves its column's name blank, and so means the one above."""
+        return bool(self.last_column) and all(row in self.rows for row in fields[::2])
 
     def row_value(self, fields: list[str]) -> None:
         """A record of RHS or RANGES, whose leading set name may be left out."""
@@ -153,10 +180,10 @@ class _Reader:
             pairs = fields[1:]
         for name, value in zip(pairs[::2], pairs[1::2], strict=True):
             row = self.row_number(name)
-            if row in self.row_values[section]:
+            parse = records.coefficient if name == self.objective else records.bound
+            number = parse(value)
+            if self.row_values[section].setdefault(row, number) != number:
                 raise FormatError(f"the row {quote(name)} has a second value in {section}")
-            number = records.coefficient if name == self.objective else records.bound
-            self.row_values[section][row] = number(value)
 
     def bound(self, fields: list[str]) -> None:
         kind = _expect(fields, (2, 3, 4), "a bound type, a set name, a column and a value")[0]
@@ -169,12 +196,24 @@ class _Reader:
             raise FormatError(f"the bound type {quote(kind)} is not LO, UP, FX, FR, MI or PL")
         if kind in _VALUED_BOUNDS and len(names) == 1:
             raise FormatError(f"a bound of type {kind} needs a column and a value")
-        if kind in _VALUED_BOUNDS or len(names) == 3:  # Some writers add an idle value to FR.
+        if kind in _VALUED_BOUNDS:
             value = records.bound(names.pop())
+        elif self.ends_in_idle_value(names):
+            records.bound(names.pop())
         if len(names) == 2:
             self.check_set(names[0])
         if self.bounds.setdefault((kind, self.column_number(names[-1])), value) != value:
             raise FormatError(f"the column {quote(names[-1])} has a second {kind} bound")
+
+    def ends_in_idle_value(self, names: list[str]) -> bool:
+        """Whether FR, MI or PL has the value that some writers add, with a set name or without."""
+        if len(names) != 2:
+            return len(names) == 3
+        first, second = names
+        if first not in self.columns or not records.is_number(second):
+            return False
+        # Where columns are named by numbers, it takes an earlier record with no set name to tell.
+        return second not in self.columns or (bool(self.bounds) and "BOUNDS" not in self.set_names)
 
     def quadratic_term(self, fields: list[str]) -> None:
         name, *pairs = _expect(fields, (3, 5), "two columns and a value")
@@ -184,6 +223,9 @@ class _Reader:
             awaited = self.unpaired.pop((i, j), None)
             if awaited and self.quadratic[i, j] != value:
                 raise FormatError(f"QMATRIX is not symmetric: this differs from line {awaited}")
+            if not awaited and (i, j) in self.listed and self.quadratic[i, j] == value:
+                continue
+            self.listed.add((i, j))
             if not awaited and (i, j) in self.quadratic:
                 raise FormatError(
                     f"the entry of {quote(name)} and {quote(other)} is given twice; "
@@ -223,7 +265,9 @@ class _Reader:
 
     def problem(self) -> QuadraticProgram:
         self.check_complete()
-        n, sign = len(self.columns), -1.0 if self.maximize else 1.0
+        n = len(self.columns)
+        maximize = self.commented_maximize if self.maximize is None else self.maximize
+        sign = -1.0 if maximize else 1.0
         rhs, ranges = self.row_values["RHS"], self.row_values["RANGES"]
         table = _matrix(self.entries, (len(self.rows) + 1, n))  # The last row stays zero.
         objective = self.rows[self.objective] if self.objective else len(self.rows)
@@ -238,7 +282,7 @@ class _Reader:
             u,
             *_variable_bounds(self.bounds, n),
             constant=0.0 - sign * rhs.get(objective, 0.0),
-            maximize=bool(self.maximize),
+            maximize=maximize,
             name=self.name,
             row_names=tuple(kept),
             column_names=tuple(self.columns),

@@ -25,6 +25,11 @@ SECTIONS = _BARE | _WITH_ARGUMENT | set(UNSUPPORTED_SECTIONS)
 
 _TRAILING_COMMENT = re.compile(r"\s[$*#]+(?:\s.*)?$")
 _COMMENT = re.compile(r"[*#]|\s+[*#]+(?:\s|$)|\s+[*#](?!.*\s[-+.0-9]\S*\s*$)")
+_NOTE = re.compile(r"\s\$.*")
+_SENSE = re.compile(
+    r"[\s*#]+(?:obj(?:ective)?[ _]?)?sense\s*[:=]?\s*((?:max|min)(?:imi[sz]e)?)\s*", re.IGNORECASE
+)
+_ROW_TYPES = tuple("NELGnelg")
 _FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 38), slice(39, 47), slice(49, 71))
 _GAPS = (slice(0, 1), slice(3, 4), slice(12, 14), slice(22, 24), slice(38, 39), slice(47, 49))
 
@@ -34,13 +39,26 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def commented_sense(line: str) -> str | None:
+    """The word, in capitals, of a comment that states the sense and nothing else."""
+    match = _SENSE.fullmatch(line)
+    return match[1].upper() if match else None
+
+
+def without_comment(text: str) -> str:
+    """A header's argument, without what follows a comment mark."""
+    return _TRAILING_COMMENT.sub("", text).strip()
+
+
 def header(line: str, is_first: bool) -> tuple[str, str] | None:
     """The section that a line opens, and the argument after its name; None for a record."""
     word = line.split(None, 1)[0]
     section = word.upper()
     if section not in SECTIONS:
         return None
-    argument = _TRAILING_COMMENT.sub("", line.lstrip()[len(word) :]).strip()
+    argument = without_comment(line.lstrip()[len(word) :])
+    if section not in ("NAME", "OBJNAME", "QSECTION") and not line[0].isspace():
+        argument = _NOTE.sub("", f" {argument}").strip()
     if not argument or (section in _WITH_ARGUMENT and (is_first or not line[0].isspace())):
         return ("OBJSENSE" if section == "OBJSENS" else section), argument
     return None
@@ -54,6 +72,8 @@ def _free(line: str) -> list[str]:
 
 def _fixed(line: str) -> list[str]:
     line = line.expandtabs()
+    if line[14:15] == "$" and len(line[:14].split()) == 2 and line[1:3].strip() in _ROW_TYPES:
+        line = line[:14]
     if line[39:40] == "$":
         line = line[:39]
     if any(line[gap].strip() for gap in _GAPS) or line[71:72].strip():
@@ -77,6 +97,15 @@ def _float(field: str) -> float:
     if math.isnan(value) or "_" in field:
         raise FormatError(f"expected a number, found {quote(field)}")
     return value
+
+
+def is_number(field: str) -> bool:
+    """Whether a field could be a value."""
+    try:
+        _float(field)
+    except FormatError:
+        return False
+    return True
 
 
 def coefficient(field: str) -> float:

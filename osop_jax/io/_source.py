@@ -21,6 +21,7 @@ FilePath = str | os.PathLike[str]
 
 _CHUNK = 2**20
 _SMALL = 2**26
+_LOAD_ARRAYS = "load it with numpy.load, and pass its arrays to solve_qp or solve_lasso"
 _PACKINGS: dict[bytes, tuple[str, Callable[..., Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh": ("bzip2", bz2.open),
@@ -91,7 +92,9 @@ def _chunks(stream: Any, max_bytes: int) -> Iterator[bytes]:
 
 def _unpack(data: bytes, max_bytes: int) -> bytes:
     if data.startswith(b"PK\x03\x04"):
-        raise FormatError("this is a zip archive; extract the problem file from it first")
+        raise FormatError(_describe_zip(data))
+    if data.startswith(b"\x93NUMPY"):
+        raise FormatError(f"this is a NumPy .npy file; {_LOAD_ARRAYS}")
     for magic, (packing, open_packed) in _PACKINGS.items():
         if data.startswith(magic):
             try:
@@ -99,6 +102,17 @@ def _unpack(data: bytes, max_bytes: int) -> bytes:
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise FormatError(f"the {packing} data is truncated or damaged ({error})") from None
     return data
+
+
+def _describe_zip(data: bytes) -> str:
+    """What a zip archive is, from the name of its first member, which follows a 30-byte header."""
+    length = int.from_bytes(data[26:28], "little")
+    member = data[30 : 30 + length]
+    if member.endswith(b".npy"):
+        return f"this is a NumPy .npz file; {_LOAD_ARRAYS}"
+    if member.startswith((b"[Content_Types]", b"_rels/", b"docProps/", b"xl/")):
+        return "this is an Office file, such as an .xlsx workbook, which is not read"
+    return "this is a zip archive; extract the problem file from it first"
 
 
 def _measure_then_read(stream: Any, max_bytes: int) -> bytes:

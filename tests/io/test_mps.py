@@ -199,14 +199,16 @@ def test_each_public_qps_file_matches_its_matlab_twin(shared_data):
             np.testing.assert_allclose(dense(ours), dense(theirs), 1e-9, 1e-9, err_msg=path.name)
 
 
-def test_each_public_linear_program_reads_as_in_highs(shared_data):
-    paths = sorted((shared_data / "infeasible").iterdir())
+@pytest.mark.parametrize("folder", ["infeasible", "netlib"])
+def test_each_public_linear_program_reads_as_in_highs(shared_data, folder):
+    paths = sorted((shared_data / folder).glob("*.mps*"))
     assert paths
     for path in paths:
         problem, highs = io.read(path), highspy.Highs()
         highs.silent()
         highs.readModel(str(path))
         lp = highs.getLp()
+        assert (problem.constant, problem.maximize) == (lp.offset_, False)
         A = lp.a_matrix_
         assert (
             sparse.csc_array((A.value_, A.index_, A.start_), problem.A.shape) != problem.A
@@ -215,3 +217,53 @@ def test_each_public_linear_program_reads_as_in_highs(shared_data):
             [problem.q, problem.l, problem.u, problem.lb, problem.ub],
             [lp.col_cost_, lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_],
         )
+
+
+@pytest.mark.parametrize(
+    ("top", "maximize"),
+    [
+        ("*SENSE:Maximize", True),
+        ("* written by a tool\n* Sense: MAX", True),
+        ("*SENSE:Minimize", False),
+        ("* it makes no sense: maximize nothing", False),
+        ("*SENSE:Maximize\nOBJSENSE MIN", False),
+        ("*SENSE:Maximize\nOBJSENSE MAX", True),
+    ],
+)
+def test_a_comment_states_the_sense_unless_a_section_does(save, top, maximize):
+    problem = io.read(save(f"{top}\nROWS\n N c\nCOLUMNS\n x c 1\nBOUNDS\n UP b x 4\nENDATA"))
+    assert (problem.maximize, *problem.q) == (maximize, -1 if maximize else 1)
+    assert problem.objective([4]) == 4
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (" L  total", " L  total $note"),
+        ("1.0\n", "1.0 $note on row 2\n"),
+        ("-6.0   total              1.0", "-6.0   $note\n x total 1"),
+        ("-1.5", "-1.5 $note"),
+        ("10.0", "10.0 $note"),
+        ("bnd       y", "bnd       y $note"),
+        ("2.0\n", "2.0 $note\n"),
+        ("BOUNDS", "BOUNDS $note"),
+        ("total", "$total"),
+        (" y", " $y"),
+        ("-6.0   total              1.0", "-6.0\n              total              1.0"),
+        ("    y         cost ", " y cost -4\n              cost "),
+        ("bnd       x                 10.0\n FR bnd       y", "x 10\n FR y 0"),
+        (" FR bnd       y", " MI y 0.0\n PL y 1e30"),
+        (" FR bnd       y", " FR bnd y 1\n FR bnd y 2"),
+        ("RHS\n", " x total 1\nRHS\n rhs total 2.5\n"),
+        ("QUADOBJ", "QUADOBJ\n x x 2"),
+    ],
+)
+def test_other_legal_spellings_read_alike(save, old, new):
+    assert old in QPS
+    found = io.read_mps(save(QPS.replace(old, new)))
+    np.testing.assert_equal(numbers(found), numbers(io.read_mps(save(QPS))))
+
+
+def test_a_free_bound_on_a_column_named_by_a_number(save):
+    text = "ROWS\n N c\nCOLUMNS\n 1 c 1\n 2 c 1\nBOUNDS\n FR 1 2\nENDATA"
+    assert io.read_mps(save(text)).lb.tolist() == [0, -INF]

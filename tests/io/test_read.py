@@ -3,6 +3,8 @@
 import bz2
 import gzip
 import lzma
+import re
+from io import BytesIO
 
 import numpy as np
 import pytest
@@ -95,3 +97,34 @@ def test_every_truncation_is_refused(save, data):
     for size in range(len(data)):
         with pytest.raises(io.FormatError):
             io.read(save(data[:size]))
+
+
+def _saved_by(write):
+    write(buffer := BytesIO(), np.ones(3))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("read", [io.read, io.read_mps, io.read_libsvm])
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("\\* PuLP *\\\nMaximize\nOBJ: x\nSubject To\nc: x <= 4\nEnd\n", "LP format"),
+        ("Minimize\n obj: 2 x + y\nst\n x >= 1\nEnd\n", "LP format"),
+        ("/* lp_solve */\nmax: 3x + 2y;\nc1: x + y <= 4;\n", "LP format"),
+        ("label,age,height\n1,30,1.8\n0,41,1.6\n", "CSV"),
+        ("min,max\n1,30\n0,41\n", "CSV"),
+        ("name,age\nAda,30\n", "CSV"),
+        ("1,30,1.8\n0,41,1.6\n", "CSV"),
+        ("1;30;1,8\n0;41;2\n", "CSV"),
+        ("y\ta\n1\t30\n0\t41\n", "CSV with tabs"),
+        ('{"Q": [[1, 0], [0, 1]]}', "JSON"),
+        (_saved_by(np.savez), r"NumPy \.npz"),
+        (_saved_by(np.savez_compressed), r"NumPy \.npz"),
+        (_saved_by(np.save), r"NumPy \.npy"),
+    ],
+    ids=range(13),
+)
+def test_a_format_that_is_not_read_is_named(save, read, content, name):
+    with pytest.raises(io.FormatError) as caught:
+        read(save(content))
+    assert re.search(name, caught.value.cause)
