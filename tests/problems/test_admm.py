@@ -183,13 +183,101 @@ def test_an_extreme_penalty_does_not_pass_for_convergence(gamma):
 
 
 def test_problems_without_a_solution_do_not_succeed():
-    def solve(lower, upper, slope):
-        phi = functions.quadratic(np.zeros((2, 2)), np.full(2, slope))
-        return osop.solve_admm(phi, functions.box(lower, upper), np.ones((2, 2)), max_iter=5000)
+    def solve(lower, upper):
+        phi = functions.quadratic(np.zeros((2, 2)), np.ones(2))
+        psi = functions.box(np.array(lower, float), np.array(upper, float))
+        return osop.solve_admm(phi, psi, np.ones((2, 2)), max_iter=5000)
 
-    assert solve(np.array([0.0, 0]), np.array([1.0, 1]), 1.0).success
-    assert not solve(np.array([0.0, 2]), np.array([1.0, 3]), 1.0).success
-    assert not solve(np.full(2, -np.inf), np.array([1.0, 1]), 1.0).success
+    solvable = solve([0.5, 0], [1, 1])
+    assert solvable.success and solvable.value == pytest.approx(0.5)
+
+    # Both rows are x₁ + x₂, so they end halfway across the gap between their intervals.
+    infeasible = solve([0, 2], [1, 3])
+    assert infeasible.status in (Status.STALLED, Status.MAX_ITERATIONS)
+    assert np.abs(infeasible.x.sum() - infeasible.z).max() > 0.499 and infeasible.residual > 0.1
+
+    unbounded = solve([-np.inf, -np.inf], [1, 1])
+    assert unbounded.status in (Status.STALLED, Status.MAX_ITERATIONS)
+    assert unbounded.value < 0 and unbounded.residual > 0.1
+
+
+def tied(phi, psi, like, **options):
+    """Minimise `φ(x) + ψ(x)` over vectors like the one given."""
+    return osop.solve_admm(phi, psi, 1, -1, jnp.zeros_like(like), max_iter=20_000, **options)
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e6), (np.float64, 1e13)])
+def test_far_off_sets_pass_only_if_they_meet(dtype, far):
+    @jax.jit
+    def solve(centres):
+        first, second = (functions.shifted(functions.l2_ball(1.0), c) for c in centres)
+        return tied(first, second, centres[0])
+
+    for offset in (0, 1e2, 1e4, 1e5, far):
+        apart = solve(np.array([[0, 0], [3, 0]], dtype) + dtype(offset))
+        assert apart.status in (Status.STALLED, Status.MAX_ITERATIONS), offset
+        meeting = solve(np.array([[0, 0], [1.5, 0]], dtype) + dtype(offset))
+        if meeting.success:
+            assert np.abs(meeting.x - meeting.z).max() <= 8 * np.finfo(dtype).eps * (1 + offset)
+        else:  # At 1e6, float32 has only 16 numbers along a radius.
+            assert (dtype, offset) == (np.float32, 1e6) and "float64" in meeting.message
+    assert dtype == np.float64 or "float64" in apart.message
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", ["entrywise", "least squares", "absolute"])
+def test_one_large_entry_excuses_no_other(dtype, form):
+    """Each form is least at the centre, so the solution is the centre clipped to the box."""
+
+    @jax.jit
+    def solve(weights, centre, lower, upper):
+        phi = {
+            "entrywise": functions.shifted(functions.squared_l2(weights), centre),
+            "least squares": functions.least_squares(jnp.diag(weights**0.5), weights**0.5 * centre),
+            "absolute": functions.shifted(functions.l1(weights), centre),
+        }[form]
+        return tied(phi, functions.box(lower, upper), centre)
+
+    rng = np.random.default_rng(0)
+    # The first entry's weight and place, and a factor on the whole objective.
+    mild = [(1, 1, 1), (1e3, 1, 1), (1, 1, 1e-10), (1, 1, 1e10)]
+    for case in [*mild, (1e8, 1, 1), (1e12, 1, 1), (1, 1e8, 1), (1e8, 1, 1e-10)]:
+        weight, place, factor = case
+        centre = rng.uniform(2, 5, 4) * [place, 1, 1, 1]
+        lower = centre + np.array([-1e12, -1, 0.5, -2])
+        upper = centre + np.array([1e12, 1, 2, -0.5])
+        data = factor * np.array([weight, 1, 1, 1]), centre, lower, upper
+        solution = solve(*(part.astype(dtype) for part in data))
+        if solution.success:
+            rtol = 5e-3 if dtype == np.float32 else 5e-5
+            np.testing.assert_allclose(solution.z, np.clip(*data[1:]), rtol, err_msg=str(case))
+        else:
+            assert dtype == np.float32 and case not in mild, case
+            assert "float64" in solution.message, case
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_linear_cost_of_any_size_reaches_its_corner(dtype):
+    @jax.jit
+    def solve(q):
+        return tied(functions.quadratic(jnp.zeros((2, 2), dtype), q), functions.box(1.0, 2.0), q)
+
+    for q in ([1, -1], [1e8, -1], [1e-10, -1e-10], [1, -1e-6], [1e12, -1e12]):
+        solution = solve(np.array(q, dtype))
+        assert solution.success, q
+        np.testing.assert_allclose([solution.x, solution.z], [[1, 2], [1, 2]], atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, None), (np.float64, 1e-6)])
+def test_the_rounding_of_a_factorisation_costs_no_solve(dtype, tol):
+    rng = np.random.default_rng(0)
+    for spread, noise in [(1, 1), (100, 0), (100, 100)]:
+        M = rng.standard_normal((60, 20)) * np.geomspace(1, spread, 20)
+        d = M @ rng.standard_normal(20) + noise * rng.standard_normal(60)
+        phi = functions.least_squares(M.astype(dtype), d.astype(dtype))
+        solution = osop.solve_admm(phi, functions.l1(0.0), 1, tol=tol)
+        assert solution.success and (tol is None or solution.residual <= tol)
+        np.testing.assert_allclose(solution.z, np.linalg.lstsq(M, d)[0], atol=2e-2)
 
 
 def test_float32_stays_float32():

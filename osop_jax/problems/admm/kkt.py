@@ -1,4 +1,7 @@
-"""How far ADMM's output point is from optimal, in a measure that no change of units alters."""
+"""How far ADMM's output point is from optimal, in norms that no change of units alters.
+
+This test is cheap enough for every iteration. A point that passes must pass `entrywise` too.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +10,7 @@ from jax import Array
 
 from osop_jax._arrays import divide, epsilon, max_abs
 from osop_jax.splittings.admm.base import Point
+from osop_jax.splittings.admm.blocks import Block
 from osop_jax.splittings.admm.general import TwoBlocks
 
 _ROUNDING = 8
@@ -60,17 +64,26 @@ def _feasibility(problem: TwoBlocks, scales: Scales, point: Point) -> _Test:
     return _Test(max_abs(point.r), size, problem.magnitude(point) + carried)
 
 
+def lift(problem: TwoBlocks, scales: Scales, y: Array) -> Array:
+    """How far `y` lifts the smooth blocks above their minima: a scale if the value is 0."""
+    total = jnp.zeros((), y.dtype)
+    for block, curvature in zip((problem.first, problem.second), scales.curvatures, strict=True):
+        if block.function.smooth:
+            total += divide(jnp.sum(block.K.rmv(y) ** 2), curvature)
+    return total
+
+
+def multiplier_size(block: Block, y: Array, pull: Array) -> Array:
+    """What a block's stationarity is measured against, given `pull = Kᵀy`."""
+    return jnp.maximum(max_abs(pull), _SHARE * block.gain * max_abs(y))
+
+
 def _gap(problem: TwoBlocks, scales: Scales, point: Point, feasibility: _Test) -> _Test:
     """The value is too low by about `yᵀr`, which many small violations can make large."""
-    y, blocks = point.multiplier, (problem.first, problem.second)
-    # How far the multiplier lifts the smooth blocks above their minima: a scale if the value is 0.
-    lift = sum(
-        divide(jnp.sum(block.K.rmv(y) ** 2), curvature)
-        for block, curvature in zip(blocks, scales.curvatures, strict=True)
-        if block.function.smooth
-    )
-    size = max_abs(jnp.array([point.value, jnp.abs(y) @ jnp.abs(point.Bz), lift]))
-    terms = jnp.where(lift > 0, problem.magnitude(point), feasibility.terms)
+    y = point.multiplier
+    rise = lift(problem, scales, y)
+    size = max_abs(jnp.array([point.value, jnp.abs(y) @ jnp.abs(point.Bz), rise]))
+    terms = jnp.where(rise > 0, problem.magnitude(point), feasibility.terms)
     return _Test(jnp.abs(y @ point.r), size, jnp.linalg.norm(y) * terms)
 
 
@@ -83,7 +96,7 @@ def _stationarity(problem: TwoBlocks, scales: Scales, point: Point) -> list[_Tes
         (problem.first, problem.second), (point.x, point.z), implied, scales.curvatures, strict=True
     ):
         pull = block.K.rmv(y)
-        size = jnp.maximum(max_abs(pull), _SHARE * block.gain * max_abs(y))
+        size = multiplier_size(block, y, pull)
         terms = curvature * max_abs(u) + block.gain * (carried + max_abs(y))
         tests.append(_Test(block.stationarity(u, pull, exact, gamma), size, terms))
     return tests

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import all_finite
+from osop_jax._arrays import all_finite, epsilon
 from osop_jax._pytree import pytree, same_layout, select, when
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.admm_family.method import ADMMMethod, State
+from osop_jax.problems.admm.entrywise import entrywise_residual
 from osop_jax.problems.admm.kkt import Scales, relative_residual
 from osop_jax.solution import ADMMSolution, Fault, Solution, Status
 from osop_jax.splittings.admm.base import Point
@@ -18,6 +19,10 @@ from osop_jax.splittings.admm.general import Data, TwoBlocks
 from osop_jax.splittings.admm.least_squares import pseudo_inverses
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
+# A point that is merely acceptable matters only after a long stall, so few need confirming.
+_CONFIRM_EVERY = 8
+# Above this residual, more iterations will not mend a point whose `r` is all rounding.
+_FAR_OFF = 1e-3
 
 
 class Guess(NamedTuple):
@@ -80,7 +85,7 @@ class ADMMTask(DifferentiableTask):
     ) -> tuple[State, Report]:
         moves = budget > 0
         new = when(moves, lambda old: self.method.step(context.problem, old), state)
-        residual, net = relative_residual(context.problem, context.scales, new.iterate)
+        residual, acceptable, merit = _check(context, new.iterate, tol, budget)
         status = jnp.where(residual <= tol, Status.SOLVED, RUNNING)
         status = jnp.where(jnp.isnan(residual), Status.STALLED, status)
         return new, Report(
@@ -90,7 +95,8 @@ class ADMMTask(DifferentiableTask):
             status=jnp.where(context.convex, status, Status.NON_CONVEX),
             iterations=moves,
             evaluations=new.evaluations - jnp.where(moves, state.evaluations, 0),
-            acceptable=net <= _ACCEPTABLE * tol,
+            acceptable=acceptable,
+            merit=merit,
             envelope=new.iterate.envelope,
             x=new.x,
             preconditioner=self.method.preconditioner(new),
@@ -98,6 +104,12 @@ class ADMMTask(DifferentiableTask):
 
     def finish(self, context: _Context, state: State, point: Any, **fields: Any) -> Solution:
         x, z, y = point
+        if x.dtype == jnp.float32:
+            status = fields["status"]
+            hopeless = (status == int(Status.MAX_ITERATIONS)) & (fields["residual"] > _FAR_OFF)
+            stuck = hopeless | (status == int(Status.STALLED))
+            rounded = stuck & context.problem.at_rounding(state.iterate)
+            fields["_fault"] = jnp.where(rounded, int(Fault.PRECISION), fields["_fault"])
         return ADMMSolution(x=x, z=z, y=y, state=self.method.memory(state), **fields)
 
     def root(self, solution: Any) -> tuple[Array, _Anchor]:
@@ -122,6 +134,24 @@ class ADMMTask(DifferentiableTask):
         factor = problem.factor(anchor.gamma)
         pair = problem.z_update(factor, anchor.gamma, variable, anchor.z)
         return problem.x_update(factor, anchor.gamma, pair, anchor.x)
+
+
+def _check(context: _Context, point: Point, tol: Array, budget: Array) -> tuple[Array, ...]:
+    """The residual, whether the point is acceptable, and its merit."""
+    problem, scales, _ = context
+    residual, net = relative_residual(problem, scales, point)
+    due = residual <= tol
+    if residual.dtype == jnp.float32:
+        due |= (net <= _ACCEPTABLE * tol) & (budget % _CONFIRM_EVERY == 1)
+
+    def confirm(by_norms: Array) -> Array:
+        return jnp.maximum(by_norms, entrywise_residual(problem, scales, point))
+
+    residual, net = when(due, confirm, jnp.stack([residual, net]))
+    acceptable = due & (net <= _ACCEPTABLE * tol)
+    # Norms can flatter a point, so any that was tested entry by entry ranks before the others.
+    merit = jnp.where(due, -1 / (residual + epsilon(residual) ** 2), residual)
+    return residual, acceptable, merit
 
 
 def _finite(point: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ from osop_jax._arrays import divide, max_abs
 from osop_jax._pytree import pytree, static
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, squared_norm
+from osop_jax.linalg.operators import probe_vectors
 from osop_jax.splittings.admm import blocks
 from osop_jax.splittings.admm.base import ADMMSplitting, Pair, Point, first_positive
 from osop_jax.splittings.admm.blocks import Block
@@ -54,7 +56,10 @@ class TwoBlocks(ADMMSplitting):
         curvatures = [block.curvature() / block.gain**2 for block in (first, second)]
         both = jnp.sqrt(curvatures[0]) * jnp.sqrt(curvatures[1])
         candidates = [_PENALTY_OVER_CURVATURE * c for c in (both, *curvatures)]
-        return first_positive(*candidates, divide(_rise(first, b) + _rise(second, b), b @ b))
+        candidates.append(divide(_rise(first, b) + _rise(second, b), b @ b))
+        # With `b = 0` nothing gives a length, but the penalty can still follow the objective.
+        candidates.append(_slope(first) + _slope(second))
+        return first_positive(*candidates)
 
     def factor(self, gamma: Array) -> Any:
         return self.first.factor(gamma), self.second.factor(gamma)
@@ -95,6 +100,17 @@ def _rise(block: Block, b: Array) -> Array:
     """The second difference of a block's function about 0, over a step that could meet `b`."""
     step = block.K.rmv(b) / block.gain**2
     return (block.value(step) + block.value(-step)) / 2 - block.value(jnp.zeros_like(step))
+
+
+def _slope(block: Block) -> Array:
+    """The typical slope of a block's function near 0, for each unit of `Ku`."""
+    step = jnp.sign(probe_vectors(1, block.K.shape[1], block.K.dtype)[0])
+    origin = jnp.zeros_like(step)
+    if block.function.smooth:
+        return jnp.mean(jnp.abs(block.gradient(origin))) / block.gain
+    # Either step alone can leave the value as it was.
+    rises = jax.vmap(block.value)(jnp.stack([step, jnp.ones_like(step)])) - block.value(origin)
+    return max_abs(rises) / (step.size * block.gain)
 
 
 @pytree
