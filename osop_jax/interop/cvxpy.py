@@ -8,7 +8,8 @@ from scipy import sparse
 
 import osop_jax as osop
 from osop_jax.interop._host import solve_in_float64
-from osop_jax.solution import QPSolution, Status
+from osop_jax.interop._semidefinite import without_negative_rounding
+from osop_jax.solution import Fault, QPSolution, Status
 
 try:
     from cvxpy import settings
@@ -38,9 +39,13 @@ _NEARLY_SOLVED = 1e-5
 class OSOP(QpSolver):
     """Solves a CVXPY problem that reduces to a QP or an LP with `osop_jax.solve_qp`, in float64.
 
-    `problem.solve` passes on the options `method`, `tol`, `max_iter`, `time_limit`, `history`,
+    `problem.solve` passes on the options `tol`, `max_iter`, `time_limit`, `history`,
     `linear_solver` and `equilibrate`. With `warm_start`, a solve starts from the problem's last
     solution. The osop_jax `Solution` is in `problem.solver_stats.extra_stats`.
+
+    Args:
+        method: The `method` of `solve_qp`. It is given here because `problem.solve` keeps that
+            keyword for itself.
 
     Example:
         >>> import cvxpy as cp
@@ -50,11 +55,19 @@ class OSOP(QpSolver):
         4.0
     """
 
-    BOUNDED_VARIABLES = True
+    # A solver that takes bounds also gets those that CVXPY infers for its own variables, and some
+    # of them are wrong. So all bounds come as constraints.
+    BOUNDED_VARIABLES = False
+
+    def __init__(self, method: Any = None) -> None:
+        super().__init__()
+        self._method = method
 
     # CVXPY keeps a problem's compiled form and warm start only while the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self)
+        return (
+            isinstance(other, OSOP) and type(other) is type(self) and other._method == self._method
+        )
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -85,6 +98,7 @@ class OSOP(QpSolver):
         options = {k: v for k, v in (solver_opts or {}).items() if k not in _CVXPY_OPTIONS}
         if unknown := sorted(set(options) - set(_OPTIONS)):
             raise ValueError(f"OSOP has no option {unknown[0]!r}. It takes {', '.join(_OPTIONS)}.")
+        options.setdefault("method", self._method)
         cache = {} if solver_cache is None else solver_cache
         problem = _standard_form(data)
         kind = problem["A"].shape, [repr(options.get(name)) for name in _METHOD_OPTIONS]
@@ -92,7 +106,7 @@ class OSOP(QpSolver):
         init = earlier if warm_start and earlier_kind == kind else None
 
         start = time.perf_counter()
-        solution = solve_in_float64(osop.solve_qp, **problem, **options, init=init, verbose=verbose)
+        solution = _solve(problem, **options, init=init, verbose=verbose)
         if _status(solution) in settings.SOLUTION_PRESENT:
             cache[self.name()] = kind, solution
         return solution, time.perf_counter() - start
@@ -110,21 +124,37 @@ class OSOP(QpSolver):
         }
         if status == settings.UNBOUNDED:
             return failure_solution(status, stats)
-        duals = utilities.get_dual_values(
-            np.array(result.certificate.y if status == settings.INFEASIBLE else result.y),
-            utilities.extract_dual_value,
-            inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR],
-        )
         if status == settings.INFEASIBLE:
-            return failure_solution(status, stats, duals)
+            failure = failure_solution(status, stats)
+            if result.status == Status.PRIMAL_INFEASIBLE:
+                failure.dual_vars = self._duals(result.certificate.y, inverse_data)
+            return failure
+        duals = self._duals(result.y, inverse_data)
         value = float(result.value) + inverse_data[settings.OFFSET]
         return Solution(
             status, value, {inverse_data[self.VAR_ID]: np.array(result.x)}, duals, stats
         )
 
+    def _duals(self, y: Any, inverse_data: Any) -> dict[Any, Any]:
+        if self.EQ_CONSTR not in inverse_data:  # CVXPY 1.7 splits the vector by itself.
+            return {self.DUAL_VAR_ID: np.array(y)}
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        return utilities.get_dual_values(np.array(y), utilities.extract_dual_value, constraints)
+
+
+def _solve(problem: dict[str, Any], **options: Any) -> QPSolution:
+    """`solve_qp`, which gives way to CVXPY's looser test of convexity."""
+    solution = solve_in_float64(osop.solve_qp, **problem, **options)
+    if solution.status != Status.NON_CONVEX:
+        return solution
+    mended = without_negative_rounding(problem["Q"])
+    if mended is None:
+        return solution
+    return solve_in_float64(osop.solve_qp, **(problem | {"Q": mended}), **options)
+
 
 def _standard_form(data: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `solve_qp` for CVXPY's `Ax = b`, `Fx ≤ g` and bounds."""
+    """The arguments of `solve_qp` for CVXPY's `Ax = b` and `Fx ≤ g`."""
     b, g = data[settings.B], data[settings.G]
     return {
         "Q": data[settings.P],
@@ -132,8 +162,6 @@ def _standard_form(data: dict[str, Any]) -> dict[str, Any]:
         "A": sparse.vstack([data[settings.A], data[settings.F]], format="csr"),
         "l": np.concatenate([b, np.full(g.shape, -np.inf)]),
         "u": np.concatenate([b, g]),
-        "lb": data.get(settings.LOWER_BOUNDS),
-        "ub": data.get(settings.UPPER_BOUNDS),
     }
 
 
@@ -141,4 +169,6 @@ def _status(solution: QPSolution) -> str:
     status = Status(int(solution.status))
     if status == Status.STALLED and solution.residual <= _NEARLY_SOLVED:
         return settings.OPTIMAL_INACCURATE
+    if solution._fault == Fault.CROSSED_BOUNDS:  # A row such as `x <= -inf`.
+        return settings.INFEASIBLE
     return _STATUSES.get(status, settings.SOLVER_ERROR)
