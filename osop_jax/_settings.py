@@ -27,3 +27,10 @@ def count(value: Any, name: str, low: int = 1, high: int = 1000) -> int:
     if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise ValueError(f"`{name}` must be an integer from {low} to {high}, but is {value!r}.")
     return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or False, which chooses what is compiled and so cannot be traced."""
+    if not isinstance(value, bool):
+        raise TypeError(f"`{name}` must be True or False, but is {value!r}.")
+    return value

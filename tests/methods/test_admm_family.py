@@ -184,10 +184,118 @@ def test_os_rb_admm_balances_in_the_scaled_metric(gamma):
 
 
 def test_aadmm_finds_the_geometric_mean_of_the_two_curvatures():
-    method = methods.aadmm(gamma=0.1, period=2)
-    phi = functions.shifted(functions.squared_l2(2.0), np.arange(3.0))
-    problem = method.prepare(phi, functions.squared_l2(50.0), 1, -1, np.ones(3))
-    np.testing.assert_allclose(trajectory(method, problem).point.gamma[:2], [0.1, 10])
+    """Each curvature is that along the latest move, by the hybrid Barzilai-Borwein rule."""
+    first, second = np.array([0.02, 1, 30]), np.array([50.0, 4, 0.3])
+    centre, b = np.array([5.0, 1, -2]), np.array([1, -3, 2.0])
+    phi = functions.shifted(functions.squared_l2(first), centre)
+
+    def x_update(z, nu, gamma):
+        x = (first * centre - nu + gamma * (z + b)) / (first + gamma)
+        return x, nu + gamma * (x - z - b)
+
+    def curvature(move, change, correlation):
+        steepest, minimal = move @ move / (move @ change), move @ change / (change @ change)
+        if np.sqrt(minimal / steepest) <= correlation:
+            return []
+        seen.add("minimal" if 2 * minimal > steepest else "steepest")
+        return [minimal if 2 * minimal > steepest else steepest - minimal / 2]
+
+    seen = set()
+    for correlation in (0.2, 0.6, 0.9):
+        z, nu, gamma, expected = np.zeros(3), np.zeros(3), 0.1, []
+        anchor = z, nu, *x_update(z, nu, gamma)
+        for k in range(1, 13):
+            x, _ = x_update(z, nu, gamma)
+            z = (nu + gamma * (x - b)) / (second + gamma)
+            nu = second * z
+            if k % 2 == 0:
+                now = z, nu, *x_update(z, nu, gamma)
+                dz, dnu, dx, dq = np.subtract(now, anchor)
+                trusted = curvature(dnu, dz, correlation) + curvature(dq, -dx, correlation)
+                gamma = np.prod(trusted) ** (1 / len(trusted)) if trusted else gamma
+                seen.add(len(trusted))
+                anchor = now
+            expected.append(gamma)
+        method = methods.aadmm(gamma=0.1, period=2, correlation=correlation)
+        problem = method.prepare(phi, functions.squared_l2(second), 1, -1, b)
+        np.testing.assert_allclose(trajectory(method, problem).point.gamma[:12], expected, 1e-7)
+    assert seen == {"minimal", "steepest", 0, 1, 2}
+
+
+def adagrad_os_admm(paper, gamma, hypergradient, upper, steps=20):
+    """OS-ADMM with AdaGrad at rate 0.5 on a diagonal in [1, upper]: the rows `(z, diag P)`."""
+    pair, P, squares, rows = paper.start, np.ones(M + N), np.zeros(M + N), []
+    for _ in range(steps):
+        probe = paper.probe(*pair, gamma, np.diag(P))
+        step = paper.learn(0, pair, probe, gamma, 1.0, np.diag, hypergradient == "exact")
+        gradient = -gamma * step
+        squares += gradient**2
+        P = np.clip(P - 0.5 * gradient / np.sqrt(squares + np.finfo(float).eps ** 1.5), 1, upper)
+        if paper.lagrangian(*probe, gamma) >= paper.lagrangian(*pair, gamma):
+            pair = probe
+        rows.append(np.r_[pair[0], P])
+    return np.array(rows)
+
+
+def z_and_preconditioner(method, data, steps=20):
+    states = trajectory(method, scaled(*data))
+    return np.c_[states.z, jax.vmap(method.preconditioner)(states)][:steps]
+
+
+@pytest.mark.parametrize("hypergradient", ["exact", "efficient"])
+def test_os_admm_with_its_default_learner_is_the_papers_algorithm_with_adagrad(hypergradient):
+    data = standard_qp()
+    gamma = 0.9 * theory_limit(data[0], data[2])
+    # In the wider set the bounds do not hide the lengths of AdaGrad's steps.
+    for shape, upper in [(None, 1.9), (scaling.diagonal(1, 30), 30)]:
+        expected = adagrad_os_admm(Paper(*data), gamma, hypergradient, upper)
+        method = methods.os_admm(None, shape, gamma, hypergradient=hypergradient)
+        np.testing.assert_allclose(z_and_preconditioner(method, data), expected, atol=1e-8)
+    assert expected[-1, N:].max() > 2
+
+
+def test_only_the_default_learner_scales_and_clips_the_hypergradient():
+    def learned(optimizer, gradients, gammas):
+        learner = methods.os_aadmm(optimizer).scaling.learner
+        state = learner.init(jnp.zeros(1))
+        for gradient, gamma in zip(gradients, gammas, strict=True):
+            state = learner.update(state, jnp.array([gradient]), value=0.0, unit=gamma)
+        return float(state.parameter[0])
+
+    def adagrad(first, second):
+        return -0.5 * (1 + second / np.hypot(first, second))
+
+    plain = optax.adagrad(0.5, initial_accumulator_value=0.0, eps=1e-30)
+    assert learned(None, [1e4, 3.0], [1.0, 10.0]) == pytest.approx(adagrad(100, 30))
+    assert learned(plain, [1e4, 3.0], [1.0, 10.0]) == pytest.approx(adagrad(1e4, 3))
+
+
+def test_without_safeguards_the_null_step_is_the_papers_beyond_its_theory():
+    data, gamma = standard_qp(), 3.0
+    settings = optax.sgd(3.0), scaling.diagonal(0.1, 30), gamma
+    (_, z, _, P), rejected = Paper(*data).os_admm(gamma, 3.0, box(0.1, 30), True, 0, 20)
+    assert rejected
+    bare = z_and_preconditioner(methods.os_admm(*settings, safeguards=False), data)
+    np.testing.assert_allclose(bare, np.c_[z, P], atol=1e-8)
+    assert np.abs(z_and_preconditioner(methods.os_admm(*settings), data) - bare).max() > 1e-2
+
+
+def test_without_safeguards_the_penalty_has_no_limit():
+    def last_penalty(safeguards):
+        method = methods.rb_admm(gamma=1.0, period=1, safeguards=safeguards)
+        apart = method.prepare(functions.box(0, 1), functions.box(2, 3), 1, -1, np.zeros(1))
+        return float(trajectory(method, apart).point.gamma[-1])
+
+    assert last_penalty(True) == pytest.approx(np.finfo(float).eps ** -0.75)
+    assert last_penalty(False) >= 2.0**43
+
+
+@pytest.mark.parametrize("name", ["rb_admm", "aadmm", "os_admm", "os_rb_admm", "os_aadmm"])
+def test_each_method_with_safeguards_takes_the_switch(name):
+    build = getattr(methods, name)
+    assert build().safeguards and not build(safeguards=False).safeguards
+    with pytest.raises(TypeError, match="`safeguards`"):
+        build(safeguards="off")
 
 
 @pytest.mark.parametrize("name", NAMES)

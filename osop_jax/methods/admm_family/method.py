@@ -85,6 +85,7 @@ class ADMMMethod(QPMethod, ByValue):
     momentum: Momentum | None = None
     guarded: bool = static(default=False)
     exact: bool = static(default=False)
+    safeguards: bool = static(default=True)
 
     def prepare(self, phi: Any, psi: Any, A: Any, B: Any = -1.0, b: Any = 0.0) -> ADMMSplitting:
         """The fixed part of a solve, from the arguments of `solve_admm`."""
@@ -104,6 +105,8 @@ class ADMMMethod(QPMethod, ByValue):
         if state.null_step is not None:
             point, null_step = state.null_step.choose(start, point)
             state = replace(state, null_step=null_step)
+        elif self.guarded:  # The null step as the paper has it.
+            point = select(point.envelope <= start.envelope, point, start)
         state = _arrive(problem, state, point)
         if self.momentum is not None and state.inertia is not None:
             pair, inertia = self.momentum.extrapolate(state.inertia, start, point)
@@ -167,8 +170,8 @@ class ADMMMethod(QPMethod, ByValue):
 
         if self.scaling is not None and learned is None:
             learned = self.scaling.init(point.r)
-        null_step = NullStep.first() if self.guarded else None
-        if by_residual is not None:
+        null_step = NullStep.first() if self.guarded and self.safeguards else None
+        if null_step is not None and by_residual is not None:
             null_step = NullStep(by_residual & (kept_gamma == gamma), jnp.int32(0))
         schedule = None
         if self.penalty is not None:
@@ -203,9 +206,13 @@ def _adapt(fixed: tuple[ADMMMethod, ADMMSplitting, Point], state: State) -> Stat
     metric, natural = method.preconditioner(state), schedule.natural
     unit = natural if method.gamma is None else jnp.ones_like(natural)
     evidence = Evidence(schedule.anchor, previous, point, 1.0 if metric is None else metric, unit)
-    reach = epsilon(natural) ** -0.75
-    low, high = jnp.minimum(natural / reach, point.gamma), jnp.maximum(natural * reach, point.gamma)
-    gamma = jnp.clip(rule.propose(problem, evidence), low, high).astype(natural.dtype)
+    gamma = rule.propose(problem, evidence).astype(natural.dtype)
+    if method.safeguards:
+        # Further from the data's own scale, rounding would leave too little of the subproblems.
+        reach = epsilon(natural) ** -0.75
+        low = jnp.minimum(natural / reach, point.gamma)
+        high = jnp.maximum(natural * reach, point.gamma)
+        gamma = jnp.clip(gamma, low, high)
     turn = schedule.iterations + rule.wait(schedule.iterations)
     state = replace(state, schedule=replace(schedule, anchor=point, turn=turn))
     return rarely(_change_penalty, gamma != point.gamma, (problem, gamma), state)

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import optax
 
-from osop_jax._settings import count, number
+from osop_jax._settings import count, flag, number
 from osop_jax.methods.admm_family.method import ADMMMethod
 from osop_jax.methods.admm_family.momentum import Momentum
 from osop_jax.methods.admm_family.penalties import ResidualBalancing, Secant, Spectral
@@ -76,6 +76,7 @@ def rb_admm(
     period: int = 20,
     ratio: float = 10.0,
     factor: float = 2.0,
+    safeguards: bool = True,
 ) -> ADMMMethod:
     """ADMM with residual balancing, which compares `‖r‖` with `γ‖AᵀBΔz‖`.
 
@@ -86,9 +87,15 @@ def rb_admm(
         period: The iterations between updates of the penalty.
         ratio: One residual dominates when it is this many times the other.
         factor: What the penalty is then multiplied or divided by.
+        safeguards: False lets the penalty go any distance from the scale of the data.
     """
     rule = _balancing(period, ratio, factor)
-    return ADMMMethod(step_size(gamma), _relaxation(relaxation), penalty=rule)
+    return ADMMMethod(
+        step_size(gamma),
+        _relaxation(relaxation),
+        penalty=rule,
+        safeguards=flag(safeguards, "safeguards"),
+    )
 
 
 def aadmm(
@@ -97,6 +104,7 @@ def aadmm(
     *,
     period: int = 20,
     correlation: float = 0.2,
+    safeguards: bool = True,
 ) -> ADMMMethod:
     """Adaptive ADMM, whose penalty is the geometric mean of two Barzilai-Borwein steps.
 
@@ -105,9 +113,15 @@ def aadmm(
         relaxation: As in `admm`.
         period: The iterations between updates of the penalty.
         correlation: A step is used only if the cosine of its secant pair exceeds this.
+        safeguards: As in `rb_admm`.
     """
     rule = _spectral(period, correlation)
-    return ADMMMethod(step_size(gamma), _relaxation(relaxation), penalty=rule)
+    return ADMMMethod(
+        step_size(gamma),
+        _relaxation(relaxation),
+        penalty=rule,
+        safeguards=flag(safeguards, "safeguards"),
+    )
 
 
 def os_admm(
@@ -118,6 +132,7 @@ def os_admm(
     *,
     hypergradient: str = "exact",
     learning_rate: float | None = None,
+    safeguards: bool = True,
 ) -> ADMMMethod:
     """Online-scaled ADMM, the paper's OS-ADMM: OS-DRS on the dual variable `λ = ν − γBz`.
 
@@ -135,11 +150,19 @@ def os_admm(
         hypergradient: "exact" takes `G = (2J − I)r` at the probe, for a second linear solve.
             "efficient" takes `G = r` there.
         learning_rate: The rate of the default optimiser, 0.5 if left out. It may be traced.
+        safeguards: False gives the paper's null step at any γ: the envelope's value alone judges.
     """
     if not isinstance(hypergradient, str) or hypergradient not in ("exact", "efficient"):
         raise ValueError(f'`hypergradient` must be "exact" or "efficient", not {hypergradient!r}.')
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate, lower=1.0)
-    return ADMMMethod(step_size(gamma), None, scaling, guarded=True, exact=hypergradient == "exact")
+    return ADMMMethod(
+        step_size(gamma),
+        None,
+        scaling,
+        guarded=True,
+        exact=hypergradient == "exact",
+        safeguards=flag(safeguards, "safeguards"),
+    )
 
 
 def os_fast_admm(
@@ -169,13 +192,20 @@ def os_rb_admm(
     ratio: float = 10.0,
     factor: float = 2.0,
     learning_rate: float | None = None,
+    safeguards: bool = True,
 ) -> ADMMMethod:
     """`rb_admm` with the efficient step of `os_admm`. It has their arguments, and no null step.
 
     The residuals are compared in the metric of the diagonal of `P`.
     """
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate)
-    return ADMMMethod(step_size(gamma), None, scaling, _balancing(period, ratio, factor))
+    return ADMMMethod(
+        step_size(gamma),
+        None,
+        scaling,
+        _balancing(period, ratio, factor),
+        safeguards=flag(safeguards, "safeguards"),
+    )
 
 
 def os_aadmm(
@@ -187,10 +217,17 @@ def os_aadmm(
     period: int = 20,
     correlation: float = 0.2,
     learning_rate: float | None = None,
+    safeguards: bool = True,
 ) -> ADMMMethod:
     """`aadmm` with the efficient step of `os_admm`. It has their arguments, and no null step."""
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate)
-    return ADMMMethod(step_size(gamma), None, scaling, _spectral(period, correlation))
+    return ADMMMethod(
+        step_size(gamma),
+        None,
+        scaling,
+        _spectral(period, correlation),
+        safeguards=flag(safeguards, "safeguards"),
+    )
 
 
 def os_secant_admm(
