@@ -6,6 +6,7 @@ import math
 import numbers
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -69,7 +70,8 @@ def _solve(
     if staged or (task.is_brief and time_limit is None):
         solution = _at_once(data, init, options, _Mode.current())
     else:
-        solution = _in_slices(data, init, options, time_limit)
+        with deferred_ctrl_c() as deliver_ctrl_c:
+            solution = _in_slices(data, init, options, time_limit, deliver_ctrl_c)
     return implicit.attach(task, solution) if transformed else solution
 
 
@@ -156,29 +158,34 @@ def _pace_of(structure: Any, entries: int) -> _Pace:
     return _Pace()
 
 
-def _in_slices(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
+def _in_slices(
+    task: loop.Task,
+    init: Any,
+    options: Options,
+    time_limit: float | None,
+    deliver_ctrl_c: Callable[[], None],
+) -> Solution:
     """The same iterations as one call would make, in slices of a fraction of a second."""
     leaves, structure = jax.tree.flatten((task, init))
     entries = count_entries(leaves)
     if entries >= _COPY_ONCE:
         task = jax.tree.map(_on_device, task)
     mode = _Mode.current()
-    with deferred_ctrl_c():
-        context, carry = _begin(task, init, options, mode)
+    context, carry = _begin(task, init, options, mode)
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
     length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
     deadline = None
     done = 0
     while True:
+        deliver_ctrl_c()
         before = done
         pause = np.int32(min(done + length, _NO_PAUSE))
         started = time.perf_counter()
-        with deferred_ctrl_c():
-            carry, solution = _advance(task, context, carry, options, pause, mode)
-            if deadline is None:  # Set here, so that compiling is not counted.
-                deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
-            status, _, done = np.asarray(carry.counters)[:3].tolist()
+        carry, solution = _advance(task, context, carry, options, pause, mode)
+        if deadline is None:  # Set here, so that compiling is not counted.
+            deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
+        status, _, done = np.asarray(carry.counters)[:3].tolist()
         now = time.perf_counter()
         per_second = (done - before) / max(now - started, 1e-9)
         if done > before:

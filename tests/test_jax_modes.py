@@ -94,3 +94,12 @@ def test_nans_are_still_caught_after_a_solve(float32):
         SOLVES["solve"](np.float32(0.1))
         with pytest.raises(FloatingPointError):
             ratio(0.0)
+
+
+@pytest.mark.xfail(strict=True, reason="the spectral functions' rules promote ranks")
+def test_a_spectral_second_derivative_passes_the_checks_on_promotion(float32):
+    def size(t):
+        return osop.solve(lambda X: jnp.sum((X - A) ** 2), functions.nuclear(t), 0 * A).x.sum()
+
+    with all_checks():
+        assert jax.eval_shape(jax.hessian(size), np.float32(0.1)).shape == ()

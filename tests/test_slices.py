@@ -1,5 +1,6 @@
 """An eager solve returns to Python often enough to see Ctrl-C, on a clock that the test runs."""
 
+import signal
 import types
 
 import numpy as np
@@ -15,12 +16,13 @@ def slices(monkeypatch):
     driver._pace_of.cache_clear()
     advance = driver._advance
 
-    def run(seconds, iterations):
+    def run(seconds, iterations, after_each=lambda lengths: None):
         lengths = []
 
         def counted(*arguments):
             carry, solution = advance(*arguments)
             lengths.append(int(solution.iterations) - sum(lengths))
+            after_each(lengths)
             return carry, solution
 
         clock = types.SimpleNamespace(perf_counter=lambda: seconds * sum(lengths))
@@ -48,3 +50,20 @@ def test_slices_fill_a_fifth_of_a_second(slices):
 def test_a_quick_solve_is_one_call_once_its_pace_is_known(slices):
     assert slices(1e-6, 100) == [1, 8, 64, 27]
     assert slices(1e-6, 100) == [100]
+
+
+def test_ctrl_c_stops_after_the_step_under_way(slices):
+    finished = []
+
+    def press_in_the_third(lengths):
+        if len(lengths) == 3:
+            signal.raise_signal(signal.SIGINT)
+        finished.append(sum(lengths))
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            slices(1.0, 100, press_in_the_third)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert finished == [1, 2, 3]
