@@ -36,44 +36,20 @@ _NEGLIGIBLE = 1e-14
 # The roundings that excuse an entry: at once, and when float32 can get no further.
 _ROUNDINGS = (2, 16)
 # Sets that miss each other show only in the gap. It is a sum, so its typical rounding will do.
-_GAP_ROUNDINGS = (2, 2)
-# float64's least size beside the terms. float32's would more than double what is excused.
+_GAP_ROUNDINGS = 2
+# With no objective, the gap is measured against this share of its terms: float64's √ε. That of
+# float32 would more than double what is excused.
 _GAP_FLOOR = 1.5e-8
 # A factorisation leaves errors of about this many roundings of its largest entry in all entries.
 _FACTORED_ROUNDINGS = {32: (8, 128), 64: (128, 128)}
 
 
 class _Test(NamedTuple):
-    """Errors, the size of the whole, and for each error the size of the terms that add up to it.
-
-    If the errors come from a factorisation, its rounding excuses them beside the size of the whole,
-    but never beside their own terms. The size counts as at least `floor` times the terms: by
-    default, the square root of ε.
-    """
+    """Errors, the size of the whole, and for each error the size of the terms that add up to it."""
 
     errors: Array
     size: Array
     terms: Array
-    roundings: tuple[int, int] = _ROUNDINGS
-    factored: bool = False
-    floor: float | None = None
-
-    def relative(self) -> Array:
-        """The largest relative error, net of each number of roundings."""
-        largest = max_abs(self.terms)
-        own = self._net(self.roundings, self.terms)
-        shared = own
-        if self.factored:
-            shared = self._net(_FACTORED_ROUNDINGS[jnp.finfo(own.dtype).bits], largest)
-        # Where the size vanishes at the solution, the errors must fall to about rounding instead.
-        size = jnp.maximum(self.size, (self.floor or epsilon(own) ** 0.5) * self.terms)
-        relative = jnp.maximum(own / (_ENTRY_SLACK * self.terms), shared / size)
-        negligible = jnp.maximum(self.errors, self.terms) <= _NEGLIGIBLE * largest
-        return jnp.max(jnp.where(negligible | (own == 0), 0, relative), axis=1)
-
-    def _net(self, roundings: tuple[int, int], terms: Array) -> Array:
-        counts = jnp.array(roundings, terms.dtype)[:, None]
-        return jnp.maximum(self.errors - counts * epsilon(terms) * terms[None], 0)
 
 
 class _Sizes(NamedTuple):
@@ -97,21 +73,51 @@ def entrywise_residual(problem: TwoBlocks, scales: Scales, point: Point) -> Arra
     first = _stationarity(problem.first, point.x, 0 * point.r, point, sizes[0], multipliers)
     second = _stationarity(problem.second, point.z, point.r, point, sizes[1], multipliers)
     factored = any(b.function.smooth and not _acts_on_each_entry(b.function) for b in blocks)
-    tests = [test._replace(factored=factored) for test in (feasibility, first, second)]
-    tests.append(_gap(problem, scales, point, rows))
-    return jnp.max(jnp.stack([test.relative() for test in tests]), axis=0)
+    worst = _worst_entry([feasibility, first, second], factored)
+    return jnp.maximum(worst, _gap(problem, scales, point, rows))
 
 
-def _gap(problem: TwoBlocks, scales: Scales, point: Point, rows: Array) -> _Test:
-    """The violations times their multipliers, against the objective, which has no origin."""
+def _worst_entry(tests: list[_Test], factored: bool) -> Array:
+    """The largest relative error, net of each number of roundings.
+
+    If the errors come from a factorisation, its rounding excuses them beside the size of the whole,
+    but never beside their own terms.
+    """
+    # The tests are the rows of one array, which compiles to fewer kernels.
+    errors = _padded_rows([test.errors for test in tests])
+    terms = _padded_rows([test.terms for test in tests])
+    sizes = jnp.stack([test.size for test in tests])[:, None]
+    largest = jnp.max(terms, axis=1, keepdims=True)
+
+    def net(roundings: tuple[int, int], rounded: Array) -> Array:
+        counts = jnp.array(roundings, errors.dtype)[:, None, None]
+        return jnp.maximum(errors - counts * epsilon(errors) * rounded[None], 0)
+
+    own = net(_ROUNDINGS, terms)
+    shared = net(_FACTORED_ROUNDINGS[jnp.finfo(own.dtype).bits], largest) if factored else own
+    # Where the size vanishes at the solution, the errors must fall to about rounding instead.
+    sizes = jnp.maximum(sizes, epsilon(errors) ** 0.5 * terms)
+    relative = jnp.maximum(own / (_ENTRY_SLACK * terms[None]), shared / sizes[None])
+    negligible = jnp.maximum(errors, terms) <= _NEGLIGIBLE * largest
+    return jnp.max(jnp.where(negligible[None] | (own == 0), 0, relative), axis=(1, 2))
+
+
+def _padded_rows(vectors: list[Array]) -> Array:
+    length = max(vector.size for vector in vectors)
+    return jnp.stack([jnp.pad(vector, (0, length - vector.size)) for vector in vectors])
+
+
+def _gap(problem: TwoBlocks, scales: Scales, point: Point, rows: Array) -> Array:
+    """The violations times their multipliers, over the objective, which has no origin."""
     y = point.multiplier
-    values = jnp.abs(problem.first.value(point.x)) + jnp.abs(problem.second.value(point.z))
-    size = jnp.maximum(values, lift(problem, scales, y))
     # `y` is `ν + γr`. Where `r` is not 0, at least one of the two is not either.
-    weights = jnp.maximum(jnp.abs(y), jnp.abs(point.nu))[None]
+    weights = jnp.maximum(jnp.abs(y), jnp.abs(point.nu))
+    terms = weights @ rows
+    error = jnp.maximum(weights @ jnp.abs(point.r) - _GAP_ROUNDINGS * epsilon(y) * terms, 0)
+    values = jnp.abs(problem.first.value(point.x)) + jnp.abs(problem.second.value(point.z))
     # The test by norms has bounded `yᵀr`. This sum, in which nothing cancels, has the slack.
-    error = weights @ jnp.abs(point.r)
-    return _Test(error, _ENTRY_SLACK * size, weights @ rows, _GAP_ROUNDINGS, floor=_GAP_FLOOR)
+    size = _ENTRY_SLACK * jnp.maximum(values, lift(problem, scales, y))
+    return jnp.where(error == 0, 0, error / jnp.maximum(size, _GAP_FLOOR * terms))
 
 
 def _stationarity(
