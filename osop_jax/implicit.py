@@ -110,7 +110,10 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
         return jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), tree)
 
     def jacobian(direction: Any) -> Any:
-        return jax.jvp(lambda r: task.condition(r, constants), (root,), (direction,))[1]
+        image = jax.jvp(lambda r: task.condition(r, constants), (root,), (direction,))[1]
+        # JAX fails to differentiate a linear solve whose operator reads the root without depending
+        # on it, as a quadratic's does. So the operator depends on it in form.
+        return jax.tree.map(lambda leaf, r, d: leaf + (0 * r) * d, image, root, direction)
 
     pull = jax.jvp(lambda d: rebuild(d).condition(root, constants), (data,), (data_dot,))[1]
     solve, solve_transposed = lax.stop_gradient(task).inverse(lax.stop_gradient(root), constants)

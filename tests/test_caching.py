@@ -202,6 +202,11 @@ def test_a_rule_may_capture_a_value_that_is_traced_but_not_differentiated(rule):
     assert_allclose(found, [[3, 2], [1 / 2, 1 / 3]], rtol=1e-8)
 
 
+def test_a_quadratics_second_derivative_passes_through_a_rule_that_captures():
+    curvature = jax.grad(jax.grad(lambda root, weight: minimiser("jvp", weight, root**2)))
+    assert_allclose(jax.jit(curvature)(3.0, 4.0), 2 / (1 + 4), rtol=1e-8)
+
+
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 @pytest.mark.parametrize("inner", [lambda f: f, jax.jit], ids=["eager", "jitted"])
 def test_differentiating_what_a_rule_captures_gives_the_mend(rule, inner):

@@ -80,6 +80,14 @@ def test_a_history_and_a_batch_pass_every_check():
     assert_allclose(single.history.trimmed().value[-1], batch.value[0], rtol=1e-3)
 
 
+def test_tracing_a_rule_and_an_optimiser_leaks_nothing(float32):
+    def solve(t):
+        return SOLVES["solve"](t, method=methods.os_fbs(optax.adam(t))).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.jacfwd(solve), np.float32(0.1)).shape == (4,)
+
+
 def test_the_users_callable_is_still_checked():
     with all_checks(), pytest.raises(ValueError, match="rank_promotion"):
         osop.solve(lambda x: jnp.sum((x * A) ** 2), functions.zero(), ZERO)

@@ -43,7 +43,7 @@ class Programs:
         self, gradient: Array, state: OptimizerState, parameter: Array, value: Array
     ) -> tuple[Array, OptimizerState]:
         """The change in the parameter, and the next state."""
-        change, new_state = self.update(gradient, state, parameter, value)
+        change, leaves = self.update(gradient, state, parameter, value)
         uphill = jnp.sum(change * gradient) > 0
         if self.update.reads(-1):
             # Polyak's step is the value's height above a lower bound, by default 0, and a feedback
@@ -54,7 +54,7 @@ class Programs:
         if self.quasi_newton:
             # The feedback changes at each step, so its secants can show negative curvature.
             change = jnp.where(uphill, 0, change)
-        return change, new_state
+        return change, OptimizerState(leaves, state.layout)
 
 
 @pytree
@@ -104,14 +104,16 @@ def hold(transformation: optax.GradientTransformation) -> Untraced:
 
 def _trace(transformation: optax.GradientTransformation, like: Any) -> Programs:
     optimizer = optax.with_extra_args_support(transformation)
-    first_states = []
+    first_state: Any = None  # With a 0 for each leaf, so that no traced value outlives its trace.
 
     def init(parameter: Array) -> OptimizerState:
-        first_states.append(optimizer.init(parameter))
-        return OptimizerState.of(first_states[0])
+        nonlocal first_state
+        state = optimizer.init(parameter)
+        first_state = jax.tree.map(lambda _: 0, state)
+        return OptimizerState.of(state)
 
     def update(gradient: Array, state: OptimizerState, parameter: Array, value: Array) -> Any:
-        full = jax.tree.unflatten(jax.tree.structure(first_states[0]), state.leaves)
+        full = jax.tree.unflatten(jax.tree.structure(first_state), state.leaves)
         try:
             change, full = optimizer.update(gradient, full, parameter, value=value, grad=gradient)
         except TypeError as error:
@@ -122,7 +124,7 @@ def _trace(transformation: optax.GradientTransformation, like: Any) -> Programs:
                 "evaluated once, so there can be no line search. Use an optimiser such as "
                 "optax.adam(0.1), or pass linesearch=None and a learning_rate to optax.lbfgs."
             ) from error
-        return change, OptimizerState(jax.tree.leaves(full), state.layout)
+        return change, jax.tree.leaves(full)
 
     def is_quasi_newton(node: Any) -> bool:
         return isinstance(node, optax.ScaleByLBFGSState)
@@ -130,5 +132,5 @@ def _trace(transformation: optax.GradientTransformation, like: Any) -> Programs:
     with solver_settings():
         start = lift(init, like)
         step = lift(update, like, start.returns, like, jax.ShapeDtypeStruct((), like.dtype))
-    nodes = jax.tree.leaves(first_states, is_leaf=is_quasi_newton)
+    nodes = jax.tree.leaves(first_state, is_leaf=is_quasi_newton)
     return Programs(start, step, any(map(is_quasi_newton, nodes)))
