@@ -45,7 +45,7 @@ def test_equal_eager_calls_compile_once(caplog):
 
 
 def test_history_has_a_row_for_each_iteration():
-    solution = solve(history="full", max_iter=500)
+    solution = solve(history="full", max_iter=500, tol=1e-6)
     history = solution.history.trimmed()
     assert history.iterations.tolist() == list(range(solution.iterations + 1))
     assert history.residual[-1] == solution.residual <= 1e-6

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,15 +11,23 @@ from osop_jax._settings import number
 from osop_jax.functions.base import Function
 from osop_jax.splittings.composite import ForwardBackward, Point, Splitting
 from osop_jax.splittings.flat import Flat, flatten_problem
-from osop_jax.splittings.step_size import first_step, shortening
+from osop_jax.splittings.step_size import Pace, adjustment, first_step, shortening
 
 
 @pytree
 class State:
-    """A method's state: the current evaluation of `T`, and whatever else the method remembers."""
+    """A method's state: the current evaluation of `T`, and whatever else the method remembers.
+
+    Without a `pace`, the step size never grows.
+    """
 
     point: Point
     memory: Any
+    pace: Pace | None = None
+
+    def paced(self, problem: Splitting) -> "State":
+        """This state, with a step size that may grow unless the user fixed it."""
+        return State(self.point, self.memory, None if problem.guard is None else Pace.first())
 
 
 @pytree
@@ -44,7 +53,8 @@ class CompositeMethod(ByValue):
     def prepare(self, f: Any, g: Any, x0: Any) -> Splitting:
         """The fixed part of a solve: the functions, the first step size and any factorisation."""
         x0, f, g = flatten_problem(f, g, x0, "x0")
-        return self._split(f, g, f.layout.flatten(x0))
+        with jax.default_matmul_precision("highest"):
+            return self._split(f, g, f.layout.flatten(x0))
 
     def init(self, problem: Splitting, x0: Any, *, preconditioner: Any = None) -> State:
         """The state at `x0`, where `T` is evaluated.
@@ -56,17 +66,26 @@ class CompositeMethod(ByValue):
         assert isinstance(problem.f, Flat)
         x = problem.f.layout.flatten(problem.f.layout.conform(x0, "x0"))
         memory = None if preconditioner is None else self._remember_with(x, preconditioner)
-        return self.step(problem, self._pending(x, problem.gamma, memory))
+        return self.step(problem, self._pending(x, problem.gamma, memory).paced(problem))
 
     def step(self, problem: Splitting, state: State) -> State:
-        """One iteration. If γ proves too long, the next one evaluates the same point again."""
+        """One iteration. If γ changes, the next one only evaluates `T` at the new step size."""
+        with jax.default_matmul_precision("highest"):
+            return self._step(problem, state)
+
+    def _step(self, problem: Splitting, state: State) -> State:
         point, memory = self.advance(problem, state.point, state.memory)
         memory = select(state.point.is_pending, self.forget(memory), memory)
         if problem.guard is None:
             return State(point, memory)
-        factor = shortening(problem, state.point, point)
-        again = State(Point.pending(state.point.x, factor * point.gamma), self.forget(memory))
-        return select(factor < 1, again, State(point, memory))
+        x, pace = state.point.x, state.pace
+        if pace is None:
+            factor = shortening(problem, state.point, point)
+        else:
+            factor, pace = adjustment(problem, state.point, point, pace)
+            x = jnp.where(factor > 1, problem.restart_from(point, factor * point.gamma), x)
+        again = State(Point.pending(x, factor * point.gamma), self.forget(memory), pace)
+        return select(factor != 1, again, State(point, memory, pace))
 
     def output(self, problem: Splitting, state: State) -> Any:
         """The paper's output point `q(x)`, shaped like `x0`."""

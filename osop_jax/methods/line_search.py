@@ -12,6 +12,7 @@ from osop_jax._settings import count, number
 from osop_jax.methods.base import CompositeMethod, step_size
 from osop_jax.methods.secants import Secants, anderson_direction, lbfgs_direction
 from osop_jax.splittings.composite import Point, Splitting, envelope_change
+from osop_jax.splittings.step_size import is_overshoot
 
 # What a plain step at γ = 0.9/L is sure to gain, in units of ‖r‖²/γ.
 _PLAIN_DECREASE = 0.05
@@ -55,7 +56,9 @@ class LineSearch(CompositeMethod):
         probe = problem.evaluate(self.confine(problem, point, point.output - detour), point.gamma)
 
         wanted = self.decrease * _PLAIN_DECREASE * (r @ r) / point.gamma
-        kept = (envelope_change(point, probe) <= -wanted) | ((t == 0) & ~probe.is_pending)
+        falls = envelope_change(point, probe) <= -wanted
+        falls &= jnp.logical_not(is_overshoot(problem, point, probe))
+        kept = falls | ((t == 0) & ~probe.is_pending)
         t = jnp.where(kept, 1, jnp.where(self.gives_up(t, detour, r), 0, t * self.shrink))
         pairs = memory.pairs.push(probe.x - point.x, probe.residual - r, kept)
         learned = select(kept, self.learn(problem, point, probe, memory), memory.learned)

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from osop_jax import driver, methods
 from osop_jax._arrays import all_finite, epsilon, max_abs
+from osop_jax._compile import is_eager
 from osop_jax._pytree import pytree, same_layout, select, static
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.linalg.operators import probe_vectors
@@ -15,6 +17,7 @@ from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.loop import RUNNING, Report, Start
 from osop_jax.methods.base import CompositeMethod, State
 from osop_jax.options import make_options
+from osop_jax.problems.stopping import Watch
 from osop_jax.solution import Fault, Solution, Status
 from osop_jax.splittings.composite import Point, Splitting
 from osop_jax.splittings.flat import Flat, flatten_problem
@@ -23,6 +26,9 @@ DEFAULT_MAX_ITER = 100_000
 
 # An online-scaled method may reject hundreds of probes in a row, and then recover.
 PATIENCE = 2000
+
+# A failed solve whose iterates grew by this factor is taken to have no minimiser.
+_RUNAWAY = 1e15
 
 
 def solve(
@@ -48,8 +54,9 @@ def solve(
         g: A function from `osop.functions` that has a prox.
         x0: The starting point: an array, or any pytree of arrays.
         method: A value from `osop.methods`, or its name; by default `os_lbfgs`.
-        tol: The bound on `‖x − T(x)‖∞ / γ`. By default 1e-6, or in float32 as near to that as
-            rounding allows. With 0, exactly `max_iter` iterations run.
+        tol: The bound on `‖x − T(x)‖∞ / γ`. With 0, exactly `max_iter` iterations run. By
+            default the test has no units: each entry of the gradient must be as small as a slight
+            move of `x` could make it, and a Newton step must find no better point far away.
         max_iter: The most iterations to make; by default 100,000.
         init: An earlier `Solution`, whose learned preconditioner is kept too, or a point. It
             takes the place of `x0`.
@@ -75,7 +82,10 @@ def solve(
         float32_tol=1e-6,
     )
     chosen = methods._resolve(method, CompositeMethod, "os_lbfgs")
-    task = CompositeTask(f, g, chosen, bool(options.rows or options.verbose), options.lenient)
+    # Eager calls in float64 share one program, whether or not they pass a `tol`.
+    watched = tol is None or (is_eager() and f.layout.dtype == np.float64)
+    default_tol = np.bool_(tol is None) if watched else None
+    task = CompositeTask(f, g, chosen, default_tol, bool(options.rows or options.verbose))
     if isinstance(init, Solution):
         start = f.layout.conform(init.x, "init"), init.state
     else:
@@ -117,69 +127,89 @@ def _residual(point: Point) -> Array:
     return jnp.where(point.is_pending, jnp.inf, size / point.gamma)
 
 
+def _cause(status: Array, watch: Watch, x: Array, start: Array) -> Array:
+    """The `Fault` behind a solve that missed the default tolerance, where one is known."""
+    stalled = status == Status.STALLED
+    ended = stalled | (status == Status.MAX_ITERATIONS)
+    rounded = (stalled | ended & watch.has_doubted) & (x.dtype == jnp.float32)
+    ran_off = max_abs(x) > _RUNAWAY * jnp.maximum(max_abs(start), 1)
+    endless = ended & (watch.verdict.endless | ran_off)
+    cause = jnp.where(rounded, Fault.PRECISION, Fault.NONE)
+    return jnp.where(endless, Fault.NO_MINIMISER, cause).astype(jnp.int32)
+
+
 @pytree
 class _Context:
     splitting: Splitting
     convex: Array
-    gradient_scale: Array
+    start: Array
+
+
+@pytree
+class _Progress:
+    """The method's state, and under the default tolerance that of the stopping test."""
+
+    method: State
+    watch: Watch | None
 
 
 @pytree
 class CompositeTask(DifferentiableTask):
+    """`default_tol` is a flag, or None to leave the default's tests out of the program."""
+
     f: Flat
     g: Flat
     method: CompositeMethod
+    default_tol: Any
     exact_values: bool = static()
-    lenient: bool = static()
 
     patience = PATIENCE
 
     def setup(self, init: tuple[Any, Any]) -> Start:
         x = self.f.layout.flatten(init[0])
         splitting = self.method._split(self.f, self.g, x)
-        state = resume(self.method, splitting, x, init[1])
+        state = resume(self.method, splitting, x, init[1]).paced(splitting)
         value, gradient = self.f.value_and_grad(x)
         fault = jnp.where(all_finite(x, value, gradient), Fault.NONE, Fault.START)
         fault = jnp.where(self.f.valid() & self.g.valid(), fault, Fault.FUNCTION)
-        scale = max_abs(gradient)
-        if self.lenient:
-            at_zero = max_abs(self.f.value_and_grad(jnp.zeros_like(x))[1])
-            scale = jnp.maximum(scale, jnp.where(jnp.isfinite(at_zero), at_zero, 0))
-        context = _Context(splitting, self.f.convex() & self.g.convex(), scale)
-        return Start(context, state, jnp.nan_to_num(x), fault)
+        context = _Context(splitting, self.f.convex() & self.g.convex(), x)
+        progress = _Progress(state, None if self.default_tol is None else Watch.first(x))
+        return Start(context, progress, jnp.nan_to_num(x), fault)
 
     def step(
-        self, context: _Context, state: State, tol: Array, budget: Array
-    ) -> tuple[State, Report]:
-        state = self.method.step(context.splitting, state)
-        point = state.point
+        self, context: _Context, state: _Progress, tol: Array, budget: Array
+    ) -> tuple[_Progress, Report]:
+        stepped = self.method.step(context.splitting, state.method)
+        point, watch = stepped.point, state.watch
         residual = _residual(point)
-        solved, acceptable = residual <= tol, jnp.asarray(False)
-        if self.lenient:
-            slope = max_abs(point.gradient)
-            rounding = epsilon(residual) * (max_abs(point.x) / point.gamma + slope)
-            # Iterates that run off make rounding large too, so the residual must also have fallen.
-            small = residual <= 1e-3 * jnp.maximum(context.gradient_scale, slope)
-            solved |= small & (residual <= rounding)
-            acceptable = small & (residual <= 100 * rounding)
-        status = jnp.where(solved, Status.SOLVED, RUNNING)
-        return state, Report(
+        solved, endless = residual <= tol, jnp.asarray(False)
+        if watch is not None:
+            watch = watch.after(
+                context.splitting, point, context.start, last=budget == 1, wanted=self.default_tol
+            )
+            solved = jnp.where(self.default_tol, watch.passed, solved)
+            endless = watch.verdict.endless
+        status = jnp.where(solved, Status.SOLVED, jnp.where(endless, Status.STALLED, RUNNING))
+        return _Progress(stepped, watch), Report(
             point=point.output,
             value=self._objective(point.output) if self.exact_values else point.envelope,
             residual=residual,
             status=jnp.where(context.convex, status, Status.NON_CONVEX),
             iterations=budget > 0,
             evaluations=1,
-            acceptable=acceptable,
             envelope=point.envelope,
             x=point.output,
-            preconditioner=self.method.preconditioner(state),
+            preconditioner=self.method.preconditioner(stepped),
         )
 
-    def finish(self, context: _Context, state: State, point: Array, **fields: Any) -> Solution:
+    def finish(self, context: _Context, state: _Progress, point: Array, **fields: Any) -> Solution:
         evaluated = jnp.isfinite(fields["residual"])
         fields["value"] = jnp.where(evaluated, self._objective(point), jnp.nan)
-        return Solution(x=self.f.layout.unflatten(point), state=save(self.method, state), **fields)
+        if state.watch is not None:
+            cause = _cause(fields["status"], state.watch, state.method.point.x, context.start)
+            fields["_fault"] = jnp.where(cause == Fault.NONE, fields["_fault"], cause)
+        saved = save(self.method, state.method)
+        return Solution(x=self.f.layout.unflatten(point), state=saved, **fields)
 
     def root(self, solution: Solution) -> tuple[Array, Array]:
         return self.f.layout.flatten(solution.x), solution.state.gamma

@@ -93,6 +93,10 @@ class Splitting:
         """The `x` for which `p(x)` is the given point."""
         raise NotImplementedError
 
+    def restart_from(self, point: Point, gamma: Array) -> Array:
+        """The `x` from which to go on from `point`, at the new step size `gamma`."""
+        return point.output
+
     def factored(self) -> Self:
         """This splitting, ready for many evaluations."""
         return dataclasses.replace(self, g=self.g.factor(self.gamma))
@@ -107,7 +111,7 @@ class Splitting:
         """One evaluation of `T`, in the form that `jax.grad` with `has_aux` differentiates."""
         p, value, gradient = self.first_half(x, gamma)
         moreau, (q, penalty) = moreau_envelope(self.g, gamma, p - gamma * gradient)
-        envelope = value - gamma / 2 * (gradient @ gradient) + moreau
+        envelope = value - (gamma * gradient) @ gradient / 2 + moreau
         return envelope, _point(x, p, q, value, gradient, penalty, gamma)
 
 
@@ -136,6 +140,9 @@ class DouglasRachford(Splitting):
 
     def variable_for(self, solution: Array) -> Array:
         return solution + self.gamma * self.f.value_and_grad(solution)[1]
+
+    def restart_from(self, point: Point, gamma: Array) -> Array:
+        return point.output + point.residual + gamma * point.gradient
 
     def factored(self) -> Self:
         return dataclasses.replace(super().factored(), f=self.f.factor(self.gamma))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,7 +24,8 @@ def moreau(g: Any, gamma: Any, x: Any) -> Array:
     """
     x, (flat,) = flatten_functions(x, "x", g=g)
     vector = flat.layout.flatten(x)
-    return moreau_envelope(flat, _step(gamma, vector), vector)[0]
+    with jax.default_matmul_precision("highest"):
+        return moreau_envelope(flat, _step(gamma, vector), vector)[0]
 
 
 def fbe(f: Any, g: Any, gamma: Any, x: Any) -> Array:
@@ -48,7 +50,8 @@ def _envelope(kind: type[Splitting], f: Any, g: Any, gamma: Any, x: Any) -> Arra
     x, f, g = flatten_problem(f, g, x, "x")
     vector = f.layout.flatten(x)
     step = _step(gamma, vector)
-    return kind(f, g, step).envelope(vector, step)[0]
+    with jax.default_matmul_precision("highest"):
+        return kind(f, g, step).envelope(vector, step)[0]
 
 
 def _step(gamma: Any, like: Array) -> Array:

@@ -22,6 +22,8 @@ The derivative that acts on this call sees those two as constants. An enclosing 
 """
 
 
+# JAX may trace this rule after the caller has left its own setting.
+@jax.default_matmul_precision("highest")
 def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     g, gamma, v = primals
     envelope, found = _evaluate(g, gamma, v)

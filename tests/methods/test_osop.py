@@ -68,13 +68,14 @@ def algorithm_1(kind, loss, gamma, eta, beta, radius, steps, x=X0, P=EYE):
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def states(method, f, g, steps):
+def states(method, f, g, steps, preconditioner=None):
     problem = method.prepare(f, g, X0)
 
     def step(state, _):
         return 2 * (method.step(problem, state),)
 
-    return jax.lax.scan(step, method.init(problem, X0), length=steps)[1]
+    first = method.init(problem, X0, preconditioner=preconditioner)
+    return jax.lax.scan(step, first, length=steps)[1]
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -175,7 +176,7 @@ def test_bad_settings_are_named(build, name):
 
 
 @pytest.mark.parametrize("build", [osop.methods.os_fbs, osop.methods.os_drs])
-def test_defaults_recover_from_a_bad_preconditioner(build):
+def test_defaults_solve_a_logistic_regression_with_long_runs_of_null_steps(build):
     features, diagnosis = load_breast_cancer(return_X_y=True)
     A, labels = (features - features.mean(0)) / features.std(0), 2.0 * diagnosis - 1
     for tau in (0.002, 0.004, 0.008, 0.016):
@@ -184,11 +185,61 @@ def test_defaults_recover_from_a_bad_preconditioner(build):
         np.testing.assert_allclose(ours.value, osop.solve_logistic(A, labels, tau).value, rtol=2e-6)
 
 
-@pytest.mark.parametrize(("restart", "expected"), [(None, 50.0), (0, 50.0), (4, 50.0), (3, 1.0)])
-def test_a_restart_follows_so_many_null_steps(restart, expected):
-    method, x0 = osop.methods.os_fbs(optax.sgd(0.0), gamma=0.5, restart=restart), jnp.ones(2)
-    problem = method.prepare(osop.functions.squared_l2(1.0), osop.functions.zero(), x0)
-    state = method.init(problem, x0, preconditioner=50 * x0)
-    for _ in range(3):
-        state = method.step(problem, state)
-    assert method.preconditioner(state).tolist() == [expected] * 2
+@pytest.mark.parametrize("build", [osop.methods.os_fbs, osop.methods.os_drs])
+def test_defaults_recover_from_a_bad_preconditioner(build):
+    def residuals(method):
+        found = states(method, LOSSES["lasso"][3], functions.l1(0.7), 400, np.full(6, 1e4))
+        return np.abs(found.point.residual).max(axis=1)
+
+    guarded, unguarded = residuals(build()), residuals(build(restart=0))
+    assert guarded[48] == guarded[0]
+    assert guarded[-1] < 1e-8 * guarded[0]
+    assert unguarded[-1] == unguarded[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "null_steps"),
+    [
+        ({"learning_rate": 0.0}, 50),
+        ({"learning_rate": 0.0, "restart": 0}, 120),
+        ({"optimizer": optax.sgd(0.0)}, 120),
+        ({"optimizer": optax.sgd(0.0), "restart": 3}, 3),
+    ],
+    ids=["default", "turned off", "own optimiser", "own count"],
+)
+def test_a_restart_follows_so_many_null_steps(settings, null_steps):
+    method = methods.os_fbs(gamma=0.5, **settings)
+    found = states(method, functions.squared_l2(1.0), functions.zero(), 119, np.full(6, 50.0))
+    expected = np.where(np.arange(1, 120) < null_steps, 50, 1)
+    np.testing.assert_array_equal(found.memory.parameter[:, 0], expected)
+    moved = (found.point.x != X0).any(axis=1)
+    np.testing.assert_array_equal(moved, np.arange(119) >= null_steps)
+
+
+def algorithm_1_with_adagrad(kind, loss, gamma, steps):
+    """The default: a diagonal `P` in [0.1, 1e4], and AdaGrad at rate 10 from a zero sum."""
+    x, P, squares, rows = X0, np.ones(6), np.zeros(6), []
+    for _ in range(steps):
+        r, level, _, _ = splitting_step(kind, loss, gamma, x)
+        probe = x - P * r
+        _, probe_level, slope, _ = splitting_step(kind, loss, gamma, probe)
+        hypergradient = np.clip(-slope * r / (r @ r), -100 / gamma, 100 / gamma)
+        squares = squares + hypergradient**2
+        P = np.clip(P - 10 * hypergradient / np.sqrt(squares), 0.1, 1e4)
+        x = probe if probe_level <= level else x
+        rows.append((x, P))
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "loss"), [("fbs", "lasso"), ("fbs", "logistic"), ("drs", "lasso")]
+)
+def test_default_adagrad_matches_algorithm_1(kind, loss):
+    *_, f, tau, L = LOSSES[loss]
+    x, P = algorithm_1_with_adagrad(kind, loss, 0.9 / L, 20)
+    found = states(getattr(methods, f"os_{kind}")(gamma=0.9 / L), f, functions.l1(tau), 20)
+    np.testing.assert_allclose(found.point.x, x, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(found.memory.parameter, P, atol=1e-6, rtol=0)
+    # The run meets a null step and the projection.
+    assert (np.diff(x, axis=0) == 0).all(axis=1).any()
+    assert (P == 0.1).any()
