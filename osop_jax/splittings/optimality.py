@@ -167,7 +167,7 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
         shake = room + 2 * epsilon(x) * jnp.abs(v)
 
         # The first pass finds `T(x)`. Later ones find what the prox carries between entries.
-        def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def probe(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             count, output, carried, _ = carry
             moved = g.prox(v + jnp.where(count > 0, shake * _jitter(x, count), 0), gamma)
             output = jnp.where(count > 0, output, moved)
@@ -177,13 +177,13 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
             ratio = jnp.where(error == 0, 0, error / allowed)
             return count + 1, output, carried, max_abs(jnp.nan_to_num(ratio, nan=jnp.inf))
 
-        def undecided(carry: tuple[Array, ...]) -> Array:
+        def undecided(carry: tuple[Any, ...]) -> Array:
             return (carry[0] <= _probe_count(at)) & (carry[3] > 1)
 
         first = jnp.int32(0), x, jnp.zeros_like(x), jnp.full_like(gamma, jnp.inf)
         return lax.while_loop(undecided, probe, first)[3]
 
-    def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         gamma = carry[0]
         return jnp.minimum(_RUNG * gamma, longest), excess_at(gamma), gamma < longest
 
@@ -193,8 +193,9 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
 
 def _newton_step(
     at: Candidate, hessian: Callable[[Array], Array], sway: Array, products: Array
-) -> tuple[Array, Array]:
-    """Conjugate gradients on the free entries: the step, and the decrease that it promises.
+) -> tuple[Array, Array, Array]:
+    """Conjugate gradients on the free entries: the step, the decrease that it promises, and
+    whether `g` leaves those entries alone. If not, the promise ignores the curvature of `g`.
 
     Unlike a linear solver, this follows a direction whose curvature is lost in rounding.
     """
@@ -209,7 +210,7 @@ def _newton_step(
     size = max_abs(scale * pull)
     b = divide(-scale * pull, size)
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, d, r, p, steepest, _ = carry
         image = scale * (gamma * hessian(scale * p))
         curvature = divide(p @ image, p @ p)
@@ -224,7 +225,7 @@ def _newton_step(
 
     first = jnp.int32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(size), size > 0
     step = size * scale * lax.while_loop(lambda carry: carry[-1], iterate, first)[1]
-    return step, -(pull / gamma) @ step / 2
+    return step, -(pull / gamma) @ step / 2, jnp.all(~free | (v == output))
 
 
 def _valley_excess(
@@ -235,7 +236,7 @@ def _valley_excess(
     A long step alone proves nothing, since there may be many minimisers.
     """
     f, g, x = at.problem.f, at.problem.g, at.x
-    step, promised = _newton_step(at, hessian, sway, products)
+    step, promised, is_exact = _newton_step(at, hessian, sway, products)
     size = jnp.maximum(max_abs(x), _START_SHARE * jnp.minimum(max_abs(at.start), 1))
     share = jnp.maximum(at.precision, _STEP_SHARE)
     rounding = jnp.maximum(_rounding(x, at.precision), 16 * epsilon(x) * jnp.abs(x))
@@ -244,7 +245,7 @@ def _valley_excess(
     penalty = g.value_in_domain(x)
     level = jnp.abs(at.smooth_value) + jnp.abs(penalty)
     # Near a minimum, an error in `x` shows in the value as its square.
-    margin = level * jnp.maximum(16 * epsilon(x), 10 * share**2)
+    margin = level * max(16 * epsilon(x), _STEP_SHARE**2)
 
     def rise(multiple: Array) -> Array:
         y = g.confine(x, x + multiple * step)
@@ -254,7 +255,8 @@ def _valley_excess(
     multiples = jnp.array([1 / _FAR, 1, _FAR], x.dtype)
     rises = when(excess > 1, lambda _: lax.map(rise, multiples), jnp.full_like(multiples, jnp.inf))
     # Beside a value of about 0, rounding inside `f` may hide a gain that matters.
-    better = (promised > margin) & (jnp.any(rises < -margin) | (promised > 1e-4 * level))
+    hidden = is_exact & (promised > 1e-5 * level)
+    better = (promised > margin) & (jnp.any(rises < -margin) | hidden)
     should_rise = _FAR**2 * promised > 100 * epsilon(x) * level
     receding |= should_rise & (rises[-1] <= rises[1]) & (rises[-1] < 0)
     return jnp.where(better | receding, excess, 0), receding
@@ -270,7 +272,7 @@ def _has_underflowed(at: Candidate, sway: Array) -> Array:
     # The way must be long enough for its thousandth part to show in float32.
     dead = (sway == 0) & (jnp.abs(x) > 1.01 * jnp.abs(at.start))
 
-    def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, low, high, at_edge, behind, _ = carry
         t = jnp.where(count <= _BISECTIONS, (low + high) / 2, low - 2.0**-10)
         t = jnp.where(count == 0, 2, t)
