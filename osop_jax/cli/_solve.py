@@ -19,6 +19,7 @@ _ITERATIONS_PER_REPORT = 50
 _WITH_A_POINT = (Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STALLED)
 _DEFAULT_TOL = 1e-6
 _KEYWORD = re.compile(r"`?\b(tol|max_iter|time_limit)\b`?")
+_USE_FLOAT64 = re.compile(r" or use float64|; in float32, use float64[^.]*")
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise --max-iter.",
     Status.TIME_LIMIT: "Raise --time-limit.",
@@ -62,7 +63,7 @@ def _message(solution: Solution, tol: float | None) -> str:
         # Some other test failed, so this advice would mislead.
         cause = "The residual meets tol, but another test of the point fails."
         message = message.replace("Loosen tol, rescale", f"{cause} Rescale")
-    message = message.replace(" or use float64", "")  # The command always does.
+    message = _USE_FLOAT64.sub("", message)  # The command always does.
     return _KEYWORD.sub(lambda match: "--" + match[1].replace("_", "-"), message)
 
 
