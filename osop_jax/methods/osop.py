@@ -10,7 +10,7 @@ from jax import Array
 
 from osop_jax._arrays import shaped_like
 from osop_jax._pytree import pytree, select, static
-from osop_jax._settings import count
+from osop_jax._settings import count, flag
 from osop_jax.methods.base import CompositeMethod, State, step_size
 from osop_jax.scaling import Preconditioner, diagonal
 from osop_jax.scaling.learner import Learned
@@ -24,16 +24,26 @@ _RESTART = 50
 class OSFBS(CompositeMethod):
     scaling: OnlineScaling
     restart: int = static(default=0)
+    safeguards: bool = static(default=True)
 
     def advance(self, problem: Splitting, point: Point, memory: Learned) -> tuple[Point, Learned]:
         # Splitting step: `point` holds T(x), kept from the iteration that evaluated it.
         envelope = functools.partial(problem.envelope, gamma=point.gamma)
         # Probe step and preconditioner update.
         probe, memory = self.scaling.step(
-            memory, envelope, point.x, point.residual, level=point.envelope, gamma=point.gamma
+            memory,
+            envelope,
+            point.x,
+            point.residual,
+            level=point.envelope,
+            gamma=point.gamma,
+            halve=self.safeguards,
         )
         # Null step.
-        kept = envelope_change(point, probe) <= 0
+        if self.safeguards:
+            kept = envelope_change(point, probe) <= 0
+        else:
+            kept = ~probe.is_pending & (probe.envelope <= point.envelope)
         return select(kept, probe, point), self._after(kept, memory, point.x)
 
     def remember(self, x: Array) -> Learned:
@@ -68,9 +78,10 @@ def _scaling(optimizer: Any, preconditioner: Any, beta: Any, learning_rate: Any)
     return make_scaling(optimizer, shape, beta, learning_rate, default_rate=10.0)
 
 
-def _restart(restart: Any, optimizer: Any) -> int:
+def _restart(restart: Any, optimizer: Any, safeguards: Any) -> int:
+    guarded = flag(safeguards, "safeguards") and optimizer is None
     if restart is None:
-        return _RESTART if optimizer is None else 0
+        return _RESTART if guarded else 0
     return count(restart, "restart", 0, 10**9)
 
 
@@ -82,6 +93,7 @@ def os_fbs(
     *,
     learning_rate: float | None = None,
     restart: int | None = None,
+    safeguards: bool = True,
 ) -> CompositeMethod:
     """Online-scaled forward-backward splitting, the paper's OS-FBS.
 
@@ -98,9 +110,12 @@ def os_fbs(
         restart: After this many null steps in a row, `P` returns to `I` and the optimiser starts
             afresh. This guard is ours: it is 50 with the default optimiser, and off with yours.
             0 turns it off.
+        safeguards: False turns off our other guards, and by default that one. The null step then
+            compares the envelope's values even within rounding, and a feedback that is not finite
+            does not halve `P`.
     """
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate)
-    return OSFBS(step_size(gamma), scaling, _restart(restart, optimizer))
+    return OSFBS(step_size(gamma), scaling, _restart(restart, optimizer, safeguards), safeguards)
 
 
 def os_drs(
@@ -111,10 +126,11 @@ def os_drs(
     *,
     learning_rate: float | None = None,
     restart: int | None = None,
+    safeguards: bool = True,
 ) -> CompositeMethod:
     """Online-scaled Douglas-Rachford splitting, the paper's OS-DRS.
 
     It takes the arguments of `os_fbs`. The starting point is the splitting's own variable.
     """
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate)
-    return OSDRS(step_size(gamma), scaling, _restart(restart, optimizer))
+    return OSDRS(step_size(gamma), scaling, _restart(restart, optimizer, safeguards), safeguards)

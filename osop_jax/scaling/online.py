@@ -38,6 +38,7 @@ class OnlineScaling(ByValue):
         *,
         level: Array,
         gamma: Array,
+        halve: bool = True,
     ) -> tuple[Probe, Learned]:
         """The probe step and the preconditioner update of Algorithm 1.
 
@@ -46,6 +47,7 @@ class OnlineScaling(ByValue):
                 It is called once.
             residual: `x − T(x)`. If it is zero, nothing is learned.
             level: The envelope at `x`.
+            halve: Whether to halve `P` after a feedback that is not finite.
 
         Returns:
             What `envelope` found at the probe, and the next preconditioner.
@@ -63,8 +65,10 @@ class OnlineScaling(ByValue):
         moved = self.learner.update(
             learned, hypergradient / copies, value=loss, usable=squared > 0, unit=gamma
         )
-        # A probe outside the domain of f has no gradient, and would be repeated for ever.
-        P = jnp.where(jnp.isfinite(loss), moved.parameter, learned.parameter / 2)
+        P = moved.parameter
+        if halve:
+            # A probe outside the domain of f has no gradient, and would be repeated for ever.
+            P = jnp.where(jnp.isfinite(loss), P, learned.parameter / 2)
         return probe, dataclasses.replace(moved, parameter=self.shape.project(P))
 
     def diagonal(self, learned: Learned, size: int) -> Array:

@@ -146,6 +146,7 @@ class ADMMMethod(QPMethod, ByValue):
             point.residual,
             level=point.envelope,
             gamma=point.gamma,
+            halve=self.safeguards,
         )
         return probe, select(plain, learned, updated)
 
