@@ -111,7 +111,11 @@ class Splitting:
         """One evaluation of `T`, in the form that `jax.grad` with `has_aux` differentiates."""
         p, value, gradient = self.first_half(x, gamma)
         moreau, (q, penalty) = moreau_envelope(self.g, gamma, p - gamma * gradient)
-        envelope = value - (gamma * gradient) @ gradient / 2 + moreau
+        if x.dtype == jnp.float32:  # There the square of a large gradient overflows.
+            descent = (gamma * gradient) @ gradient / 2
+        else:
+            descent = gamma / 2 * (gradient @ gradient)
+        envelope = value - descent + moreau
         return envelope, _point(x, p, q, value, gradient, penalty, gamma)
 
 
