@@ -17,6 +17,9 @@ _FIRST_GATE = 2.0
 _FIRST_REST = 16
 # How far it gives way at once, to about 3e-5, when float32 has rounded the residual away.
 _ROUNDED_SLACK = 128
+# Three Hessian products find a valley between two steep walls. With few variables more are cheap.
+_FEW_PRODUCTS, _MORE_PRODUCTS = 3, 8
+_SMALL_SIZE = 32
 
 
 @pytree
@@ -77,7 +80,8 @@ class Watch:
         due &= wanted & ~point.is_pending & ~self.passed
 
         # The search for a valley costs a small share of the solve, or of the wait.
-        products = jnp.minimum(8 + watch.steps // 8 + idle, 4 * point.x.size)
+        least = _FEW_PRODUCTS if point.x.size > _SMALL_SIZE else _MORE_PRODUCTS
+        products = jnp.minimum(least + watch.steps // 8 + idle, 4 * point.x.size)
 
         def test(verdict: Verdict) -> Verdict:
             x, gamma = point.output, point.gamma
