@@ -44,6 +44,7 @@ def _bounds(v: Array, t: Array) -> Array:
     """
     n, sides = v.size, jnp.array([-1, 1], v.dtype)
     outwards = jnp.array([-1, 1], jnp.int32)
+    no_knots = jnp.array([n + 1, n], jnp.int32)
     data = jnp.stack([jnp.pad(t, (0, 2)), jnp.pad(v[1:], (0, 2))], axis=1)
 
     def outer_lines(limit: Any, entry: Array) -> Array:
@@ -58,27 +59,52 @@ def _bounds(v: Array, t: Array) -> Array:
         new = jnp.stack([crossings, -sides * slopes, limit - sides * offsets], axis=1)
         knots = at.knots.at[at.ends + outwards].set(new, mode="promise_in_bounds")
         ends = at.ends + outwards * (advance.astype(jnp.int32) - drop)
+        # A zero weight parts the problem. Old knots would only pass on their rounding.
+        ends = jnp.where(advance & (limit == 0), no_knots, ends)
         inner = at.lines - (sides * drop)[:, None] * at.outer[:, 1:]
         lines = jnp.where(advance, outer_lines(limit, entry), inner)
         bounds = at.bounds.at[at.k].set(crossings, mode="promise_in_bounds")
         return _Sweep(at.k + advance, ends, lines, knots[ends], knots, bounds)
 
     knots, bounds = jnp.zeros((2 * n + 2, 3), v.dtype), jnp.zeros((n + 1, 2), v.dtype)
-    ends = jnp.array([n + 1, n], jnp.int32)
-    start = _Sweep(jnp.int32(0), ends, outer_lines(0, v[0]), knots[:2], knots, bounds)
+    start = _Sweep(jnp.int32(0), no_knots, outer_lines(0, v[0]), knots[:2], knots, bounds)
     return lax.fori_loop(0, 3 * n, step, start).bounds[:n]
+
+
+def _parted(v: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The signs of the jumps that are certain, and the data of the parts that lie between them.
+
+    The sweep keeps running sums, in which one huge entry would round its neighbours away. But no
+    entry moves by more than its two weights, so a difference beyond those stays a jump. Its weight
+    is then a known pull on each side, and each part can be moved to zero by itself.
+    """
+    reach = jnp.pad(t, (1, 0)) + jnp.pad(t, (0, 1))
+    certain = jnp.abs(jnp.diff(v)) > reach[:-1] + reach[1:]
+    signs = jnp.where(certain, jnp.sign(jnp.diff(v)), 0)
+    parts = jnp.pad(jnp.cumsum(certain, dtype=jnp.int32), (1, 0))
+
+    def extent(x: Array) -> tuple[Array, Array]:
+        top = jnp.full_like(x, jnp.inf)
+        return top.at[parts].min(x)[parts], (-top).at[parts].max(x)[parts]
+
+    v = v - jnp.clip(0, *extent(v))
+    v = v + jnp.diff(jnp.pad(jnp.where(certain, signs * t, 0), 1))
+    low, high = extent(v)
+    enough = v.size * (high - low)[1:]  # No larger weight is ever reached.
+    return signs, v, jnp.where(certain, 0, jnp.minimum(t, enough))
 
 
 def _jump_signs(v: Array, t: Array) -> Array:
     """The sign of each difference of the prox."""
-    v = v - v[v.size // 2]
-    bounds = _bounds(v, jnp.minimum(t, v.size * jnp.ptp(v)))  # No larger weight is ever reached.
+    certain, v, t = _parted(v, t)
+    bounds = _bounds(v, t)
 
     def back(following: Array, interval: Array) -> tuple[Array, Array]:
         entry = jnp.clip(following, interval[0], interval[1])
         return entry, jnp.sign(following - entry)
 
-    return lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]
+    signs = lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]
+    return jnp.where(certain == 0, signs, certain)
 
 
 def _denoise(v: Array, t: Array) -> Array:

@@ -97,3 +97,40 @@ def test_a_far_point_of_many_entries_projects_into_the_set_in_float32(g):
     p = prox(g, v, 1.0)
     assert jax.jit(g.__call__)(p) == 0
     assert_allclose(abs(np.sum(np.asarray(p, float))), 1, rtol=1e-3)
+
+
+def test_one_huge_entry_costs_total_variation_no_digits_elsewhere():
+    found = prox(fn.total_variation(0.125), np.float32([0, 1, 1e8, 1, 0]), 1.0)
+    assert_allclose(found, [0.125, 1, 1e8, 1, 0.125], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_total_variation_beside_huge_entries_is_that_beside_large_ones(dtype):
+    """Past a certain jump only its sign matters, so a height of 1,000 in float64 is the oracle."""
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        small = rng.standard_normal(41).astype(dtype)
+        signs = rng.choice([-1, 0, 1], 41, p=[0.1, 0.8, 0.1])
+        tau = (rng.random(40) * rng.choice([0, 0.1, 1, 3], 40)).astype(dtype)
+        huge = np.where(signs, signs * 10 ** rng.uniform(6, 30), small).astype(dtype)
+        large = np.where(signs, signs * 1e3, np.float64(small))
+        found = prox(fn.total_variation(tau), huge, 1.0)
+        expected = np.asarray(prox(fn.total_variation(np.float64(tau)), large, 1.0))
+        assert np.all(np.abs(np.cumsum(expected - large)[:-1]) <= np.float64(tau) + 1e-9)
+        assert_allclose(
+            found[signs == 0], expected[signs == 0], atol=30 * np.finfo(dtype).eps + 1e-12
+        )
+
+
+@pytest.mark.parametrize(
+    ("g", "v", "expected"),
+    [
+        (fn.simplex(), [0.25, 0.5, -1e8, 0.55], [0.15, 0.4, 0, 0.45]),
+        (fn.simplex(), [1e8, 0.5, 1e8, 0.25], [0.5, 0, 0.5, 0]),
+        (fn.l1_ball(), [-1e8, 0.5, 1e8, 0.25], [-0.5, 0, 0.5, 0]),
+        (fn.linf(64.0), [1e8, 0.5, -1, 0.25], [1e8 - 64, 0.5, -1, 0.25]),
+        (fn.group_l2(1.0, [0, 1, 1, 2]), [1e8, 3, 4, 0.5], [1e8, 2.4, 3.2, 0]),
+    ],
+)
+def test_one_huge_entry_costs_a_threshold_no_digits_elsewhere(g, v, expected):
+    assert_allclose(quick_prox(g, np.float32(v), 1.0), expected, rtol=3e-7)
