@@ -19,6 +19,7 @@ from osop_jax.linalg.operators import Dense, MatrixFree, Operator
 from osop_jax.linalg.sparse_operator import Sparse, SparseMatrix
 
 _MAX_INDEX = np.iinfo(np.int32).max
+_AS_REAL = "Stack the real and imaginary parts, as in jnp.concatenate([z.real, z.imag])."
 
 
 def as_operator(matrix: Any, name: str, dtype: Any = None) -> Operator:
@@ -90,7 +91,7 @@ def linear_operator(
     """A matrix-free matrix, accepted wherever a matrix is.
 
     Args:
-        matvec: The linear JAX function `x ↦ A x`. Solves differentiate what it captures.
+        matvec: The real, linear JAX function `x ↦ A x`. Solves differentiate what it captures.
         shape: `(rows, columns)`.
         rmatvec: `y ↦ Aᵀ y`. By default JAX transposes `matvec`.
         dtype: The type of the vectors; by default JAX's default float.
@@ -102,6 +103,8 @@ def linear_operator(
     """
     _require_matrix(tuple(shape), "shape")
     m, n = map(int, shape)
+    if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"`dtype` must be real, but is {np.dtype(dtype)}. {_AS_REAL}")
     kind = float_dtype() if dtype is None else float_dtype(np.zeros(0, dtype))
 
     def transposed(y: Array) -> Array:
@@ -115,8 +118,13 @@ def linear_operator(
     ):
         example = jax.ShapeDtypeStruct((given,), kind)
         products.append(lift(product, example))
-        if (found := jax.eval_shape(products[-1], example).shape) != (wanted,):
-            raise ValueError(f"`{name}` returns shape {found}, but `shape` calls for ({wanted},).")
+        found = jax.eval_shape(products[-1], example)
+        if jnp.issubdtype(found.dtype, jnp.complexfloating):
+            raise TypeError(f"`{name}` returns complex numbers, but must be real. {_AS_REAL}")
+        if found.shape != (wanted,):
+            raise ValueError(
+                f"`{name}` returns shape {found.shape}, but `shape` calls for ({wanted},)."
+            )
     return MatrixFree(products[0], products[1], (m, n), kind)
 
 

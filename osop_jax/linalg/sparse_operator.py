@@ -110,9 +110,38 @@ class SparseMatrix:
         """The column of each value."""
         return self._pattern.value[1]
 
-    def with_values(self, values: Any) -> "SparseMatrix":
-        """The same pattern with other values."""
-        return dataclasses.replace(self, values=values)
+    def with_values(self, values: Any, *, order: Any = None) -> "SparseMatrix":
+        """The same pattern with other values.
+
+        Args:
+            values: By default in the order of `.values`: row by row, with no repeats.
+            order: A SciPy CSC, CSR or COO matrix. `values` is then laid out as `order.data` is,
+                and values at a repeated coordinate add up.
+        """
+        if order is None:
+            return dataclasses.replace(self, values=values)
+        places = self._places(order)
+        values = jnp.asarray(values)
+        if values.shape != places.shape:
+            raise ValueError(
+                f"`order` has {places.size} entries, but `values` has shape {values.shape}."
+            )
+        return dataclasses.replace(self, values=add_at(values, jnp.asarray(places), self.rows.size))
+
+    def _places(self, source: Any) -> np.ndarray:
+        """The index in `values` of each entry that the source stores."""
+        if not (scipy.sparse.issparse(source) and source.format in ("csc", "csr", "coo")):
+            raise TypeError(
+                f"`order` must be a SciPy CSC, CSR or COO matrix, but is {type(source).__name__}."
+            )
+        if source.shape != self.shape:
+            raise ValueError(f"`order` must have shape {self.shape}, but has {source.shape}.")
+        entries = source.tocoo()
+        own = np.ravel_multi_index((self.rows, self.cols), self.shape)
+        given = np.ravel_multi_index((entries.row, entries.col), self.shape)
+        if not np.isin(given, own).all():
+            raise ValueError("`order` has entries outside the pattern. Call osop.sparse on it.")
+        return np.searchsorted(own, given)
 
     def __matmul__(self, x: Any) -> Array:
         x = jnp.asarray(x)

@@ -103,3 +103,59 @@ def test_linear_solve_that_fails_gives_nan():
 def test_sparse_needs_a_known_pattern():
     with pytest.raises(TypeError, match="with_values"):
         jax.jit(osop.sparse)(A)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("matvec", {"matvec": lambda x: jnp.exp(1j * jnp.arange(8)) * jnp.fft.fft(x)}),
+        ("rmatvec", {"matvec": jnp.flip, "rmatvec": jnp.fft.ifft}),
+        ("dtype", {"matvec": jnp.flip, "dtype": complex}),
+    ],
+)
+def test_a_complex_operator_is_refused(name, options):
+    with pytest.raises(TypeError, match=f"`{name}`.*real and imaginary"):
+        osop.linear_operator(shape=(8, 8), **options)
+
+
+def test_an_operator_has_products_in_full_precision_on_a_tpu():
+    def products(matrix, x):
+        operator = osop.linear_operator(jax.jit(lambda v: matrix @ v), A.shape, dtype=np.float32)
+        return operator.rmv(operator.mv(x))
+
+    traced = jax.jit(products).trace(np.float32(A), np.float32(A[0]))
+    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
+    dots = [line for line in lines if "stablehlo.dot_general" in line]
+    assert len(dots) >= 2 and all("HIGHEST" in line for line in dots)
+
+
+def unsorted_with_repeats(kind):
+    """A 2 by 2 matrix in compressed form."""
+    return kind(([1.0, 2, 3, 4, 0], [1, 0, 1, 1, 0], [0, 3, 5]), (2, 2))
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        scipy.sparse.csc_matrix([[1.0, 2], [3, 4]]),
+        unsorted_with_repeats(scipy.sparse.csc_array),
+        unsorted_with_repeats(scipy.sparse.csr_array),
+        with_repeats(A),
+    ],
+)
+def test_values_in_the_order_of_the_source(source):
+    stored, changed = osop.sparse(source), source.copy()
+    changed.data = np.cos(np.arange(source.data.size))
+    update = jax.jit(lambda M, data: M.with_values(data, order=source).todense())
+    np.testing.assert_allclose(update(stored, changed.data), changed.toarray())
+    np.testing.assert_allclose(stored.with_values(stored.values).todense(), source.toarray())
+
+
+def test_an_order_that_does_not_fit_is_refused():
+    stored, full = osop.sparse(np.eye(2)), scipy.sparse.csc_array(np.ones((2, 2)))
+    with pytest.raises(ValueError, match="outside the pattern"):
+        stored.with_values(full.data, order=full)
+    with pytest.raises(ValueError, match="2 entries"):
+        stored.with_values(full.data, order=stored.to_scipy())
+    with pytest.raises(TypeError, match="CSC, CSR or COO"):
+        stored.with_values(full.data, order=np.eye(2))
