@@ -24,6 +24,7 @@ def solve_semidefinite(
     *,
     block: Block | None = None,
     diagonal: Callable[[], Array] | None = None,
+    refined: bool = True,
 ) -> Array:
     """Solve `S x = b` in the active unknowns; the others are 0.
 
@@ -36,6 +37,7 @@ def solve_semidefinite(
         block: The submatrix of `S` at given indices, where those past the end are padding. By
             default it is built from products.
         diagonal: Computes the diagonal of `S`, to precondition the iterative solve.
+        refined: Whether a direct solve spends one product on a step of iterative refinement.
     """
 
     def restricted(x: Array) -> Array:
@@ -45,7 +47,7 @@ def solve_semidefinite(
     block = block or functools.partial(_block_from_products, restricted, b)
     count, x, covered = jnp.sum(active), jnp.zeros_like(b), 0
     for size in sorted({min(size, b.size) for size in DIRECT_SIZES} - {0}):
-        direct = functools.partial(_solve_directly, restricted, b, active, block, size)
+        direct = functools.partial(_solve_directly, restricted, b, active, block, size, refined)
         x, covered = when((covered < count) & (count <= size), direct, x), size
     if covered == b.size:
         return x
@@ -66,7 +68,7 @@ def _inverse_root(diagonal: Array) -> Array:
 
 
 def _solve_directly(
-    product: Product, b: Array, active: Array, block: Block, size: int, x: Array
+    product: Product, b: Array, active: Array, block: Block, size: int, refined: bool, x: Array
 ) -> Array:
     (indices,) = jnp.nonzero(active, size=size, fill_value=b.size)
     matrix = block(indices)
@@ -78,7 +80,7 @@ def _solve_directly(
         return x.at[indices].add(scale * inverse(scale * local), mode="drop")
 
     x = refine(x, b)
-    return refine(x, b - product(x))
+    return refine(x, b - product(x)) if refined else x
 
 
 def _pseudo_inverse(matrix: Array) -> Product:

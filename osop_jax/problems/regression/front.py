@@ -8,6 +8,7 @@ from osop_jax import driver, methods
 from osop_jax._arrays import as_scalar, as_vector, float_dtype
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.linalg import as_operator
+from osop_jax.linalg.anchors import may_need_anchors
 from osop_jax.methods.base import CompositeMethod
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.options import Options, make_options
@@ -129,7 +130,8 @@ def make_task(
     kind = (
         TunedRegression if isinstance(method, OSLBFGS) and method.gamma is None else PlainRegression
     )
-    return kind(A, target, weights, tau, l2, method, loss, bool(fit_intercept))
+    anchor = bool(fit_intercept) and may_need_anchors(A)
+    return kind(A, target, weights, tau, l2, method, loss, bool(fit_intercept), anchor)
 
 
 def regression_options(
@@ -150,6 +152,7 @@ def starting_point(task: Regression, init: Any) -> Any:
     """`init` as coefficients, an intercept and a saved state."""
     if init is None:
         return None
-    x, saved = (init.x, init.state) if isinstance(init, Solution) else (init, None)
+    x = init.x if isinstance(init, Solution) else init
+    saved = init.state[0] if isinstance(init, RegressionSolution) and init.state else None
     intercept = as_scalar(getattr(init, "intercept", 0), "init", task.A.dtype)
     return as_vector(x, "init", task.A.shape[1], task.A.dtype), intercept, saved

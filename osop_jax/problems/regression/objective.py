@@ -10,7 +10,10 @@ from osop_jax.functions.smooth import LinearLoss, Logistic
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
 # fit has become exact.
-_EXACT_FIT = 1e-3
+EXACT_FIT = 1e-3
+
+# The residual that float32's default accepts, where rounding stops progress.
+FLOAT32_ACCEPTABLE = 1e-3
 
 
 @pytree
@@ -21,6 +24,7 @@ class Fit:
         z: The predictions.
         gradient: Of the smooth part, the ridge included.
         unit: For each coefficient, the error in its gradient that makes a residual of about 1.
+        penalised: Which coefficients the duality gap covers.
     """
 
     w: Array
@@ -29,6 +33,7 @@ class Fit:
     gradient: Array
     unit: Array
     residual: Array
+    penalised: Array
 
 
 @pytree
@@ -42,6 +47,11 @@ class Objective:
 
     def value(self, w: Array, z: Array) -> Array:
         return self.loss.weights @ self.loss.loss(z) + self.penalty(w)
+
+    def floored(self, value: Array) -> Array:
+        """What an error in the objective is compared with: its value, unless the fit is exact."""
+        first = self.loss.weights @ self.loss.loss(jnp.zeros_like(self.loss.target))
+        return jnp.maximum(value, EXACT_FIT**2 * first)
 
     def penalty(self, w: Array) -> Array:
         return jnp.sum(self.tau * jnp.abs(w) + self.l2 / 2 * w**2)
@@ -60,7 +70,7 @@ class Objective:
         """
         gradient, ridge = self.gradient(w, z), jnp.sum(self.l2 * w**2)
         now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
-        now, least = now + ridge, _EXACT_FIT**2 * first
+        now, least = now + ridge, EXACT_FIT**2 * first
         size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
         # Among exact fits it is the penalty that chooses, however small it is.
         penalised = self.tau > jnp.where(now > least, epsilon(w) ** 0.8 * size, 0)
@@ -74,7 +84,7 @@ class Objective:
         slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
         gap += jnp.sum(jnp.where(penalised, share * gradient * w + slack, self.tau * jnp.abs(w)))
         cosine = jnp.max(jnp.where(penalised, 0, pull), initial=0)
-        return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine))
+        return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
 
     def _loss_gap(self, z: Array, share: Array) -> Array:
         """The Fenchel-Young gap of the loss at `z` and at `share` times its slope."""

@@ -116,7 +116,7 @@ def _sweep(task: Regression, taus: Array, options: Options) -> RegressionSolutio
     def solve_at(init: Any, tau: Array) -> tuple[Any, Any]:
         here = dataclasses.replace(task, tau=tau)
         solution: Any = loop.complete(here, here.restart(prepared, fault, init), options)
-        return (solution.x, solution.intercept, solution.state), solution
+        return (solution.x, solution.intercept, solution.state[0]), solution
 
     zero = jnp.zeros(task.A.shape[1], task.A.dtype)
     cold = task.saved(task.restart(prepared, fault, None).state)

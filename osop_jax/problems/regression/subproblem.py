@@ -60,7 +60,8 @@ def solve_working_set(
         return new, done, jnp.where(again, left - 1, 0)
 
     first = Step(w, working_set.pick_leaves(learned, indices, fit.w), jnp.int32(0), jnp.int32(0))
-    own = dataclasses.replace(fit, w=w, gradient=gradient, unit=unit)
+    penalised = pick(fit.penalised, indices)
+    own = dataclasses.replace(fit, w=w, gradient=gradient, unit=unit, penalised=penalised)
     start = own, first, jnp.int32(_MOST_STEPS)
     last, done, _ = improve(start) if exact else lax.while_loop(lambda c: c[2] > 0, improve, start)
     w, learned = working_set.put_leaves((fit.w, learned), (done.w, done.memory), indices, fit.w)

@@ -17,6 +17,7 @@ from osop_jax.problems.regression.newton import line_search, newton_step
 from osop_jax.problems.regression.objective import Fit, Objective
 from osop_jax.problems.regression.subproblem import solve_working_set
 from osop_jax.problems.regression.task import Prepared, Regression
+from osop_jax.problems.regression.unpenalised import Audit, audit
 from osop_jax.problems.regression.working_set import (
     always_fits,
     capacity,
@@ -44,18 +45,18 @@ class TunedRegression(Regression):
         return Regression.prepare(self._streamed())
 
     def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
-        objective = self.objective(prepared.shift, prepared.target)
+        objective = self.objective(prepared.centre, prepared.target)
         if always_fits(objective):  # A start too dense for the working set is worse than none.
             w = jnp.where(jnp.sum(w != 0) > 2 * capacity(objective.loss.A), 0, w)
         learned = self.method.remember(w).learned
         learned = saved if same_layout(saved, learned) else learned
         infinity = jnp.full((), jnp.inf, w.dtype)
-        fit = Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity)
+        fit = Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity, w != 0)
         return None, (fit, learned, continuation.first_count(objective.loss.A, w))
 
     def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
         prepared, (fit, learned, stages) = context[0], state
-        objective = self._streamed().objective(prepared.shift, prepared.target)
+        objective = self._streamed().objective(prepared.centre, prepared.target)
         aim, left = continuation.eased(objective, fit, stages)
         method, squares = self.method, prepared.squares
         idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
@@ -82,7 +83,11 @@ class TunedRegression(Regression):
             step, z, value = on_the_whole()
         new = objective.examine(step.w, z, value, squares)
         P = jnp.exp(step.memory.parameter[: self.A.shape[1]])
-        report = self.report(new, tol, step.iterations, step.evaluations + 1, preconditioner=P)
+        final = (budget > 0) & (step.iterations >= budget)
+        found = audit(objective, new, squares, self.A.shape[1], tol, Audit.blank(new.w), final)
+        report = self.report(
+            new, found, tol, step.iterations, step.evaluations + 1, preconditioner=P
+        )
         if stages is not None:
             stages = jnp.where(budget > 0, continuation.worth_going_on(left, fit, new), stages)
         return (select(jnp.isfinite(new.value), new, fit), step.memory, stages), report

@@ -170,10 +170,24 @@ def test_a_penalty_lost_in_rounding_gives_least_squares(dtype, tau):
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("tau", [1e-12, 1e-20, 1e-40])
+@pytest.mark.parametrize("tau", [1e-4, 1e-6, 1e-8, 1e-10])
 def test_a_tiny_penalty_still_chooses_among_exact_fits(tau):
-    solution = jax.jit(osop.solve_lasso)(np.array([[1.0, 2.0]]), np.array([4.0]), tau)
-    assert not solution.success or np.allclose(solution.x, [0, 2])
+    solution = osop.solve_lasso(np.array([[1.0, 2.0]]), np.array([4.0]), tau)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0, 2 - tau / 4], rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
+def test_a_penalty_too_small_to_certify_still_chooses():
+    solution = osop.solve_lasso(np.array([[1.0, 2.0]]), np.array([4.0]), 1e-12)
+    np.testing.assert_allclose(solution.x, [0, 2], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
+@pytest.mark.parametrize("tau", [1e-20, 1e-40])
+def test_a_penalty_too_small_to_choose_stalls(tau):
+    solution = osop.solve_lasso(np.array([[1.0, 2.0]]), np.array([4.0]), tau)
+    assert solution.status == osop.Status.STALLED
 
 
 @pytest.mark.parametrize("loss", SOLVE)
