@@ -25,7 +25,7 @@ def fit_multinomial(
     classes = labels.max() + 1
     coef, intercept = init or (np.zeros((classes, X.shape[1])), np.zeros(classes))
     weights = np.ones(labels.size) if sample_weight is None else sample_weight
-    A, shift, scale = _standardise(X, weights / weights.sum(), fit_intercept)
+    A, shift, scale = standardise(X, weights / weights.sum(), fit_intercept)
     A, labels, sample_weight = padded(A, labels, sample_weight)
     start = extended(np.vstack([(coef * scale).T, intercept + coef @ shift]), A.shape[1])
     penalties = np.broadcast_to(extended(alpha / scale, A.shape[1])[:, None], start.shape)
@@ -40,7 +40,7 @@ def fit_multinomial(
     return coef, intercept - intercept.mean(), solution
 
 
-def _standardise(
+def standardise(
     X: Any, weights: np.ndarray, fit_intercept: bool
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """`(X − shift) / scale` with a last column for the intercept, then `shift` and `scale`.

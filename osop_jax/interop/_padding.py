@@ -18,6 +18,7 @@ def padded(X: Any, y: np.ndarray, weights: np.ndarray | None) -> tuple[Any, np.n
         return X, y, weights
     dense = np.zeros((rows, columns))
     dense[:m, :n] = X.toarray() if sparse.issparse(X) else X
+    dense[m:] = dense[m - 1]  # Rows of zeros would make a constant column vary.
     weights = extended(np.ones(m) if weights is None else weights, rows)
     return dense, y[np.minimum(np.arange(rows), m - 1)], weights
 

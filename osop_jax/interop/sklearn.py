@@ -4,18 +4,20 @@ import dataclasses
 import math
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 import osop_jax as osop
-from osop_jax.interop._host import solve_in_float64
+from osop_jax.interop._host import FILTERS_LOCK, solve_in_float64
 from osop_jax.interop._multinomial import fit_multinomial
 from osop_jax.interop._padding import extended, padded
-from osop_jax.solution import RegressionSolution, Solution, Status
+from osop_jax.interop._positive import fit_positive
+from osop_jax.solution import Fault, RegressionSolution, Solution, Status
 
 try:
+    from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_array, check_scalar
@@ -28,6 +30,15 @@ except ModuleNotFoundError as error:
     ) from error
 
 __all__ = ["ElasticNet", "Lasso", "SparseLogisticRegression"]
+
+
+class _Fit(NamedTuple):
+    """The fit of one target."""
+
+    coef: np.ndarray
+    intercept: float
+    gap: float
+    solution: Solution
 
 
 class _LinearModel(BaseEstimator):
@@ -90,36 +101,92 @@ class _LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
+        with FILTERS_LOCK:  # scikit-learn's checks of the input change the warning filters.
+            X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
         return X @ self.coef_.T + self.intercept_
 
 
 class _LeastSquares(MultiOutputMixin, RegressorMixin, _LinearModel):
     l1_ratio: float
 
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-8,
+        warm_start: bool = False,
+        positive: bool = False,
+        method: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            fit_intercept=fit_intercept,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            method=method,
+        )
+        self.positive = positive
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and one target or a column of `y` for each of several."""
         options = self._options()
         _check_range(self.l1_ratio, "l1_ratio", 1)
-        X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
-        )
-        targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1)
-        weights = _check_weights(sample_weight, X.shape[0])
-        total = X.shape[0] if weights is None else weights.sum()
-        tau, l2 = total * self.alpha * self.l1_ratio, total * self.alpha * (1 - self.l1_ratio)
-        fits = self._fit_each(osop.solve_lasso, X, targets, weights, tau, l2=l2, **options)
+        check_scalar(self.positive, "positive", (bool, np.bool_))
+        with FILTERS_LOCK:
+            X, y = validate_data(
+                self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
+            )
+            targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1)
+            weights = _check_weights(sample_weight, X.shape[0])
+        fit_all = self._fit_positive if self.positive else self._fit_signed
+        l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
+        fits = fit_all(X, targets, weights, l1, l2, **options)
         for fit in fits:
-            _check_status(fit)
+            _check_status(fit.solution)
 
         def each(values: list) -> Any:
             return values[0] if len(fits) == 1 else np.array(values)
 
-        self.coef_ = each([np.array(fit.x) for fit in fits])
-        self.intercept_ = each([float(fit.intercept) for fit in fits])
-        self.n_iter_ = each([int(fit.iterations) for fit in fits])
-        self.dual_gap_ = each([float(fit.residual * fit.value / total) for fit in fits])
+        self.coef_ = each([fit.coef for fit in fits])
+        self.intercept_ = each([fit.intercept for fit in fits])
+        if y.ndim == 2 and self.fit_intercept:
+            self.intercept_ = np.atleast_1d(self.intercept_)
+        self.n_iter_ = each([int(fit.solution.iterations) for fit in fits])
+        self.dual_gap_ = each([fit.gap for fit in fits])
         return self
+
+    def _fit_signed(
+        self, X: Any, targets: np.ndarray, weights: Any, l1: float, l2: float, **options: Any
+    ) -> list[_Fit]:
+        total = X.shape[0] if weights is None else weights.sum()
+        fits = self._fit_each(
+            osop.solve_lasso, X, targets, weights, total * l1, l2=total * l2, **options
+        )
+        return [
+            _Fit(
+                np.array(fit.x), float(fit.intercept), float(fit.residual * fit.value / total), fit
+            )
+            for fit in fits
+        ]
+
+    def _fit_positive(
+        self, X: Any, targets: np.ndarray, weights: Any, l1: float, l2: float, **options: Any
+    ) -> list[_Fit]:
+        last = self._last_fit(targets.shape[1])
+        starts = [None] * targets.shape[1] if last is None else zip(*last, strict=True)
+        return [
+            _Fit(*fit_positive(X, target, weights, l1, l2, start, **options))
+            for target, start in zip(targets.T, starts, strict=True)
+        ]
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` in CSR form, with a row for each target."""
+        as_array = get_config().get("sparse_interface") == "sparray"
+        return (sparse.csr_array if as_array else sparse.csr_matrix)(np.atleast_2d(self.coef_))
 
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
@@ -135,11 +202,13 @@ class Lasso(_LeastSquares):
         max_iter: The limit on iterations; by default that of `osop_jax.solve_lasso`.
         tol: The target for the duality gap over the objective.
         warm_start: Whether `fit` starts from `coef_`.
+        positive: Whether to keep `w ≥ 0`. Then `tol` bounds the residual of `osop_jax.solve`, on
+            data scaled to unit spread.
         method: A method from `osop_jax.methods`, or its name.
 
     Attributes:
-        coef_, intercept_, n_iter_, dual_gap_, n_features_in_, feature_names_in_: As in
-            scikit-learn.
+        coef_, sparse_coef_, intercept_, n_iter_, dual_gap_, n_features_in_, feature_names_in_: As
+            in scikit-learn.
 
     Example:
         >>> Lasso(alpha=0.5).fit([[0], [0], [2], [2]], [1, 1, 5, 5]).coef_.round(4)
@@ -164,6 +233,7 @@ class ElasticNet(_LeastSquares):
         max_iter: int | None = None,
         tol: float = 1e-8,
         warm_start: bool = False,
+        positive: bool = False,
         method: Any = None,
     ) -> None:
         super().__init__(
@@ -172,6 +242,7 @@ class ElasticNet(_LeastSquares):
             max_iter=max_iter,
             tol=tol,
             warm_start=warm_start,
+            positive=positive,
             method=method,
         )
         self.l1_ratio = l1_ratio
@@ -194,6 +265,9 @@ class SparseLogisticRegression(ClassifierMixin, _LinearModel):
         classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_: As in
             scikit-learn.
     """
+
+    # `SelectFromModel` reads this, and then keeps the non-zeros and not those above the mean.
+    penalty = "l1"
 
     def __init__(
         self,
@@ -219,14 +293,13 @@ class SparseLogisticRegression(ClassifierMixin, _LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and labels `y` of any type."""
         options = self._options()
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
-        check_classification_targets(y)
+        with FILTERS_LOCK:
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+            check_classification_targets(y)
+            weights = _check_weights(sample_weight, y.size)
         classes, labels = np.unique(y, return_inverse=True)
-        weights = _check_weights(sample_weight, labels.size)
         if self.class_weight is not None:
-            factors = compute_class_weight(
-                self.class_weight, classes=classes, y=y, sample_weight=weights
-            )
+            factors = _class_factors(self.class_weight, classes, labels, weights)
             weights = factors[labels] * (1.0 if weights is None else weights)
         if np.count_nonzero(np.bincount(labels, weights)) < 2:
             raise ValueError("Two or more classes need samples with weight, but y has one class.")
@@ -291,6 +364,17 @@ def _check_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     return weights
 
 
+def _class_factors(
+    class_weight: Any, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """A weight for each class. Before version 1.7, scikit-learn balances by counts alone."""
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        totals = np.bincount(labels, weights)
+        return totals.sum() / (classes.size * np.where(totals > 0, totals, np.inf))
+    with FILTERS_LOCK:
+        return compute_class_weight(class_weight, classes=classes, y=classes[labels])
+
+
 def _start(x: np.ndarray, intercept: float) -> RegressionSolution:
     """An `init`. Only a Solution can carry an intercept."""
     blank: Any = {field.name: None for field in dataclasses.fields(RegressionSolution)}
@@ -304,6 +388,8 @@ def _check_status(solution: Solution) -> None:
         raise ValueError(solution.message)
     if status != Status.SOLVED:
         mend = "Raise max_iter or tol" if status == Status.MAX_ITERATIONS else "Raise tol"
+        if solution._fault == Fault.NO_MINIMISER:
+            mend = "The classes are separable, so raise alpha above 0"
         warnings.warn(
             f"The fit did not converge: {status.name} after {solution.iterations} iterations, "
             f"with a residual of {solution.residual:.1e}. {mend}.",

@@ -1,11 +1,15 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, special
+from scipy import optimize, sparse, special
 from sklearn import linear_model
 from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -26,6 +30,12 @@ WEIGHTS = RNG.random(60) * 3
 TWO = np.where(Y > 3, "yes", "no")
 THREE = np.array(["low", "mid", "top"])[np.digitize(Y, [2.3, 3.7])]
 EXACT = {"tol": 1e-10, "max_iter": 100_000}
+# scikit-learn 1.8 took `l1_ratio` in place of `penalty`.
+L1_PENALTY = (
+    {"penalty": "l1"}
+    if linear_model.LogisticRegression().get_params().get("penalty") == "l2"
+    else {"l1_ratio": 1}
+)
 FITS = [(Lasso, Y), (SparseLogisticRegression, TWO), (SparseLogisticRegression, THREE)]
 FIT_NAMES = ["lasso", "binary", "multinomial"]
 
@@ -63,13 +73,16 @@ def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_r
 @pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
 @pytest.mark.parametrize("labels", [TWO, THREE], ids=["binary", "multinomial"])
 def test_classification_agrees_with_scikit_learn(container, weights, intercept, labels):
-    shared = {"fit_intercept": intercept, "class_weight": "balanced" if intercept else None}
-    ours = SparseLogisticRegression(0.02, **shared).fit(container(X), labels, weights)
-    # SAGA's step size ignores the weights, so it needs them small. Only their ratios matter.
-    weights = None if weights is None else weights / 8
+    class_weight = "balanced" if intercept else None
+    ours = SparseLogisticRegression(0.02, fit_intercept=intercept, class_weight=class_weight)
+    ours.fit(container(X), labels, weights)
+    if class_weight:
+        # Each class gets the same total. SAGA's step size ignores the weights, so they are small.
+        index = np.unique(labels, return_inverse=True)[1]
+        weights = 4 * weights / np.bincount(index, weights)[index]
     C = 1 / (0.02 * (60 if weights is None else weights.sum()))
     theirs = linear_model.LogisticRegression(
-        C=C, l1_ratio=1, solver="saga", random_state=0, **shared, **EXACT
+        C=C, fit_intercept=intercept, solver="saga", random_state=0, **L1_PENALTY, **EXACT
     ).fit(X, labels, weights)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
@@ -139,3 +152,55 @@ def test_several_targets_and_feature_names():
 def test_a_bad_parameter_is_named(parameters):
     with pytest.raises(ValueError, match=next(iter(parameters))):
         ElasticNet(**parameters).fit(X, Y)
+
+
+@pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
+def test_positive_coefficients_agree_with_scikit_learn(container, weights, intercept, l1_ratio):
+    data, targets = X * np.logspace(-1, 2, 8), np.column_stack([Y, -100 * Y])
+    shared = {"l1_ratio": l1_ratio, "fit_intercept": intercept, "positive": True}
+    ours = ElasticNet(0.01, warm_start=True, **shared).fit(container(data), targets, weights)
+    theirs = linear_model.ElasticNet(0.01, **shared, **EXACT).fit(data, targets, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, rtol=1e-6)
+    np.testing.assert_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert np.all(ours.dual_gap_ < 1e-4 * targets.var(axis=0))
+    cold = ours.n_iter_.sum()
+    assert ours.fit(container(data), targets, weights).n_iter_.sum() < cold
+
+
+def test_non_negative_least_squares():
+    found = Lasso(0, positive=True, fit_intercept=False).fit(X, Y - 3).coef_
+    np.testing.assert_allclose(found, optimize.nnls(X, Y - 3)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("y", [Y, Y[:, None], np.column_stack([Y, -Y])], ids=["flat", "one", "two"])
+def test_attributes_have_the_shapes_of_scikit_learn(y):
+    ours, theirs = Lasso(0.1).fit(X, y), linear_model.Lasso(0.1, **EXACT).fit(X, y)
+    for name in ("coef_", "intercept_", "dual_gap_", "n_iter_"):
+        assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
+    assert ours.predict(X).shape == theirs.predict(X).shape
+    assert type(ours.sparse_coef_) is type(theirs.sparse_coef_)
+    np.testing.assert_allclose(
+        ours.sparse_coef_.toarray(), theirs.sparse_coef_.toarray(), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
+def test_selection_keeps_every_non_zero(estimator, y):
+    selector = SelectFromModel(estimator(0.02)).fit(X, y)
+    used = np.atleast_2d(selector.estimator_.coef_).any(axis=0)
+    np.testing.assert_array_equal(selector.get_support(), used)
+
+
+def test_threaded_fits_leave_the_warning_filters_alone():
+    Lasso(0.1).fit(X, Y)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda alpha: Lasso(alpha).fit(X, Y).predict(X), np.linspace(0.01, 1, 200)))
+    assert warnings.filters == before
+
+
+def test_separable_classes_without_a_penalty_warn():
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        SparseLogisticRegression(0).fit(X, X[:, 7] > 0)
