@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible
+from experiments.planted.qp_families import solve
 from osop_jax import Status
 from osop_jax.problems.qp.task import QPTask
 from tests.compiling import quick_jit
-from tests.problems.qp.planted import solve
 from tests.problems.qp.support import INF, small
 
 X = [2, 0.5]

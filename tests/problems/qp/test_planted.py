@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from experiments.bench.qp_checks import kkt_residual, proves_infeasible, proves_unbounded
+from experiments.planted import qp_families as planted
 from osop_jax import Status
 from tests.compiling import quick_jit
-from tests.problems.qp import planted
 from tests.problems.qp.support import member, stored
 
 COUNT = 24

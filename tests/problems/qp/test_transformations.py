@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from experiments.bench.qp_checks import kkt_residual
+from experiments.planted.qp_families import solve, stack
 from experiments.qp_generators import control_qp, random_qp
 from osop_jax import Status
 from tests.compiling import quick_jit
-from tests.problems.qp.planted import solve, stack
 from tests.problems.qp.support import member, small, stored
 
 CONTROL = control_qp(states=6, horizon=8, input_ratio=0.5)

@@ -1,0 +1,102 @@
+"""Count the wrong gradients of `solve_qp` on planted problems with small margins."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.random import Generator
+
+from experiments.planted import qp_families as families
+from experiments.qp_generators import QP
+
+MARGINS = 1e-2, 1e-3, 1e-4
+
+# A gradient is wrong if it misses by this share of its size, or of 1. A wrong active set typically
+# misses by a tenth.
+_WRONG = {np.float64: 1e-6, np.float32: 1e-2}
+
+
+def strictly_complementary(rng: Generator, margin: float, m: int, n: int) -> tuple[QP, np.ndarray]:
+    """A problem whose least slack and multiplier are `margin`, and the gradient of `Σx` in `q`."""
+    root, A = rng.standard_normal((n, n)), rng.standard_normal((m, n))
+    Q = root @ root.T / n + 0.1 * np.eye(n)
+    x = rng.standard_normal(n)
+    C = np.vstack([A, np.eye(n)])
+
+    order, count = rng.permutation(m + n), rng.integers(1, n + 1)
+    active, inactive = order[:count], order[count:]
+    sizes = rng.uniform(0.1, 2, m + n)
+    sizes[active[: rng.integers(1, 3)]] = margin
+    sizes[inactive[: rng.integers(1, 3)]] = margin
+    side = rng.choice([-1, 1], m + n)
+    y, slack = np.zeros(m + n), sizes.copy()
+    y[active] = (side * sizes)[active]
+    slack[active] = 0
+    lower = np.where(side < 0, C @ x - slack, -np.inf)
+    upper = np.where(side > 0, C @ x + slack, np.inf)
+
+    free = np.linalg.svd(C[active])[2][count:]
+    gradient = -np.linalg.solve(free @ Q @ free.T, free.sum(axis=1)) @ free
+    return QP(Q, -Q @ x - y @ C, A, lower[:m], upper[:m], lower[m:], upper[m:]), gradient
+
+
+def gradient_and_solution(problem: QP, **options: Any) -> tuple[Any, Any]:
+    """The gradient of `Σx` in `q`, and the Solution."""
+
+    def total(q: Any) -> tuple[Any, Any]:
+        solution = families.solve(problem._replace(q=q), **options)
+        return solution.x.sum(), solution
+
+    return jax.grad(total, has_aux=True)(problem.q)
+
+
+differentiate_batch = jax.jit(jax.vmap(gradient_and_solution))
+
+
+class Tally(NamedTuple):
+    """How many gradients were wrong, how many of those without notice, and how many had notice."""
+
+    wrong: int
+    silent: int
+    on_notice: int
+
+
+def tally(
+    margin: float,
+    count: int,
+    dtype: Any,
+    seed: int = 0,
+    differentiate: Callable[..., Any] = differentiate_batch,
+    m: int = 12,
+    n: int = 8,
+) -> Tally:
+    """Compare with the closed form. A notice is a failed status, `degenerate` or NaN."""
+    rng = np.random.default_rng(seed)
+    drawn = [strictly_complementary(rng, margin, m, n) for _ in range(count)]
+    problems, expected = zip(*drawn, strict=True)
+    found, solution = jax.device_get(differentiate(families.stack(problems, dtype)))
+    miss = np.abs(found - np.array(expected)).max(axis=1) / np.abs(expected).max(axis=1, initial=1)
+    wrong = ~(miss <= _WRONG[dtype])
+    on_notice = ~solution.success | solution.degenerate | np.isnan(miss)
+    return Tally(int(wrong.sum()), int((wrong & ~on_notice).sum()), int(on_notice.sum()))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print a row for each margin in each precision."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=10_000, help="problems in each row")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    print("| Margin | Precision | Wrong | Wrong without notice | With notice |")
+    print("|---|---|---:|---:|---:|")
+    for dtype in _WRONG:
+        for margin in MARGINS:
+            counts = tally(margin, options.count, dtype, options.seed)
+            print(f"| {margin:g} | {dtype.__name__} |", *(f"{count} |" for count in counts))
+
+
+if __name__ == "__main__":
+    main()
