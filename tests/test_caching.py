@@ -170,7 +170,6 @@ def test_methods_are_equal_if_their_optimisers_compute_the_same():
     assert method() != first
 
 
-@pytest.mark.xfail(strict=True, reason="a path does not yet trace its optimiser at each call")
 def test_a_path_sees_its_optimisers_changed_capture():
     A = np.random.default_rng(0).normal(size=(6, 2))
     settings = types.SimpleNamespace(rate=0.0)

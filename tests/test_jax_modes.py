@@ -104,7 +104,6 @@ def test_nans_are_still_caught_after_a_solve(float32):
             ratio(0.0)
 
 
-@pytest.mark.xfail(strict=True, reason="the spectral functions' rules promote ranks")
 def test_a_spectral_second_derivative_passes_the_checks_on_promotion(float32):
     def size(t):
         return osop.solve(lambda X: jnp.sum((X - A) ** 2), functions.nuclear(t), 0 * A).x.sum()

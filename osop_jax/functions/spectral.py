@@ -46,7 +46,7 @@ def _projector_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
         part = across(Y)
         return B @ S @ part + part @ B @ S + Y - part
 
-    gaps = jnp.where(kept[:, None] == kept, 1, jnp.abs(values[:, None] - values))
+    gaps = jnp.where(kept[:, None] == kept[None], 1, jnp.abs(values[:, None] - values[None]))
     return P, _solve_entrywise(operator, across(tangents[0]), gaps)
 
 
@@ -61,7 +61,7 @@ def _inverse_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     """With `R = M^(1/2)`, `R·dR + dR·R = dM`."""
     N = _inverse_root(primals[0])
     R = primals[0] @ N
-    sums = jnp.diag(R)[:, None] + jnp.diag(R)
+    sums = jnp.diag(R)[:, None] + jnp.diag(R)[None]
     return N, -N @ _solve_entrywise(lambda Y: R @ Y + Y @ R, tangents[0], sums) @ N
 
 

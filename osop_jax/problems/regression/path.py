@@ -91,6 +91,7 @@ def _path(
             f"`taus` must have shape (k,) or (k, {task.A.shape[1]}), but has shape {taus.shape}."
         )
     options = regression_options(task, tol, max_iter, False, False)
+    task = driver.with_current_optimizer(task, None, options)
     path = on_any_mesh(_with_derivatives, task, taus, options)
     if not is_traced(path.status) and (failed := np.flatnonzero(np.asarray(path.status))).size:
         first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
