@@ -31,6 +31,13 @@ class DifferentiableTask(Task):
         """The unknowns of the condition, and constants that it needs, such as a step size."""
         raise NotImplementedError
 
+    def verify(self, root: Any, constants: Any) -> tuple[Any, Any]:
+        """The root and the constants, once what the condition assumes is checked and corrected.
+
+        It runs only when a derivative is taken, and is never differentiated.
+        """
+        return root, constants
+
     def condition(self, root: Any, constants: Any) -> Any:
         """A tree shaped like the root, which is zero at a solution."""
         raise NotImplementedError
@@ -99,8 +106,9 @@ def _identity(task: Any, root: Any, fields: Any, constants: Any, usable: Array) 
 
 @solver_settings()
 def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    task, _, _, constants, usable = primals
-    root, fields = _identity(*primals)
+    task, root, fields, constants, usable = primals
+    root, constants = lax.stop_gradient(task).verify(lax.stop_gradient(root), constants)
+    root, fields = _identity(task, root, fields, constants, usable)
     nodes = jax.tree.leaves(tangents[0], is_leaf=_is_operator)
     if any(moving_part(node, node)[2] for node in nodes if not _can_shield(node)):
         task = jax.tree.map(_tame, task)

@@ -41,6 +41,10 @@ class Fault(enum.IntEnum):
     ONE_TRIANGLE = 8
     PRECISION = 9
     NO_MINIMISER = 10
+    ROW = 11
+    COLUMN = 12
+    OBJECTIVE = 13
+    RAY = 14
 
 
 _FAULT_ADVICE = {
@@ -59,9 +63,17 @@ _FAULT_ADVICE = {
     "data, with jax_enable_x64 on, or rescale the problem.",
     Fault.NO_MINIMISER: "The objective keeps falling as x grows, so it has no minimiser. Add a "
     "penalty or a bound.",
+    Fault.ROW: "The residual meets the tolerance, but a row is violated at its own scale. The "
+    "problem may be barely infeasible. Rescale the data or use float64.",
+    Fault.COLUMN: "The residual meets the tolerance, but a variable is not optimal at its own "
+    "scale. Rescale the data or use float64.",
+    Fault.OBJECTIVE: "The residual meets the tolerance, but the errors, weighted by their "
+    "multipliers, could move the objective by more. Rescale the data or use float64.",
+    Fault.RAY: "The objective falls without bound along a ray, but no feasible point was found. "
+    "The problem is unbounded or infeasible; in float32, use float64 to tell which.",
 }
 _STATUS_ADVICE = {
-    Status.SOLVED: "The residual meets the tolerance.",
+    Status.SOLVED: "The point passes the tests of optimality.",
     Status.MAX_ITERATIONS: "Raise max_iter, or pass this Solution as init to go on.",
     Status.TIME_LIMIT: "Raise time_limit, or pass this Solution as init to go on.",
     Status.STALLED: "Progress stopped, so this is the best point found. Loosen tol, rescale the "
@@ -158,9 +170,8 @@ class Solution:
     def message(self) -> str:
         """The status of one solve in words, with what to try. Read it outside `jit`."""
         status = Status(int(self.status))
-        return (
-            f"{status.name}: {_FAULT_ADVICE.get(Fault(int(self._fault)), _STATUS_ADVICE[status])}"
-        )
+        advice = _FAULT_ADVICE.get(Fault(int(self._fault)), _STATUS_ADVICE[status])
+        return f"{status.name}: {advice}"
 
 
 @pytree
@@ -188,7 +199,8 @@ class QPSolution(Solution):
         y_bounds: Likewise for the bounds on `x`.
         certificate: The proof of infeasibility or unboundedness, where the status claims one.
         degenerate: Whether some constraint has both a slack and a multiplier too small to tell
-            from zero. Derivatives are then one-sided: they treat that constraint as inactive.
+            from zero at this accuracy. Derivatives may then be one-sided: they treat a constraint
+            whose multiplier is zero to rounding as inactive.
     """
 
     y: Array

@@ -20,7 +20,7 @@ class Progress(NamedTuple):
     dual: Array
     """The relative error of stationarity, in equilibrated units."""
     error: Array
-    """The largest of all the tests that success needs."""
+    """The largest of the tests by norms, which include the gap."""
     passed: Array
     """Whether this point meets the tolerance."""
 
@@ -129,6 +129,15 @@ class QPMethod:
     """How many passes of equilibration `solve_qp` applies unless told otherwise."""
     default_max_iter: ClassVar[int] = 100_000
 
+    @property
+    def margin(self) -> float:
+        """How far inside the tolerance the errors' effect on the objective must lie.
+
+        That effect is estimated with the point's own multipliers. At a point that is slightly
+        infeasible they can be far too small, so a method that can afford a margin should ask one.
+        """
+        return 1.0
+
     def patience(self, dtype: Any) -> int:
         """Return how many iterations without progress mean that the solve has stalled."""
         return 20_000
@@ -152,6 +161,10 @@ class QPMethod:
     def preconditioner(self, state: Any) -> Array | None:
         """Return the diagonal of what is being learned, for `history="full"`."""
         return None
+
+    def drift(self, state: Any, move: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return where `x` and `y` would run off to, given their last `move`."""
+        return move
 
     def observe(self, qp: ScaledQP, state: Any, progress: Progress) -> Any:
         """Return the state after hearing how good its point is."""

@@ -1,5 +1,8 @@
 """What the solvers need to know of an operator's entries."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,6 +61,13 @@ def coordinates(A: Dense | Sparse) -> Sparse:
         return A
     rows, cols = jnp.indices(A.shape, jnp.int32).reshape(2, A.matrix.size)
     return Sparse(A.matrix.ravel(), rows, cols, A.shape)
+
+
+def entrywise(A: Operator, function: Callable[[Array], Array]) -> Operator:
+    """The matrix of a function of the entries, which must keep zero at zero."""
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, values=function(A.values))
+    return Dense(function(A.to_dense()))
 
 
 def column_norms(A: Operator, weights: Array) -> Array:

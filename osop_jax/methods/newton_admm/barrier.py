@@ -16,7 +16,11 @@ from osop_jax.linalg.folds import fold
 from osop_jax.methods.newton_admm.linear import SLACK, Direction
 from osop_jax.methods.qp import ScaledQP
 
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99  # The share of the way to the nearest bound that a step may go.
+
+# If the barrier fades while a residual stays, the iterate is trapped at the wrong bounds. So it is
+# held at this share of what the linear solves leave, though it always falls by a tenth.
+_HOLD, _SLOWEST_FALL = 1e-3, 0.9
 
 
 class Interior(NamedTuple):
@@ -88,8 +92,13 @@ def _changes(
     return d_slack, d_force, jnp.maximum(shrink, 0)
 
 
-def aim(qp: ScaledQP, factor: Any, point: Interior, Cx: Array, r: Array) -> Array:
-    """Return the target for `slack·force`, from how far a step aimed at zero would get."""
+def aim(
+    qp: ScaledQP, factor: Any, point: Interior, Cx: Array, r: Array, unresolved: Array
+) -> tuple[Array, Array]:
+    """Return the target for each `slack·force`, and their present mean `μ`.
+
+    The centring follows from how far a step aimed at zero would get.
+    """
     zero = jnp.zeros_like(point.slack)
     dy = qp.solve(factor, r, distance(qp, point, Cx, zero))[1]
     d_slack, d_force, shrink = _changes(qp, point, Cx, zero, dy)
@@ -98,7 +107,9 @@ def aim(qp: ScaledQP, factor: Any, point: Interior, Cx: Array, r: Array) -> Arra
     )
     length = 1 / jnp.maximum(rate, 1)
     left = jnp.clip(1 - length + length**2 * divide(second_order, gap), 0, 1)
-    return left**3 * divide(gap, count) - d_slack * d_force
+    mu = divide(gap, count)
+    least = jnp.minimum(_SLOWEST_FALL * mu, _HOLD * unresolved)
+    return jnp.maximum(left**3 * mu, least) - d_slack * d_force, mu
 
 
 def advance(

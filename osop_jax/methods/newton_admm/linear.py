@@ -16,43 +16,66 @@ SLACK = 1e20
 _MAX_SOLVES = 6
 
 
+class Blocks(NamedTuple):
+    """A number for each block of the Newton system."""
+
+    dual: Array
+    """For stationarity."""
+    primal: Array
+    """For the rows."""
+
+
 class Direction(NamedTuple):
-    """A solution of the Newton system, the residual of each block, and the solves it took."""
+    """A solution of the Newton system.
+
+    Attributes:
+        last: The last pass's change of `x` and `y`. If the system is singular and has no solution,
+            that is a null vector, and a far cleaner one than the whole.
+        left: The largest residual in each block.
+        error: The larger of those, over the largest entry of the right-hand side.
+    """
 
     x: Array
     y: Array
-    dual_error: Array
-    primal_error: Array
+    last: tuple[Array, Array]
+    left: Blocks
+    error: Array
     solves: Array
-
-    @property
-    def error(self) -> Array:
-        """The larger residual."""
-        return jnp.maximum(self.dual_error, self.primal_error)
 
 
 def refined_solve(
-    qp: ScaledQP, factor: Any, softness: Array, r: Array, t: Array, rtol: Array
+    qp: ScaledQP,
+    factor: Any,
+    softness: Array,
+    r: Array,
+    t: Array,
+    rtol: Array | float,
+    enough: Blocks | None = None,
 ) -> Direction:
     """Solve `Qx + Cᵀy = r`, `Cx − softness·y = t` by refinement with a regularised factor.
 
     Each pass is a step of the proximal method of multipliers, so singular systems do no harm.
-    Residuals are relative to the right-hand side. Refinement ends at `rtol`, or once a pass fails
-    to halve the residual.
+    Refinement ends when the relative residual is within `rtol` and each block's is within `enough`,
+    or once a later pass fails to halve the residual.
     """
     scale = jnp.maximum(*fold([r, t / (1 + softness)])) + jnp.finfo(r.dtype).tiny
 
     def improve(carry: tuple[Direction, Array, Array, Array]) -> Any:
         old, dual, primal, _ = carry
         dx, dy = qp.solve(factor, dual, primal)
-        x, y = old.x + dx, old.y + dy
+        x = old.x + dx
+        y = old.y + dy
         dual = r - qp.hessian(x) - qp.adjoint(y)
         primal = t - qp.rows(x) + softness * y
-        dual_error, primal_error = fold([dual / scale, primal / (1 + softness) / scale])
-        new = Direction(x, y, dual_error, primal_error, old.solves + 1)
-        again = (new.error > rtol) & (new.error < old.error / 2) & (new.solves < _MAX_SOLVES)
+        left = Blocks(*fold([dual, primal / (1 + softness)]))
+        new = Direction(x, y, (dx, dy), left, jnp.maximum(*left) / scale, old.solves + 1)
+        short = new.error > rtol
+        if enough is not None:
+            short |= (left.dual > enough.dual) | (left.primal > enough.primal)
+        gaining = (new.error < old.error / 2) | ((new.solves == 1) & (new.error < 2))
+        again = short & gaining & (new.solves < _MAX_SOLVES)
         return new, dual, primal, again
 
-    one = jnp.ones_like(scale)
-    start = Direction(jnp.zeros_like(r), jnp.zeros_like(t), one, one, jnp.int32(0))
+    zeros = jnp.zeros_like(r), jnp.zeros_like(t)
+    start = Direction(*zeros, zeros, Blocks(scale, scale), jnp.ones_like(scale), jnp.int32(0))
     return lax.while_loop(lambda carry: carry[-1], improve, (start, r, t, jnp.bool_(True)))[0]

@@ -11,13 +11,21 @@ from jax import Array
 from osop_jax._arrays import epsilon
 from osop_jax._pytree import ByValue, pytree, select, static, when
 from osop_jax.linalg.folds import fold
-from osop_jax.methods.newton_admm import active_set, barrier, epoch, penalties, schedule
-from osop_jax.methods.newton_admm.linear import refined_solve
+from osop_jax.methods.newton_admm import (
+    active_set,
+    barrier,
+    epoch,
+    penalties,
+    regularisation,
+    schedule,
+)
+from osop_jax.methods.newton_admm.linear import Blocks, refined_solve
+from osop_jax.methods.newton_admm.regularisation import Magnitudes, Regularisation
 from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
 from osop_jax.scaling.learner import Learner, make_learner
 
-_LEAST_SIZE = 1e-2
+_LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
 
 
 class _Effort(NamedTuple):
@@ -55,12 +63,11 @@ class State(NamedTuple):
     sides: Array
     counts: tuple[Array, Array]
     """How many rows of the guess `sides` differ from the one before, and how many are active."""
-    sizes: tuple[Array, Array]
+    sizes: Magnitudes
     """The sizes of `x` and `y`, where ADMM or the barrier last left them."""
-    caution: Array
-    """The factor on the regularisation, which grows when a factorisation breaks down."""
-    tilt: Array
-    """Moves regularisation away from the block, primal or dual, that it is holding back."""
+    regularisation: Regularisation
+    null_vector: tuple[Array, Array]
+    """What the last Newton system's refinement drifted along, if it did; else zero."""
 
 
 @pytree
@@ -74,6 +81,11 @@ class NewtonADMM(ByValue, QPMethod):
 
     ruiz_passes: ClassVar[int] = 10
     default_max_iter: ClassVar[int] = 2000
+
+    @property
+    def margin(self) -> float:
+        """Newton's steps remove a violation long before they close the gap, so this is cheap."""
+        return 100.0 if self.finish else 1.0
 
     def patience(self, dtype: Any) -> int:
         return 200 if jnp.finfo(dtype).bits == 64 else 50
@@ -91,9 +103,9 @@ class NewtonADMM(ByValue, QPMethod):
             interior=barrier.Interior(x, ones, ones, y),
             sides=active_set.active_sides(qp, Cx + y),
             counts=(one, one),
-            sizes=(one, one),
-            caution=one,
-            tilt=one,
+            sizes=Magnitudes(one, one),
+            regularisation=regularisation.initial(x),
+            null_vector=(jnp.zeros_like(x), jnp.zeros_like(y)),
         )
 
     def memory(self, state: State) -> penalties.Penalties:
@@ -105,6 +117,10 @@ class NewtonADMM(ByValue, QPMethod):
 
     def preconditioner(self, state: State) -> Array:
         return jnp.exp(state.penalties.theta.parameter)
+
+    def drift(self, state: State, move: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = (state.schedule.phase != ADMM) & (sum(fold(state.null_vector)) > 0)
+        return select(found, state.null_vector, move)
 
     def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
         return state._replace(progress=progress)
@@ -149,7 +165,10 @@ class NewtonADMM(ByValue, QPMethod):
         interior = when(
             entering, lambda _: barrier.enter(qp, *state.admm, *spreads), state.interior
         )
-        return state._replace(penalties=learned, schedule=new, interior=interior)
+        amounts = select(entering, regularisation.initial(state.x), state.regularisation)
+        return state._replace(
+            penalties=learned, schedule=new, interior=interior, regularisation=amounts
+        )
 
     def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
@@ -171,41 +190,51 @@ def _softness(qp: ScaledQP, state: State) -> Array:
 
 
 def _newton_matrix(qp: ScaledQP, state: State) -> tuple[Array, Array]:
-    """Return `σ` and `ρ` for either Newton phase, regularised in the units of the iterate."""
-    balance = state.tilt * jnp.clip(state.sizes[1] / state.sizes[0], 1e-4, 1e4)
-    primal, dual = (state.caution * least for least in qp.solver.regularisation)
-    return primal * balance, 1 / (_softness(qp, state) + dual / balance)
+    """Return `σ` and `ρ` for either Newton phase."""
+    on_x, on_y = regularisation.amounts(qp, state.regularisation, state.sizes)
+    return on_x, 1 / (_softness(qp, state) + on_y)
 
 
 def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcome]:
     """Take a Newton step on the barrier's conditions, or on the active set's: one system serves."""
-    smooth, old, sides = state.schedule.phase == BARRIER, state.interior, state.sides
+    smooth = state.schedule.phase == BARRIER
+    old, sides, eps = state.interior, state.sides, epsilon(state.x)
     x, y = select(smooth, (old.x, old.y), (state.x, jnp.where(sides == 0, 0, state.y)))
-    Cx, r = qp.rows(x), -(qp.hessian(x) + qp.q + qp.adjoint(y))
-    target = when(smooth, lambda _: barrier.aim(qp, factor, old, Cx, r), old.slack)
-    t = jnp.where(smooth, barrier.distance(qp, old, Cx, target), active_set.distance(qp, sides, Cx))
-    rtol = jnp.where(smooth, epsilon(x) ** 0.35, epsilon(x) ** 0.75)
-    move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol)
+    Cx = qp.rows(x)
+    r = -(qp.hessian(x) + qp.q + qp.adjoint(y))
 
-    sound = move.error < 2
+    def aim(_: Any) -> tuple[Array, Blocks]:
+        target, mu = barrier.aim(qp, factor, old, Cx, r, state.regularisation.unresolved)
+        residuals = Blocks(*fold([r, Cx - qp.project(Cx)]))
+        return target, regularisation.targets(residuals, mu, state.sizes)
+
+    anything = jnp.full((), jnp.inf, x.dtype)
+    target, enough = when(smooth, aim, (old.slack, Blocks(anything, anything)))
+    t = jnp.where(smooth, barrier.distance(qp, old, Cx, target), active_set.distance(qp, sides, Cx))
+    # A barrier step needs a third of the digits. An active-set step is meant to be the last.
+    rtol = jnp.where(smooth, eps**0.35, eps**0.75)
+    move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
+
+    sound = move.error < 2  # A solve that doubles the residual had a broken factor.
     new = barrier.advance(qp, old, Cx, target, move, smooth & sound)
-    x, y = x + move.x, jnp.where(sides == 0, 0, y + move.y)
+    x = x + move.x
+    y = jnp.where(sides == 0, 0, y + move.y)
     found = select(
         smooth,
         Outcome(new.x, new.y, barrier.pressed_sides(qp, old, new), move.solves + 1),
         Outcome(x, y, active_set.revised(qp, sides, x, y), move.solves),
     )
-    caution = jnp.clip(state.caution * jnp.where(sound, 1 / 3, 100), 1, 1e6)
-    lean = jnp.where(move.primal_error > move.dual_error, 10, 0.1)
-    tilt = jnp.clip(state.tilt * jnp.where(sound & (move.error > 1e-3), lean, 1), 1e-6, 1e6)
-    caution, tilt = select(smooth, (caution, tilt), (state.caution, state.tilt))
-    return state._replace(interior=new, caution=caution, tilt=tilt), found
+    adapted = regularisation.adapt(state.regularisation, move, enough, state.sizes, sound)
+    adapted = select(smooth, adapted, state.regularisation)
+    singular = sound & (move.error > 1e-2)  # Refinement left a part that no pass reduces.
+    null_vector = jnp.where(singular, move.last[0], 0), jnp.where(singular, move.last[1], 0)
+    return state._replace(interior=new, regularisation=adapted, null_vector=null_vector), found
 
 
 def _record(state: State, found: Outcome) -> State:
     x, y, sides, solves = found
     x_size, y_size, changes, active = fold([x, y], [sides != state.sides, sides != 0])
-    sizes = x_size + _LEAST_SIZE, y_size + _LEAST_SIZE
+    sizes = Magnitudes(x_size + _LEAST_SIZE, y_size + _LEAST_SIZE)
     return state._replace(
         x=x,
         y=y,

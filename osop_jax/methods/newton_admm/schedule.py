@@ -17,6 +17,7 @@ _BARRIER_IDLE = 40
 _BARRIER_STEPS = 600
 _NEAR = 1e-3  # The barrier's active set is trusted below this error.
 _TRIES = 3
+_PROBE = 3  # An idle barrier tries its active set once in so many steps.
 
 
 class Schedule(NamedTuple):
@@ -74,7 +75,9 @@ def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Sched
     switch = jnp.where(in_admm, slow, stuck)
     home = jnp.where(switch, ADMM + BARRIER - old.home, old.home)
     promising = settled & (error < old.tried / 10) & (in_admm | (error < _NEAR))
-    attempt = progress.passed | promising
+    # On a problem with no solution, an active-set step drifts along the ray that proves it.
+    probing = ~in_admm & settled & (idle % _PROBE == _PROBE - 1)
+    attempt = progress.passed | promising | probing
     longer = jnp.minimum(2 * old.patience + 4, 100)
     return Schedule(
         phase=jnp.where(attempt, NEWTON, home),
@@ -84,5 +87,5 @@ def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Sched
         mark=jnp.where(switch, jnp.inf, jnp.where(fell, error, old.mark)),
         patience=jnp.where(switch & ~in_admm, longer, old.patience),
         tries=jnp.int32(_TRIES),
-        tried=jnp.where(attempt, error, old.tried),
+        tried=jnp.where(progress.passed | promising, error, old.tried),
     )

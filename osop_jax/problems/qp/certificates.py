@@ -1,8 +1,8 @@
 """Proofs that a quadratic program has no solution.
 
 On such a problem the iterates run away along a ray, so the change between two of them is the
-candidate. A ray is accepted only if its residual is near rounding against each row's or column's
-own norm, and if it still proves its claim at a distance far beyond the problem's own size.
+candidate. Each equation of a ray must hold to near the rounding of its own terms, which does not
+depend on any units. And the ray must still prove its claim far beyond the problem's own size.
 """
 
 from __future__ import annotations
@@ -12,14 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide
+from osop_jax._arrays import divide, epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
-from osop_jax.loop import RUNNING
 from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import QP
-from osop_jax.problems.qp.kkt import Point, signed, support_terms
-from osop_jax.solution import Status
+from osop_jax.problems.qp.kkt import pressed_bounds, signed
+
+# A slope must exceed this many roundings of its terms.
+_ROUNDINGS = 32
 
 
 class Certificate(NamedTuple):
@@ -36,72 +37,73 @@ class Certificate(NamedTuple):
     y_bounds: Array
 
 
-class Yardstick(NamedTuple):
-    """The equilibrating units, and the norms in them of the columns of `A` and of `Q`."""
+def _exactness(like: Array) -> float:
+    """Return the share of its terms that an equation of a ray may miss by.
 
-    units: Scaling
-    columns: Array
-    curvatures: Array
-
-
-def yardstick(problem: QP, units: Scaling) -> Yardstick:
-    """Return the sizes against which a ray is judged."""
-    return Yardstick(
-        units, column_norms(problem.A, units.rows), row_norms(problem.Q, units.columns)
-    )
-
-
-def _proves(size: Array, misfit: Array, slope: Array, doubt: Array, rounding: Array) -> Array:
-    """Judge a ray by its worst residual, and by its `slope` against all that could explain it.
-
-    `doubt` is what its residual is worth over a unit distance, and `rounding` the size of the
-    terms in `slope`.
+    It is the least that a regularised linear solve reliably gives.
     """
-    info = jnp.finfo(size.dtype)
-    eps = float(info.eps)
-    exact = (size > info.tiny**0.25) & (misfit <= min(eps**0.5, 1e-5) * size)
-    return exact & (slope < -(eps**-0.4 * doubt + 32 * eps * rounding))
+    return 1e-5 if like.dtype == jnp.float32 else 1e-11
 
 
-def _infeasible(problem: QP, sizes: Yardstick, dy: Array, x: Array) -> tuple[Array, Array]:
+def _cleaned(ray: Array, units: Array) -> Array:
+    """Return the ray at size one in those units, without the entries that are only noise.
+
+    What is left is tested as it stands, so dropping too much can only lose a proof.
+    """
+    (size,) = fold([ray / units])
+    ray = divide(ray, size)
+    return jnp.where(jnp.abs(ray) > _exactness(ray) * units, ray, 0)
+
+
+def _proves(misfit: Array, slope: Array, leak: Array, terms: Array) -> Array:
+    """Judge a ray by its worst `misfit`, and by its `slope` against all that could explain it.
+
+    `leak` is what its residual is worth over a unit distance, and `terms` the size of the terms in
+    `slope`.
+    """
+    eps = epsilon(slope)
+    far = eps**-0.4  # 2e6 units, and 600 in float32, whose rays are no better than that.
+    return (misfit <= _exactness(slope)) & (slope < -(far * leak + _ROUNDINGS * eps * terms))
+
+
+def infeasibility(problem: QP, units: Scaling, dy: Array, x: Array) -> tuple[Array, Array]:
     """Return whether `dy` gives a ray `y` with `Cᵀy = 0` and `uᵀy₊ + lᵀy₋ < 0`, and that ray."""
-    units, m = sizes.units, problem.A.shape[0]
-    rows = signed(problem, dy)[:m]
+    m = problem.A.shape[0]
+    rows = _cleaned(signed(problem, dy)[:m], units.rows)
     pull = problem.A.rmv(rows)
+    pulls = column_norms(problem.A, rows)
     y = signed(problem, jnp.concatenate([rows, -pull]))
-    residual, terms = jnp.abs(pull + y[m:]), support_terms(problem, y)
-    size, misfit, slope, rounding, noise, doubt = fold(
-        [rows / units.rows, divide(residual, sizes.columns)],
+    residual = jnp.abs(pull + y[m:])
+    support = y * pressed_bounds(problem, y)
+    misfit, slope, terms, noise, leak = fold(
+        [divide(residual, pulls)],
         [
-            terms,
-            jnp.abs(terms),
+            support,
+            jnp.abs(support),
             jnp.abs(rows) * jnp.minimum(1 / units.rows, 1),  # Bounds of 1e-16 mean zero.
             residual * (units.columns + jnp.abs(x) / 100),
         ],
     )
-    return _proves(size, misfit, slope, doubt, rounding + 10 * noise), y
+    return _proves(misfit, slope, leak, terms + 10 * noise), y
 
 
-def _unbounded(problem: QP, sizes: Yardstick, dx: Array) -> tuple[Array, Array]:
+def unboundedness(problem: QP, units: Scaling, dx: Array) -> tuple[Array, Array]:
     """Return whether `dx` gives a feasible ray `d` with `Qd = 0` and `qᵀd < 0`, and that ray."""
-    units, m = sizes.units, problem.A.shape[0]
-    lower, upper = (jnp.where(jnp.isinf(b), b, 0) for b in (problem.lower, problem.upper))
-    d = jnp.clip(dx, lower[m:], upper[m:])
-    Ad, bend = problem.A.mv(d), jnp.abs(problem.Q.mv(d))
-    excess = units.rows * jnp.abs(Ad - jnp.clip(Ad, lower[:m], upper[:m]))
-    terms = units.cost * problem.q * d
-    size, violation, curvature, slope, rounding, leak, lift = fold(
-        [d / units.columns, excess, divide(bend, sizes.curvatures)],
-        [terms, jnp.abs(terms), excess, units.cost * units.columns * bend],
+    m = problem.A.shape[0]
+    lower = jnp.where(jnp.isinf(problem.lower), -jnp.inf, 0)
+    upper = jnp.where(jnp.isinf(problem.upper), jnp.inf, 0)
+    d = _cleaned(jnp.clip(dx, lower[m:], upper[m:]), units.columns)
+    Ad = problem.A.mv(d)
+    excess = jnp.abs(Ad - jnp.clip(Ad, lower[:m], upper[:m]))
+    Qd = problem.Q.mv(d)
+    bends = row_norms(problem.Q, d)
+    violation, blocked = fold([divide(excess, row_norms(problem.A, d))], [units.rows * excess])
+    costs = problem.q * d
+    bend, slope, terms, lift, curvature, curvature_terms = fold(
+        [divide(Qd, bends)],
+        [costs, jnp.abs(costs), units.columns * jnp.abs(Qd), d * Qd, jnp.abs(d) * bends],
     )
-    return _proves(size, jnp.maximum(violation, curvature), slope, leak + lift, rounding), d
-
-
-def verdict(
-    problem: QP, sizes: Yardstick, point: Point, last: tuple[Array, Array]
-) -> tuple[Array, tuple[Array, Array]]:
-    """Return the status that the move from `last` to `point` proves, if any, and the two rays."""
-    no_point, y = _infeasible(problem, sizes, point.y - last[1], point.x)
-    no_bottom, x = _unbounded(problem, sizes, point.x - last[0])
-    status = jnp.where(no_bottom, int(Status.DUAL_INFEASIBLE), jnp.int32(RUNNING))
-    return jnp.where(no_point, int(Status.PRIMAL_INFEASIBLE), status), (x, y)
+    # The curvature is of second order in the ray's error, so it shows a small eigenvalue best.
+    flat = curvature <= _ROUNDINGS * epsilon(d) * curvature_terms
+    leak = blocked / units.cost + lift
+    return flat & _proves(jnp.maximum(violation, bend), slope, leak, terms), d

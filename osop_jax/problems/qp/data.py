@@ -14,6 +14,9 @@ from osop_jax.solution import Fault
 
 INFINITY = 1e19
 
+NOISE = 1e-12
+"""Data files hold entries such as 1e-16 where they mean zero. They lie below this share."""
+
 # How far rounding the entries of a semidefinite matrix to about six digits can move an eigenvalue.
 _ROUNDED_DATA = 1e-5
 

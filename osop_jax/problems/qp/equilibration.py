@@ -2,20 +2,46 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax._arrays import divide
-from osop_jax._pytree import select
+from osop_jax._pytree import select, when
+from osop_jax.linalg import Dense, Sparse
 from osop_jax.linalg.folds import fold
-from osop_jax.linalg.solvers.entries import column_norms, row_norms
+from osop_jax.linalg.solvers.entries import column_norms, diagonal, entrywise, row_norms
 from osop_jax.methods.qp import Scaling
-from osop_jax.problems.qp.data import QP
+from osop_jax.problems.qp.data import NOISE, QP
 
 PASSES = 10
-_EVEN = 0.7  # Columns are even when their norms are within this logarithm of their mean.
-_NOISE = 1e-12
+
+# Columns are even when their norms are within a factor of two of their mean, and wild when one is
+# a thousand times off.
+_EVEN = math.log(2)
+_WILD = math.log(1e3)
+
+# Each sweep of the logarithmic fit averages over neighbours, so a few remove the unevenness that
+# Ruiz's iteration cannot.
+_SWEEPS = 12
+
+# A bound this large, and this many times the least one, is taken for a stand-in for infinity.
+_HUGE_BOUND = 1e6
+
 _STALE = 3.0  # Earlier units are kept until their logarithms are this far off, in sum.
+
+
+class _Pass(NamedTuple):
+    """Column factors, with the row norms and the mean size of `Q` that they give."""
+
+    number: Array
+    again: Array
+    columns: Array
+    row_norms: Array
+    curvature: Array
 
 
 def _or_one(v: Array) -> Array:
@@ -28,34 +54,74 @@ def _mean(terms: Array, counts: Array) -> Array:
     return total / jnp.maximum(count, 1)
 
 
-def _ruiz(problem: QP, passes: int, columns: Array) -> tuple[Array, Array, Array]:
+def _log_size(v: Array) -> Array:
+    return jnp.log(_or_one(jnp.abs(v)))
+
+
+def _logarithmic_fit(problem: QP) -> Array:
+    """Return column factors that bring the logarithms of the entries near zero, by least squares.
+
+    This is Curtis and Reid's scaling, with `q` and the root of `Q`'s diagonal as two more rows.
+    Ruiz's iteration sees only the largest entries, and so leaves a column wherever a short row pins
+    it. This fit weighs every entry alike.
+    """
+    pattern = entrywise(problem.A, lambda entries: (entries != 0).astype(entries.dtype))
+    logarithms = entrywise(problem.A, _log_size)
+    costs = problem.q, jnp.sqrt(jnp.abs(diagonal(problem.Q)))
+    ones_by_row, ones_by_column = (jnp.ones(size, problem.q.dtype) for size in pattern.shape)
+    row_counts = pattern.mv(ones_by_column)
+    row_sums = logarithms.mv(ones_by_column)
+    column_counts = pattern.rmv(ones_by_row) + sum(cost != 0 for cost in costs)
+    column_sums = logarithms.rmv(ones_by_row) + sum(map(_log_size, costs))
+
+    def sweep(_: Array, columns: Array) -> Array:
+        rows = -divide(row_sums + pattern.mv(columns), row_counts)
+        totals = column_sums + pattern.rmv(rows)
+        for cost in costs:
+            totals -= jnp.where(cost != 0, _mean(_log_size(cost) + columns, cost != 0), 0)
+        return -divide(totals, column_counts)
+
+    return jnp.exp(lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros_like(problem.q)))
+
+
+def _ruiz(problem: QP, passes: int, columns: Array) -> _Pass:
     """Even out the columns of `[Q; A]`, by Ruiz's iteration in the Euclidean norm.
 
     Each pass brings the rows of `A` and the whole of `Q` to size one first, so the result does not
-    depend on their units. Returns the column factors, the row norms and the size of `Q`.
+    depend on their units.
     """
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, _, columns, *_ = carry
+    def sweep(last: _Pass) -> _Pass:
+        columns = last.columns
         rows = row_norms(problem.A, columns)
         curvatures = columns * row_norms(problem.Q, columns)
         curvature = _mean(curvatures, curvatures > 0)
         norms = columns * column_norms(problem.A, 1 / _or_one(rows))
         norms = jnp.maximum(norms, curvatures / _or_one(curvature))
-        excess = jnp.where(norms > 0, jnp.log(norms) - _mean(jnp.log(norms), norms > 0), 0)
-        again = (fold([excess])[0] > _EVEN) & (done < passes)
-        return (
-            done + 1,
-            again,
-            jnp.where(again, columns * jnp.exp(-excess / 2), columns),
-            rows,
-            curvature,
-        )
+        excess = jnp.where(norms > 0, _log_size(norms) - _mean(_log_size(norms), norms > 0), 0)
+        (unevenness,) = fold([excess])
+        again = (unevenness > _EVEN) & (last.number < passes)
+        columns = jnp.where(again, columns * jnp.exp(-excess / 2), columns)
+        if isinstance(problem.A, Dense | Sparse):
+            wild = again & (last.number == 0) & (unevenness > _WILD)
+            columns = when(wild, lambda _: _logarithmic_fit(problem), columns)
+        return _Pass(last.number + 1, again, columns, rows, curvature)
 
-    rows, zero = jnp.zeros(problem.A.shape[0], columns.dtype), jnp.zeros((), columns.dtype)
-    start: tuple[Array, ...] = jnp.int32(0), jnp.bool_(True), columns, rows, zero
-    _, _, columns, rows, curvature = lax.while_loop(lambda carry: carry[1], sweep, start)
-    return columns, rows, curvature
+    no_norms = jnp.zeros(problem.A.shape[0], columns.dtype)
+    first = _Pass(jnp.int32(0), jnp.bool_(True), columns, no_norms, jnp.zeros((), columns.dtype))
+    return lax.while_loop(lambda last: last.again, sweep, first)
+
+
+def _typical_bound(problem: QP, factors: Array) -> Array:
+    """Return the geometric mean of the bounds in the units of `factors`, or 0 if there is none."""
+    bounds = jnp.abs(jnp.stack([problem.lower, problem.upper]))
+    sizes = jnp.where(jnp.isinf(bounds), 0, factors * bounds)
+    (widest,) = fold([sizes])
+    counts = sizes > NOISE * jnp.minimum(widest, 1)
+    (inverse_least,) = fold([jnp.where(counts, 1 / _or_one(sizes), 0)])
+    stand_in = (bounds > _HUGE_BOUND) & (sizes * inverse_least > _HUGE_BOUND)
+    sizes = jnp.max(jnp.where(counts & ~stand_in, sizes, 0), axis=0)
+    return jnp.where(widest > 0, jnp.exp(_mean(_log_size(sizes), sizes > 0)), 0)
 
 
 def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
@@ -63,16 +129,16 @@ def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
 
     Ruiz's iteration begins at the column factors `start`, and ends early once the columns are even.
     """
-    columns, norms, curvature = _ruiz(problem, passes, start)
+    _, _, columns, norms, curvature = _ruiz(problem, passes, start)
     factors = jnp.concatenate([divide(1, norms), 1 / columns])
-    lower, upper = (jnp.where(factors > 0, factors * b, 0) for b in (problem.lower, problem.upper))
-    sizes = jnp.maximum(*(jnp.where(jnp.isinf(b), 0, jnp.abs(b)) for b in (lower, upper)))
-    slope, forced, widest = fold([columns * problem.q, jnp.clip(0, lower, upper), sizes])
+    nearest_zero = jnp.clip(0, problem.lower, problem.upper)
+    slope, forced = fold([columns * problem.q, factors * nearest_zero])
 
     # The solution is about as far out as its bounds or as the free minimum, whichever is nearer.
-    typical = jnp.exp(_mean(jnp.log(sizes), sizes > _NOISE * jnp.minimum(widest, 1)))
+    typical = _typical_bound(problem, factors)
     free = divide(slope, curvature, typical)
-    length = _or_one(jnp.maximum(forced, jnp.where(widest > 0, jnp.minimum(free, typical), free)))
+    nearer = jnp.where(typical > 0, jnp.minimum(free, typical), free)
+    length = _or_one(jnp.maximum(forced, nearer))
     gradient = _or_one(jnp.maximum(slope, curvature * length))
     return Scaling(columns * length, divide(1, norms * length, 1), 1 / (gradient * length))
 
@@ -82,7 +148,7 @@ def re_equilibrate(problem: QP, passes: int, earlier: Scaling, usable: Array) ->
 
     The same units and active set give the same matrix, whose sparse factor is then in the cache.
     """
-    earlier = Scaling(*(part.astype(problem.q.dtype) for part in earlier))
+    earlier = jax.tree.map(lambda part: part.astype(problem.q.dtype), earlier)
     start = jnp.where(usable, earlier.columns / earlier.columns[0], 1)
     units = equilibrate(problem, passes, start)
     changes = fold([jnp.log(new / old) for new, old in zip(units, earlier, strict=True)])

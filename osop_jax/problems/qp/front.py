@@ -60,7 +60,8 @@ def solve_qp(
         tol: The bound on the relative KKT residual: 1e-6 by default, and 1e-4 in float32.
         max_iter: The most iterations. Each is one factorisation for the default method (2,000 by
             default), and one ADMM step for the others (100,000).
-        init: An earlier `Solution` of a problem of the same shape, or a starting `x`.
+        init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
+            `(x, y)` or `(x, y, y_bounds)`.
         linear_solver: "dense", "sparse", "cg", or "auto" to choose by storage and size.
         equilibrate: The most passes of Ruiz's equilibration; True is 10, and False solves in the
             given units. By default only `os_newton_admm` equilibrates.
@@ -144,6 +145,9 @@ def _passes(equilibrate: Any, method: QPMethod) -> int:
 def _guess(init: Any, m: int, n: int, dtype: np.dtype) -> Guess | None:
     if init is None:
         return None
+    if isinstance(init, tuple | list) and len(init) in (2, 3) and np.ndim(init[0]) == 1:
+        names = "init[0]", "init[1]", "init[2]"
+        return Guess(*map(as_vector, init, names, (n, m, n), [dtype] * 3))
     if not isinstance(init, QPSolution):
         return Guess(as_vector(init.x if isinstance(init, Solution) else init, "init", n, dtype))
     return Guess(

@@ -1,33 +1,116 @@
-"""How far a primal-dual point is from optimal."""
+"""How far a primal-dual point is from optimal.
+
+The paper's relative KKT residual takes norms over all rows and columns, and adds 1 to its
+denominators. So a large entry hides the error of a small one, and any point passes on a tiny
+objective. A point must therefore pass twice: by norms, in the user's units and in equilibrated
+ones, and then entry by entry. The second test costs more, and runs only near the end.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from osop_jax._arrays import epsilon
 from osop_jax._pytree import when
 from osop_jax.linalg.folds import fold
-from osop_jax.linalg.solvers.entries import row_norms
-from osop_jax.methods.qp import Scaling
+from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.problems.qp.data import QP
+from osop_jax.problems.qp.sizes import Sizes
+from osop_jax.solution import Fault
+
+NEAR = 10
+"""A point is tested entry by entry once its norms are within this factor of the tolerance."""
+
+# A sum is uncertain by this many roundings of its terms, the solve that gave them included.
+_ROUNDINGS = 8
+
+# Rounding excuses an error up to this share of a row's or column's own size. Beyond that, the
+# precision cannot tell a solution from a wrong point.
+_MOST_BLUR = 1e-3
 
 
-class Point(NamedTuple):
-    """A primal-dual point in the user's units, and its errors."""
+class Errors(NamedTuple):
+    """The tests that go entry by entry. Each must be within the tolerance.
+
+    Attributes:
+        rows: The worst violation of a row, over that row's own size.
+        columns: The worst imbalance of a column, over that column's own size. The force of a
+            constraint that is slack counts as imbalance.
+        objective: How far those errors could move the objective, over its size.
+        blur: 1 if rounding hides the error of some row or column, else 0.
+    """
+
+    rows: Array
+    columns: Array
+    objective: Array
+    blur: Array
+
+
+class Assessment(NamedTuple):
+    """A primal-dual point in the user's units, and its errors.
+
+    Attributes:
+        residual: The paper's relative KKT residual.
+        primal, dual: The relative violation and imbalance, by norms in equilibrated units.
+        by_norms: The largest of the tests by norms.
+        misfit: The largest error of feasibility or stationarity, by norms or by entries.
+        error: The largest of all the tests.
+        rank: Orders points from best to worst. Those tested by entries come before all others.
+        failed_test: If `residual` meets the tolerance, the `Fault` of a test that does not.
+    """
 
     x: Array
     y: Array
     value: Array
     residual: Array
-    """The paper's relative KKT residual."""
-    error: Array
-    """The largest of `residual` and the tests that do not depend on the user's units."""
+    primal: Array
+    dual: Array
+    by_norms: Array
     misfit: Array
-    """The part of `error` that is not the gap: the errors of feasibility and of stationarity."""
-    primal: Any
-    dual: Any
+    error: Array
+    rank: Array
+    failed_test: Array
+
+
+def unassessed(x: Array, y: Array) -> Assessment:
+    """Return an assessment that any other beats."""
+    inf = jnp.full((), jnp.inf, x.dtype)
+    return Assessment(x, y, inf, inf, inf, inf, inf, inf, inf, inf, jnp.int32(Fault.NONE))
+
+
+class Products(NamedTuple):
+    """A point with `Ax`, `Qx` and `Aᵀy`."""
+
+    x: Array
+    y: Array
+    Ax: Array
+    Qx: Array
+    pull: Array
+
+    @classmethod
+    def at(cls, problem: QP, x: Array, y: Array) -> Products:
+        m = problem.A.shape[0]
+        return cls(x, y, problem.A.mv(x), problem.Q.mv(x), problem.A.rmv(y[:m]))
+
+    def imbalance(self, problem: QP) -> Array:
+        """Return `Qx + q + Aᵀy + y_bounds`."""
+        return self.Qx + problem.q + self.pull + self.y[self.Ax.size :]
+
+    def forces(self, problem: QP) -> Array:
+        """Return the largest of the four parts of `imbalance`, for each column."""
+        return _largest(self.Qx, problem.q, self.pull, self.y[self.Ax.size :])
+
+    def row_terms(self, problem: QP) -> Array:
+        """Return the size of the terms that add up to each entry of `Ax`, and then that of `x`."""
+        return jnp.concatenate([row_norms(problem.A, self.x), jnp.abs(self.x)])
+
+    def column_terms(self, problem: QP) -> Array:
+        """Return the size of the terms that add up to each entry of `imbalance`."""
+        pulls = column_norms(problem.A, self.y[: self.Ax.size])
+        return row_norms(problem.Q, self.x) + jnp.abs(problem.q) + pulls
 
 
 def signed(problem: QP, y: Array) -> Array:
@@ -35,54 +118,115 @@ def signed(problem: QP, y: Array) -> Array:
     return jnp.where(jnp.isinf(jnp.where(y > 0, problem.upper, problem.lower)), 0, y)
 
 
-def support_terms(problem: QP, y: Array) -> Array:
-    """Return the terms of `uᵀy₊ + lᵀy₋`."""
-    return y * jnp.where(y > 0, problem.upper, jnp.where(y < 0, problem.lower, 0))
+def pressed_bounds(problem: QP, y: Array) -> Array:
+    """Return the bound that each entry of `y` pushes against, or 0 where it is zero."""
+    return jnp.where(y > 0, problem.upper, jnp.where(y < 0, problem.lower, 0))
 
 
-def assess(problem: QP, units: Scaling, x: Array, y: Array, tol: Array) -> Point:
+def assess(
+    problem: QP, sizes: Sizes, x: Array, y: Array, tol: Array, margin: Array, rows_only: Array
+) -> Assessment:
     """Move `x` into its bounds and `y` to valid signs, and measure that point.
 
-    The `1 +` in the paper's denominators lets any point pass on a tiny objective or tiny rows, and
-    its norms let a large row hide the violation of a small one. So `error` repeats each test in
-    `units`, and measures each row against its own size.
+    Args:
+        margin: The factor on `Errors.objective`.
+        rows_only: Whether any feasible point will do.
     """
-    m = problem.A.shape[0]
-    x, y = jnp.clip(x, problem.lower[m:], problem.upper[m:]), signed(problem, y)
-    Ax, Qx, pull = problem.A.mv(x), problem.Q.mv(x), problem.A.rmv(y[:m])
+    m, units = problem.A.shape[0], sizes.units
+    x = jnp.clip(x, problem.lower[m:], problem.upper[m:])
+    y = signed(problem, y)
+    point = Products.at(problem, x, y)
 
-    inside = jnp.clip(Ax, problem.lower[:m], problem.upper[:m])
-    excess, own_size = jnp.abs(Ax - inside), jnp.abs(inside) + jnp.minimum(1 / units.rows, 1)
-    violation, even_violation, own, row_size, borrowed = fold(
-        [excess, units.rows * excess, excess / own_size, _larger(Ax, inside)],
-        [jnp.abs(y[:m]) * excess],
+    inside = jnp.clip(point.Ax, problem.lower[:m], problem.upper[:m])
+    excess = point.Ax - inside
+    violation, even_violation, row_size = fold(
+        [excess, units.rows * excess, _largest(point.Ax, inside)]
     )
-
-    imbalance, weight = Qx + problem.q + pull + y[m:], units.cost * units.columns
-    forces = _larger(_larger(Qx, problem.q), _larger(pull, y[m:]))
-    size, even_size, slope, even_slope, force, even_force, half, linear = fold(
+    imbalance = point.imbalance(problem)
+    forces = point.forces(problem)
+    weight = units.cost * units.columns
+    size, even_size, slope, even_slope, force, even_force, quadratic, linear = fold(
         [x, x / units.columns, imbalance, weight * imbalance, forces, weight * forces],
-        [x * Qx / 2, x * problem.q],
+        [x * point.Qx / 2, x * problem.q],
     )
-    _, support = fold([y], [support_terms(problem, y)])
-    gap, level = jnp.abs(2 * half + linear + support), _larger(half + linear, half + support)
+    (support,) = fold(sums=[y * pressed_bounds(problem, y)])
+    value = quadratic + linear
+    gap = jnp.abs(2 * quadratic + linear + support)
+    level = _largest(value, quadratic + support)
+    even_level = level + jnp.minimum(1 / units.cost, 1)
 
-    misfit = _larger(violation / (1 + _larger(row_size, size)), slope / (1 + force))
-    residual = _larger(misfit, gap / (1 + level))
-    primal, dual = even_violation / (1 + even_size), even_slope / (1 + even_force)
-    # What `x` gains by violating rows can cancel the rest of the gap, so it is tested apart too.
-    even_gap = _larger(gap, borrowed) / (jnp.minimum(1 / units.cost, 1) + level)
-    error = _larger(residual, _larger(dual, even_gap))
+    infeasibility = violation / (1 + _largest(row_size, size))
+    stationarity = slope / (1 + force)
+    residual = _largest(infeasibility, stationarity, gap / (1 + level))
+    primal = even_violation / (1 + even_size)
+    dual = even_slope / (1 + even_force)
+    misfit = jnp.where(rows_only, primal, _largest(infeasibility, stationarity, primal, dual))
+    by_norms = jnp.where(rows_only, primal, _largest(misfit, residual, gap / even_level))
 
-    def beyond_rounding(_: Array) -> Array:
-        """Large terms that cancel in a row leave a violation that no point can avoid."""
-        rounding = 8 * jnp.finfo(x.dtype).eps * row_norms(problem.A, x)
-        return fold([jnp.maximum(excess - rounding, 0) / own_size])[0]
+    zero = jnp.zeros_like(value)
+    near = by_norms <= NEAR * tol
+    errors = when(
+        near,
+        lambda _: _by_entries(problem, sizes, point, even_level, margin, rows_only),
+        Errors(zero, zero, zero, zero),
+    )
+    misfit = _largest(misfit, errors.rows, errors.columns, errors.blur)
+    error = _largest(by_norms, misfit, errors.objective)
+    rank = jnp.where(near, NEAR * tol * error / (1 + error), error)
+    failed = jnp.where(misfit > tol, jnp.int32(Fault.COLUMN), jnp.int32(Fault.OBJECTIVE))
+    failed = jnp.where(_largest(primal, errors.rows) > tol, int(Fault.ROW), failed)
+    if x.dtype == jnp.float32:
+        failed = jnp.where(errors.blur > 0, int(Fault.PRECISION), failed)
+    failed = jnp.where(residual > tol, int(Fault.NONE), failed)
+    return Assessment(x, y, value, residual, primal, dual, by_norms, misfit, error, rank, failed)
 
-    own = when((error <= 100 * tol) & (own > tol), beyond_rounding, own)
-    misfit = _larger(misfit, _larger(own, dual))
-    return Point(x, y, half + linear, residual, _larger(error, own), misfit, primal, dual)
+
+def _by_entries(
+    problem: QP, sizes: Sizes, point: Products, level: Array, margin: Array, rows_only: Array
+) -> Errors:
+    """Test each row and column at its own size. Only its own rounding excuses it."""
+    m, units, eps = problem.A.shape[0], sizes.units, epsilon(level)
+    Cx = jnp.concatenate([point.Ax, point.x])
+    inside = jnp.clip(Cx, problem.lower, problem.upper)
+    row_terms = point.row_terms(problem)
+    row_size = jnp.abs(inside) + sizes.bounds.size(units.stacked * row_terms) / units.stacked
+    violation = _beyond_rounding(Cx - inside, row_terms, row_size)
+    room = jnp.minimum(Cx - problem.lower, problem.upper - Cx)
+    row_blur = eps * row_terms > _MOST_BLUR * row_size + jnp.maximum(room, 0)
+
+    # A slack constraint may exert no force. Its multiplier counts by the share that it is slack.
+    slack = _beyond_rounding(inside - pressed_bounds(problem, point.y), row_terms, row_size)
+    stray = jnp.abs(point.y) * jnp.minimum(slack / row_size, 1)
+    stray = column_norms(problem.A, stray[:m]) + stray[m:]
+
+    weight = units.cost * units.columns
+    column_terms = point.column_terms(problem)
+    column_size = point.forces(problem) + sizes.costs.size(weight * column_terms) / weight
+    imbalance = _beyond_rounding(point.imbalance(problem), column_terms, column_size)
+    column_blur = eps * column_terms > _MOST_BLUR * column_size
+
+    rows, rows_blurred, gained = fold(
+        [violation / row_size, row_blur], [jnp.abs(point.y) * violation]
+    )
+    columns, columns_blurred, forgone = fold(
+        [(imbalance + stray) / column_size, column_blur], [jnp.abs(point.x) * imbalance]
+    )
+    return Errors(
+        rows=rows,
+        columns=jnp.where(rows_only, 0, columns),
+        objective=jnp.where(rows_only, 0, jnp.maximum(margin * gained, forgone) / level),
+        blur=jnp.where(rows_only, rows_blurred, jnp.maximum(rows_blurred, columns_blurred)),
+    )
 
 
-def _larger(a: Array, b: Array) -> Array:
-    return jnp.maximum(jnp.abs(a), jnp.abs(b))
+def _beyond_rounding(error: Array, terms: Array, size: Array) -> Array:
+    """Return what is left of each error, once the rounding of its own terms is taken off."""
+    rounding = jnp.minimum(_ROUNDINGS * epsilon(terms) * terms, _MOST_BLUR * size)
+    return jnp.maximum(jnp.abs(error) - rounding, 0)
+
+
+def _largest(first: Array, *others: Array) -> Array:
+    result = jnp.abs(first)
+    for other in others:
+        result = jnp.maximum(result, jnp.abs(other))
+    return result

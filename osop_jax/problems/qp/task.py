@@ -1,5 +1,6 @@
 """A quadratic program and a method, in the form that the loop drives."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,32 +8,53 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax._arrays import all_finite, divide, epsilon
+from osop_jax._kernel import single_kernel
 from osop_jax._pytree import pytree, same_layout, select, static, when
 from osop_jax.implicit import DifferentiableTask, Solve
 from osop_jax.linalg import Operator
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import symmetric_part
+from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.loop import RUNNING, Report, Start
-from osop_jax.methods.newton_admm.active_set import active_sides
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP, Scaling
-from osop_jax.problems.qp import certificates, derivative, kkt
+from osop_jax.problems.qp import active_set, certificates, derivative, kkt
 from osop_jax.problems.qp.data import QP, find_fault, is_convex, stack_bounds
 from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibrate
-from osop_jax.solution import QPSolution, Solution, Status
-
-_ACCEPTABLE = 10  # In float32, a stalled solve's gap may miss the default tolerance by this factor.
+from osop_jax.problems.qp.sizes import Sizes, measure
+from osop_jax.solution import Fault, QPSolution, Solution, Status
 
 
 class Kept(NamedTuple):
-    """`Solution.state`: the equilibration, the active set, and what the method learned."""
+    """`Solution.state`: the equilibration, the active set, and what the method learned.
+
+    Attributes:
+        certain: Whether the point itself verifies that set.
+    """
 
     units: Scaling
     sides: Array
+    certain: Array
     memory: Any
 
 
+class _Constants(NamedTuple):
+    """What the derivative assumes.
+
+    Attributes:
+        doubtful: Whether the set must be verified before it is used.
+        on_notice: Whether the Solution already warns that the derivative may be off.
+        sound: False if the set could not be verified, and nothing gives notice of that.
+    """
+
+    units: Scaling
+    sides: Array
+    doubtful: Array
+    on_notice: Array
+    sound: Array
+
+
 class Guess(NamedTuple):
-    """The user's `init`. Only `x` is set unless it was a Solution."""
+    """The user's `init`. `status` and `kept` are set only if it was a Solution."""
 
     x: Array
     y: Array | None = None
@@ -45,15 +67,26 @@ class _Context(NamedTuple):
     qp: ScaledQP
     lower: Array
     upper: Array
-    sizes: certificates.Yardstick
+    sizes: Sizes
     convex: Array
 
 
 class _State(NamedTuple):
+    """The method's state, and what the checks remember.
+
+    Attributes:
+        last: The `(x, y)` of the step before.
+        ray: The latest candidates for a certificate, in `x` and in `y`.
+        has_ray: Whether the objective is known to fall for ever along the ray in `x`. That makes
+            the problem unbounded only if it is feasible, so the solve then looks for any feasible
+            point, without `q`.
+    """
+
     method: Any
     last: tuple[Array, Array]
-    best: kkt.Point
+    best: kkt.Assessment
     ray: tuple[Array, Array]
+    has_ray: Array
 
 
 @pytree
@@ -105,85 +138,155 @@ class QPTask(DifferentiableTask):
         if kept is not None and same_layout(kept.memory, cold := self.method.memory(state)):
             state = self.method.resume(qp, *scaled, select(usable, kept.memory, cold))
 
-        sizes = certificates.yardstick(problem, units)
+        sizes = measure(problem, units)
         context = _Context(qp, problem.lower, problem.upper, sizes, is_convex(qp.solver))
-        inf = jnp.full((), jnp.inf, x.dtype)
-        first = _State(state, (x, y), kkt.Point(x, y, inf, inf, inf, inf, None, None), (x, y))
-        return Start(context, first, (x, y), find_fault(problem, self.Q))
+        first = _State(state, (x, y), kkt.unassessed(x, y), (x, y), jnp.bool_(False))
+        return Start(context, first, first.best, find_fault(problem, self.Q))
 
     def step(
         self, context: _Context, state: _State, tol: Array, budget: Array
     ) -> tuple[_State, Report]:
-        problem, qp, moves = self._problem(context), context.qp, budget > 0
+        problem, moves = self._problem(context), budget > 0
+        qp = dataclasses.replace(context.qp, q=jnp.where(state.has_ray, 0, context.qp.q))
         inner = when(moves, lambda s: self.method.step(qp, s), state.method)
-        columns, stacked, cost = qp.scaling.columns, qp.scaling.stacked, qp.scaling.cost
-        units = context.sizes.units
-        point = kkt.assess(problem, units, columns * inner.x, stacked * inner.y / cost, tol)
+        x = qp.scaling.columns * inner.x
+        y = qp.scaling.stacked * inner.y / qp.scaling.cost
+        point = kkt.assess(problem, context.sizes, x, y, tol, self._margin(tol), state.has_ray)
         passed = point.error <= tol
-        inner = self.method.observe(
-            qp, inner, Progress(point.primal, point.dual, point.error, passed)
-        )
-        point = point._replace(primal=None, dual=None)
-        best = select(point.error < state.best.error, point, state.best)
-        converged = jnp.where(tol > 0, best.error <= tol, passed)
-        solved = converged & (self.method.may_stop(inner) | (budget <= 1))
-        stuck = moves & ~converged & (tol > 0) & ~(point.error < state.best.error / 2)
-        status, ray = when(
-            stuck,
-            lambda _: certificates.verdict(problem, context.sizes, point, state.last),
-            (jnp.int32(RUNNING), state.ray),
-        )
-        status = jnp.where(solved, int(Status.SOLVED), status)
+        progress = Progress(point.primal, point.dual, point.by_norms, passed)
+        inner = self.method.observe(qp, inner, progress)
 
+        best = select(point.rank < state.best.rank, point, state.best)
+        converged = jnp.where(tol > 0, best.error <= tol, passed)
+        solved = converged & ~state.has_ray & (self.method.may_stop(inner) | (budget <= 1))
         shown = select(solved, best, point)
-        report = Report(
-            point=(shown.x, shown.y),
+        evaluations = inner.evaluations - jnp.where(moves, state.method.evaluations, 0)
+
+        # Rays are looked for only after a step that did not halve the error.
+        stuck = moves & ~converged & (tol > 0) & ~(point.by_norms < state.best.by_norms / 2)
+        new = _State(inner, (point.x, point.y), best, state.ray, state.has_ray)
+        infeasible, new = when(
+            stuck, lambda _: self._look_for_rays(context, new, state.last), (jnp.bool_(False), new)
+        )
+        status = jnp.where(solved, int(Status.SOLVED), jnp.int32(RUNNING))
+        status = jnp.where(state.has_ray & passed, int(Status.DUAL_INFEASIBLE), status)
+        status = jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status)
+        status = jnp.where(context.convex, status, int(Status.NON_CONVEX))
+
+        # In float32 the gap of a solve that gets no further may miss by a little.
+        acceptable = (shown.error <= kkt.NEAR * tol) & (shown.misfit <= tol) & ~state.has_ray
+        return new, Report(
+            point=shown,
             value=shown.value,
             residual=shown.residual,
-            status=jnp.where(context.convex, status, int(Status.NON_CONVEX)),
+            status=status,
             iterations=moves.astype(jnp.int32),
-            evaluations=inner.evaluations - jnp.where(moves, state.method.evaluations, 0),
-            acceptable=(shown.error <= _ACCEPTABLE * tol) & (shown.misfit <= tol),
-            merit=shown.error,
+            evaluations=evaluations,
+            acceptable=acceptable,
+            merit=shown.rank,
             x=shown.x,
             preconditioner=self.method.preconditioner(inner),
         )
-        return _State(inner, (point.x, point.y), best, ray), report
+
+    def _margin(self, tol: Array) -> Array:
+        """The method's margin, as far as it asks for no more than half of the digits."""
+        return jnp.clip(tol / epsilon(tol) ** 0.55, 1, self.method.margin)
+
+    def _look_for_rays(
+        self, context: _Context, state: _State, before: tuple[Array, Array]
+    ) -> tuple[Array, _State]:
+        """Return whether the last move proves infeasibility, and the state after any new ray."""
+        problem, units, (x, y) = self._problem(context), context.sizes.units, state.last
+        columns, stacked = context.qp.scaling.columns, context.qp.scaling.stacked
+        move = (x - before[0]) / columns, (y - before[1]) / stacked
+        dx, dy = self.method.drift(state.method, move)
+        infeasible, ray_y = certificates.infeasibility(problem, units, stacked * dy, x)
+        falls, ray_x = certificates.unboundedness(problem, units, columns * dx)
+        ray_x = jnp.where(state.has_ray, state.ray[0], ray_x)
+        state = state._replace(ray=(ray_x, ray_y))
+
+        def seek_feasible_point(state: _State) -> _State:
+            origin = jnp.zeros_like(x), jnp.zeros_like(y)
+            qp = dataclasses.replace(context.qp, q=origin[0])
+            afresh = self.method.init(qp, *origin)
+            return _State(afresh, origin, kkt.unassessed(x, y), state.ray, jnp.bool_(True))
+
+        return infeasible, when(falls & ~state.has_ray, seek_feasible_point, state)
 
     def stage(self, state: _State) -> Array:
         """The kind of step that comes next. Members of a batch that agree on it step together."""
         return self.method.stage(state.method)
 
-    def finish(self, context: _Context, state: _State, point: Any, **fields: Any) -> Solution:
-        (x, y), m, units = point, self.A.shape[0], context.sizes.units
-        unbounded = fields["status"] == int(Status.DUAL_INFEASIBLE)
-        infeasible = fields["status"] == int(Status.PRIMAL_INFEASIBLE)
-        ray_x, ray_y = jnp.where(unbounded, state.ray[0], 0), jnp.where(infeasible, state.ray[1], 0)
-        ray_x, ray_y = map(divide, (ray_x, ray_y), fold([ray_x, ray_y]))
-        x, y = jnp.where(unbounded, ray_x, x), jnp.where(infeasible, ray_y, y)
-        kept = Kept(
-            units, _sides(self._problem(context), units, x, y), self.method.memory(state.method)
-        )
-        certificate = certificates.Certificate(ray_x, ray_y[:m], ray_y[m:])
+    def finish(
+        self, context: _Context, state: _State, point: kkt.Assessment, **fields: Any
+    ) -> Solution:
+        m, status = self.A.shape[0], fields["status"]
+        unbounded = status == int(Status.DUAL_INFEASIBLE)
+        infeasible = status == int(Status.PRIMAL_INFEASIBLE)
+        ray_x = _of_size_one(jnp.where(unbounded, state.ray[0], 0))
+        ray_y = _of_size_one(jnp.where(infeasible, state.ray[1], 0))
+        x = jnp.where(unbounded, ray_x, point.x)
+        y = jnp.where(infeasible, ray_y, point.y)
+
+        cause = jnp.where(state.has_ray, int(Fault.RAY), point.failed_test)
+        fields["_fault"] = jnp.where(status == int(Status.STALLED), cause, fields["_fault"])
+
+        found = active_set.read(self._problem(context), context.sizes, x, y, point.misfit)
         return QPSolution(
-            x=x, state=kept, y=y[:m], y_bounds=y[m:], certificate=certificate, **fields
+            x=x,
+            y=y[:m],
+            y_bounds=y[m:],
+            certificate=certificates.Certificate(ray_x, ray_y[:m], ray_y[m:]),
+            degenerate=found.degenerate & (status <= int(Status.STALLED)),
+            state=Kept(
+                context.sizes.units, found.sides, found.certain, self.method.memory(state.method)
+            ),
+            **fields,
         )
 
-    def root(self, solution: Any) -> tuple[Array, Kept]:
-        usable = solution.status <= int(Status.STALLED)
-        units = jax.tree.map(lambda v: jnp.where(usable, v, 1), solution.state.units)
-        kept = Kept(units, jnp.where(usable, solution.state.sides, 0), None)
-        return jnp.concatenate([solution.x, solution.y, solution.y_bounds]), kept
+    def root(self, solution: Any) -> tuple[Array, _Constants]:
+        kept, usable = solution.state, solution.status <= int(Status.STALLED)
+        constants = _Constants(
+            units=jax.tree.map(lambda v: jnp.where(usable, v, 1), kept.units),
+            sides=jnp.where(usable, kept.sides, 0),
+            doubtful=solution.success & ~kept.certain,
+            on_notice=solution.degenerate,
+            sound=jnp.bool_(True),
+        )
+        return jnp.concatenate([solution.x, solution.y, solution.y_bounds]), constants
 
-    def condition(self, root: Array, constants: Kept) -> Array:
+    def verify(self, root: Array, constants: _Constants) -> tuple[Array, _Constants]:
+        problem = self._problem()
+        qp = ScaledQP.of(*problem, constants.units, self.linear_solver)
+        problem = problem._replace(Q=qp.solver.Q, A=qp.solver.A)
+        x, y = jnp.split(root, [self.q.size])
+
+        def correct(old: _Constants) -> _Constants:
+            sizes = measure(problem, old.units)
+            weights = active_set.weigh(problem, sizes, kkt.Products.at(problem, x, y))
+            sides, settled = active_set.verify(qp, weights, old.sides, x, y)
+            return old._replace(sides=sides, sound=settled | old.on_notice)
+
+        def if_doubtful(old: _Constants) -> _Constants:
+            return when(old.doubtful, correct, old)
+
+        if isinstance(qp.solver, SmallSolver):
+            return root, single_kernel(if_doubtful, constants)
+        return root, if_doubtful(constants)
+
+    def condition(self, root: Array, constants: _Constants) -> Array:
         return derivative.condition(self._problem(), root, constants.sides)
 
-    def inverse(self, root: Array, constants: Kept) -> tuple[Solve, Solve]:
+    def inverse(self, root: Array, constants: _Constants) -> tuple[Solve, Solve]:
         qp = ScaledQP.of(*self._problem(), constants.units, self.linear_solver)
-        solve = derivative.inverse(qp, constants.sides)
+        on_the_set = derivative.inverse(qp, constants.sides)
+
+        def solve(rhs: Array) -> Array:
+            return jnp.where(constants.sound, on_the_set(rhs), jnp.nan)
+
         return solve, solve
 
-    def outputs(self, root: Array, constants: Kept) -> dict[str, Any]:
+    def outputs(self, root: Array, constants: _Constants) -> dict[str, Any]:
         m, n = self.A.shape
         value = derivative.optimal_value(self._problem(), root, constants.sides)
         return {"x": root[:n], "value": value, "y": root[n : n + m], "y_bounds": root[n + m :]}
@@ -194,18 +297,18 @@ def _starting_point(problem: QP, init: Guess | None) -> tuple[Array, Array, Arra
     x, y = jnp.zeros_like(problem.q), jnp.zeros_like(problem.lower)
     if init is None:
         return x, y, jnp.bool_(False)
-    given = init.x, y if init.y is None else jnp.concatenate([init.y, init.y_bounds])  # type: ignore[list-item]
+    if init.y is None:
+        given = init.x, y
+    elif init.y_bounds is None:  # The bounds' multipliers are then whatever balances the rest.
+        on_bounds = -(problem.Q.mv(init.x) + problem.q + problem.A.rmv(init.y))
+        given = init.x, kkt.signed(problem, jnp.concatenate([init.y, on_bounds]))
+    else:
+        given = init.x, jnp.concatenate([init.y, init.y_bounds])
     usable = all_finite(*given)
     if init.status is not None:
         usable &= init.status <= int(Status.STALLED)
     return *select(usable, given, (x, y)), usable
 
 
-def _sides(problem: QP, units: Scaling, x: Array, y: Array) -> Array:
-    """Return the active set: the rows whose multiplier outweighs their slack, and rounding."""
-    Cx = jnp.concatenate([problem.A.mv(x), x])
-    sides = active_sides(problem, Cx + y * units.cost / units.stacked**2)
-    sides = jnp.where(sides * y * units.cost / units.stacked > epsilon(y) ** 0.75, sides, 0)
-    return jnp.where(problem.lower == problem.upper, jnp.where(y < 0, -1, 1), sides).astype(
-        jnp.int8
-    )
+def _of_size_one(ray: Array) -> Array:
+    return divide(ray, fold([ray])[0])

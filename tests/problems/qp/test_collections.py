@@ -1,15 +1,17 @@
-"""The Maros-Mészáros problems and netlib's infeasible programs."""
+"""The Maros-Mészáros problems, and netlib's feasible and infeasible programs."""
+
+import csv
 
 import numpy as np
 import pytest
 
 from experiments.bench import qp_maros
 from experiments.bench.qp_checks import kkt_residual, proves_infeasible
+from experiments.planted.qp_families import solve
 from experiments.qp_generators import QP
 from osop_jax import Status
 from osop_jax.io import read
 from osop_jax.linalg import Sparse
-from tests.problems.qp.planted import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 
@@ -17,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 SHAPES = ((1010, 1100, 9000), (4000, 4300, 70_000), (4000, 10_000, 70_000))
 
 
-def solve_padded(problem):
+def solve_padded(problem, max_iter=300, **options):
     """Solve with empty rows and columns added, and return the status, `x`, `y` and `y_bounds`."""
     Q, q, A, l, u, lb, ub = problem
     need = *A.shape, max(Q.nnz, A.nnz)
@@ -32,9 +34,8 @@ def solve_padded(problem):
 
     objective = larger(Q.tocoo(), (n, n)), longer(q, n)
     rows = larger(A.tocoo(), (m, n)), longer(l, m, -np.inf), longer(u, m, np.inf)
-    found = solve(
-        QP(*objective, *rows, longer(lb, n, -np.inf), longer(ub, n, np.inf)), max_iter=300
-    )
+    padded = QP(*objective, *rows, longer(lb, n, -np.inf), longer(ub, n, np.inf))
+    found = solve(padded, max_iter=max_iter, **options)
     x, y, y_bounds = map(np.asarray, (found.x, found.y, found.y_bounds))
     return found.status, x[: q.size], y[: l.size], y_bounds[: q.size]
 
@@ -53,7 +54,37 @@ def test_maros_meszaros(shared_data):
         assert kkt_residual(problem, *point) <= 1e-6, name
         scale = 1 + abs(optimum) + abs(file.constant)
         assert abs(file.objective(point[0]) - optimum) <= 1e-5 * scale, name
-    assert len(unsolved) <= 1, unsolved
+    assert not unsolved
+
+
+def test_netlib(shared_data):
+    folder = shared_data / "netlib"
+    with (folder / "optimal_values.csv").open() as table:
+        optima = {row["name"]: float(row["objective"]) for row in csv.DictReader(table)}
+    assert len(optima) == 71
+    for name, optimum in optima.items():
+        file = read(folder / f"{name}.mps.gz")
+        status, x, *_ = solve_padded(QP(**file.arguments), max_iter=2000)
+        assert status == Status.SOLVED, name
+        assert file.objective(x) == pytest.approx(optimum, rel=2e-6), name
+
+
+def test_a_loose_tolerance_does_not_stop_short_of_a_distant_vertex(shared_data):
+    file = read(shared_data / "netlib" / "greenbea.mps.gz")
+    status, x, *_ = solve_padded(QP(**file.arguments), max_iter=2000, tol=1e-4)
+    assert status == Status.SOLVED
+    assert file.objective(x) == pytest.approx(-72_555_248.13, rel=1e-4)
+
+
+@pytest.mark.parametrize("number", [2, 7, 8, 10, 11])
+def test_small_violations_do_not_add_up(shared_data, number):
+    folder, name = shared_data / "maros_meszaros", f"LISWET{number}"
+    file = read(folder / f"{name}.mat")
+    found = solve(QP(**file.arguments), max_iter=80)
+    assert found.success or number != 2
+    if found.success:
+        optimum = qp_maros.published(folder, large=True)[name]
+        assert file.objective(found.x) == pytest.approx(optimum, rel=1e-4)
 
 
 def test_infeasible_programs(shared_data):
@@ -66,4 +97,4 @@ def test_infeasible_programs(shared_data):
             proved += 1
         else:
             assert int(status) in (Status.STALLED, Status.MAX_ITERATIONS), path.name
-    assert proved >= 13
+    assert proved >= 14

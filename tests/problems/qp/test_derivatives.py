@@ -10,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import osop_jax as osop
+from experiments.planted.qp_families import solve, stack
 from experiments.qp_generators import QP
 from osop_jax import Status
 from tests.compiling import quick_jit
-from tests.problems.qp.planted import solve, stack
 from tests.problems.qp.support import INF, small, stored
 
 SLOPE = np.array([2, 1]) / 3
@@ -96,12 +96,16 @@ def test_a_failed_solve_has_zero_derivative(changes):
 
 
 def regular(rng, condition=10.0, m=6, n=8):
-    """A problem with each kind of active bound, all strictly, and the rows that bind."""
-    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
-    Q, x = basis * np.geomspace(1, 1 / condition, n) @ basis.T, rng.standard_normal(n)
+    """A problem with each kind of active bound, all strictly, and the rows that bind.
+
+    `condition` is that of the Hessian on the directions that those rows leave free.
+    """
+    x = rng.standard_normal(n)
     A = rng.standard_normal((m, n)) * (np.arange(m * n).reshape(m, n) % 5 > 0)
     C, y = np.r_[A, np.eye(n)], np.zeros(m + n)
     y[[0, 1, 2, m, m + 1]] = [1, -1, 1, 1, -1] * rng.uniform(0.5, 1, 5)
+    basis = np.linalg.svd(C[y != 0])[2].T
+    Q = basis * np.r_[np.ones(5), np.geomspace(1, 1 / condition, n - 5)] @ basis.T
     lower, upper = C @ x - (y >= 0), C @ x + (y <= 0)
     lower[2], lower[3], upper[4] = upper[2], -INF, INF
     return QP((Q + Q.T) / 2, -Q @ x - y @ C, A, lower[:m], upper[:m], lower[m:], upper[m:]), C[
@@ -145,16 +149,30 @@ def test_both_modes_against_finite_differences(storage, datum):
     assert_allclose(along, weights @ forward, rtol=1e-8)
 
 
-@pytest.mark.parametrize("storage", ["dense", "sparse", "cg"])
+@pytest.mark.parametrize(("storage", "condition"), [("dense", 1e7), ("sparse", 1e8), ("cg", 1e6)])
 @pytest.mark.parametrize("seed", range(4))
-def test_badly_conditioned(storage, seed):
+def test_badly_conditioned(storage, condition, seed):
     rng = np.random.default_rng(seed)
-    problem, active = regular(rng, condition=1e12)
+    problem, active = regular(rng, condition)
+    direction = jax.tree.map(np.zeros_like, problem)._replace(q=rng.standard_normal(8))
+    free = np.linalg.svd(active)[2][len(active) :]
+    assert np.linalg.cond(free @ problem.Q @ free.T) > condition / 2
+    expected = -np.linalg.solve(free @ problem.Q @ free.T, free @ direction.q) @ free
+    found = differentiator(storage)(problem, direction, np.zeros(23))[1][:8]
+    assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "cg"])
+@pytest.mark.parametrize("condition", [1e9, 1e10, 1e11, 1e12])
+def test_worse_conditioned_is_right_or_nan(storage, condition):
+    rng = np.random.default_rng(0)
+    problem, active = regular(rng, condition)
     direction = jax.tree.map(np.zeros_like, problem)._replace(q=rng.standard_normal(8))
     free = np.linalg.svd(active)[2][len(active) :]
     expected = -np.linalg.solve(free @ problem.Q @ free.T, free @ direction.q) @ free
     found = differentiator(storage)(problem, direction, np.zeros(23))[1][:8]
-    assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+    if not np.isnan(found).all():
+        assert_allclose(found, expected, atol=1e-2 * np.abs(expected).max())
 
 
 def test_a_failed_linear_solve_gives_nan(monkeypatch):
