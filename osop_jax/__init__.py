@@ -1,12 +1,14 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
 from osop_jax import functions, methods, scaling, theory
+from osop_jax.api.path import lasso_path, logistic_path
+from osop_jax.api.qp import solve_qp
+from osop_jax.api.regression import solve_lasso, solve_logistic
+from osop_jax.api.two_block import solve_admm
+from osop_jax.core.solution import History, Solution, SolveWarning, Status
 from osop_jax.linalg import linear_operator, sparse
-from osop_jax.problems.admm import solve_admm, subproblem
-from osop_jax.problems.composite import solve
-from osop_jax.problems.qp import solve_qp
-from osop_jax.problems.regression import lasso_path, logistic_path, solve_lasso, solve_logistic
-from osop_jax.solution import History, Solution, SolveWarning, Status
+from osop_jax.problems.composite.problem import solve
+from osop_jax.splittings.admm.arguments import subproblem
 from osop_jax.splittings.envelopes import dre, fbe, moreau
 
 __all__ = [

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from osop_jax.solution import History, Solution
+from osop_jax.core.solution import History, Solution
 
 try:
     from matplotlib import pyplot, ticker

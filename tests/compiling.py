@@ -2,7 +2,7 @@
 
 import jax
 
-from osop_jax._compile import _options
+from osop_jax.backend.compile import _options
 
 
 def quick_jit(function, **options):

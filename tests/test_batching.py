@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from osop_jax.batching import staged_while_loop
+from osop_jax.backend.batching import staged_while_loop
 
 
 def collatz_length(start):

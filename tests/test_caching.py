@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax import functions, methods
-from osop_jax._closure import lift
+from osop_jax.backend.closure import lift
 
 X = np.array([0.5, -1.0])
 SETTINGS = types.SimpleNamespace(slope=1.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from osop_jax._kernel import kernels_available, single_kernel
+from osop_jax.backend.kernel import kernels_available, single_kernel
 
 pytestmark = pytest.mark.skipif(not kernels_available(), reason="single kernels are off here")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import osop_jax as osop
-from osop_jax import driver
+from osop_jax.core import driver
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from scipy import special
 import osop_jax as osop
 from experiments.bench.harness import Row
 from experiments.datasets import Dataset
-from osop_jax._compile import compiled
+from osop_jax.backend.compile import compiled
 
 TARGET = 1e-6
 TAU_SHARE = 0.01

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from osop_jax.cli import _arguments, _output, _solve
-from osop_jax.solution import Status
+from osop_jax.core.solution import Status
 
 __all__ = ["main"]
 

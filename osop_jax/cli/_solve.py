@@ -12,8 +12,8 @@ import osop_jax as osop
 from osop_jax import io
 from osop_jax.cli._arguments import DEFAULT_TAU_RATIO
 from osop_jax.cli._progress import showing_progress
+from osop_jax.core.solution import Solution, Status
 from osop_jax.interop._host import solve_in_float64
-from osop_jax.solution import Solution, Status
 
 _ITERATIONS_PER_REPORT = 50
 _WITH_A_POINT = (Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STALLED)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon, float_dtype, max_abs
+from osop_jax.core.arrays import epsilon, float_dtype, max_abs
 from osop_jax.functions._points import as_step, check_fit, flatten, is_weight, spread
 from osop_jax.functions.base import Function
 

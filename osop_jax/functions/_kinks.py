@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, max_abs
+from osop_jax.core.arrays import divide, max_abs
 
 
 def magnitude(x: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
 from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import as_array, as_scalar, float_dtype
+from osop_jax.core.arrays import as_array, as_scalar, float_dtype
 
 
 def shape_of(leaf: Any) -> tuple[int, ...]:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from osop_jax._arrays import all_finite, divide, epsilon, max_abs
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import all_finite, divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
 from osop_jax.linalg.operators import probe_vectors

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import epsilon
-from osop_jax._pytree import pytree, select
+from osop_jax.backend.pytree import pytree, select
+from osop_jax.core.arrays import epsilon
 from osop_jax.functions._flat import is_within, zero_like
 from osop_jax.functions._points import (
     as_step,

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import float_dtype
-from osop_jax._closure import Closure, Keyed, lift
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.closure import Closure, Keyed, lift
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import float_dtype
 from osop_jax.functions._newton import Smooth
 from osop_jax.functions._points import as_step, is_leaf, shape_of
 from osop_jax.functions.base import Function

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._pytree import pytree, select
+from osop_jax.backend.pytree import pytree, select
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions._flat import is_negligible
 from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import divide
 from osop_jax.functions._flat import Flat, Homogeneous, is_negligible
 from osop_jax.functions._kinks import is_pinned, magnitude
 from osop_jax.functions._points import flatten, parameter

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
 from osop_jax.functions._flat import Homogeneous
 from osop_jax.functions._kinks import magnitude, with_value
 from osop_jax.functions._points import array_shape, as_rows, is_weight, number_or_vector, shape_of

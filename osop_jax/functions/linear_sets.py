@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import all_finite, as_vector, divide, epsilon, float_dtype
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import all_finite, as_vector, divide, epsilon, float_dtype
 from osop_jax.functions._flat import Set, is_negligible, is_within
 from osop_jax.functions._kinks import norm, unit_of
 from osop_jax.functions._newton import solve_by_products

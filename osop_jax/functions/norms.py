@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import as_array, divide
-from osop_jax._pytree import is_traced, pytree, static
+from osop_jax.backend.pytree import is_traced, pytree, static
+from osop_jax.core.arrays import as_array, divide
 from osop_jax.functions._flat import Homogeneous
 from osop_jax.functions._kinks import (
     is_pinned,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import divide
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import divide
 from osop_jax.functions._flat import Homogeneous, Set, is_negligible, is_within
 from osop_jax.functions._kinks import largest_entries, level, magnitude, norm, with_value
 from osop_jax.functions._points import (

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax._arrays import all_finite, as_array, as_vector, float_dtype
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import all_finite, as_array, as_vector, float_dtype
 from osop_jax.functions._newton import Map, Smooth, differentiable_root, solve_by_products
 from osop_jax.functions._points import array_shape, as_step, is_weight, number, require_shape
 from osop_jax.functions._quadratic_forms import (

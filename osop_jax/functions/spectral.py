@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import epsilon, max_abs
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import epsilon, max_abs
 from osop_jax.functions._flat import Homogeneous, Set, is_within
 from osop_jax.functions._kinks import norm, unit_of, with_value
 from osop_jax.functions._points import array_shape, as_rows, number, shape_of

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from osop_jax.solution import SolveWarning
+from osop_jax.core.solution import SolveWarning
 
 FILTERS_LOCK = threading.RLock()
 """Held while the warning filters change. All threads share them, so two that each save and restore

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 import osop_jax as osop
+from osop_jax.core.solution import Solution
 from osop_jax.interop._host import solve_in_float64
 from osop_jax.interop._padding import extended, padded
-from osop_jax.solution import Solution
 
 
 def fit_multinomial(

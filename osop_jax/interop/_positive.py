@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 import osop_jax as osop
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.solution import Solution
 from osop_jax.functions._flat import Flat
 from osop_jax.interop._host import solve_in_float64
 from osop_jax.interop._multinomial import standardise
 from osop_jax.interop._padding import extended, padded
-from osop_jax.solution import Solution
 
 
 @pytree

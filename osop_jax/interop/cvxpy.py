@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 import osop_jax as osop
+from osop_jax.core.solution import Fault, QPSolution, Status
 from osop_jax.interop._host import solve_in_float64
 from osop_jax.interop._semidefinite import without_negative_rounding
-from osop_jax.solution import Fault, QPSolution, Status
 
 try:
     from cvxpy import settings

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from osop_jax._arrays import as_array, float_dtype
-from osop_jax._closure import Keyed, lift
-from osop_jax._pytree import is_traced
+from osop_jax.backend.closure import Keyed, lift
+from osop_jax.backend.pytree import is_traced
+from osop_jax.core.arrays import as_array, float_dtype
 from osop_jax.linalg.operators import Dense, MatrixFree, Operator
 from osop_jax.linalg.sparse_operator import Sparse, SparseMatrix
 

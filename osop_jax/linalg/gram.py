@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
 from osop_jax.linalg.operators import Operator
 from osop_jax.linalg.scalar_loops import (
     Selection,

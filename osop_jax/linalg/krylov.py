@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.operators import Operator, probe_vectors
 
 Product = Callable[[Array], Array]

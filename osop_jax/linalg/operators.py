@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax._closure import Closure
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.closure import Closure
+from osop_jax.backend.pytree import pytree, static
 
 _SKETCH_SIZE = 16
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._kernel import entry, kernels_available, single_kernel, with_entry
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.kernel import entry, kernels_available, single_kernel, with_entry
+from osop_jax.backend.pytree import pytree, static
 from osop_jax.linalg.operators import Operator
 from osop_jax.linalg.sparse_operator import Sparse, take
 

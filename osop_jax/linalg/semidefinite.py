@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._pytree import when
+from osop_jax.backend.branches import when
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients
 
 Block = Callable[[Array], Array]

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from osop_jax._closure import Keyed
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.closure import Keyed
+from osop_jax.backend.pytree import pytree, static
 from osop_jax.linalg.operators import Operator
 
 

@@ -2,8 +2,10 @@
 
 from typing import Any, TypeVar
 
-from osop_jax._pytree import pytree as method
-from osop_jax.methods.admm_family import (
+from osop_jax.backend.pytree import pytree as method
+from osop_jax.methods.composite import CompositeMethod
+from osop_jax.methods.newton_admm import os_newton_admm
+from osop_jax.methods.paper.admm import (
     ADMMMethod,
     aadmm,
     admm,
@@ -15,12 +17,10 @@ from osop_jax.methods.admm_family import (
     os_secant_admm,
     rb_admm,
 )
-from osop_jax.methods.base import CompositeMethod
-from osop_jax.methods.line_search import anderson, panoc
-from osop_jax.methods.momentum import fista
-from osop_jax.methods.newton_admm import os_newton_admm
-from osop_jax.methods.osop import os_drs, os_fbs
-from osop_jax.methods.plain import drs, fbs
+from osop_jax.methods.paper.fista import fista
+from osop_jax.methods.paper.line_search import anderson, panoc
+from osop_jax.methods.paper.osop import os_drs, os_fbs
+from osop_jax.methods.paper.plain import drs, fbs
 from osop_jax.methods.scaled_lbfgs import os_lbfgs
 
 __all__ = [

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
 from osop_jax.linalg import Operator
 from osop_jax.linalg.solvers import KKTSolver, kkt_solver
 

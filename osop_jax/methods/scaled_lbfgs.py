@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax._arrays import shaped_like
-from osop_jax._pytree import pytree, static
-from osop_jax._settings import count
-from osop_jax.methods.base import CompositeMethod, State, step_size
-from osop_jax.methods.line_search import LineSearch, Search
-from osop_jax.methods.secants import lbfgs_direction
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import shaped_like
+from osop_jax.core.settings import count
+from osop_jax.methods.composite import CompositeMethod, State, step_size
+from osop_jax.methods.paper.line_search import LineSearch, Search
 from osop_jax.scaling.learner import Learned, Learner, make_learner
+from osop_jax.scaling.secants import lbfgs_direction
 from osop_jax.splittings.composite import Point, Splitting
 
 _LARGEST_LOG = 20.0

@@ -1,1 +1,1 @@
-"""The front doors."""
+"""Each kind of problem: its data, its test of a point, and its optimality condition."""

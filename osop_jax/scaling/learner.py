@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax._arrays import all_finite, epsilon
-from osop_jax._compile import solver_settings
-from osop_jax._fingerprint import Keyed
-from osop_jax._pytree import ByValue, pytree, select
-from osop_jax._settings import number
+from osop_jax.backend.compile import solver_settings
+from osop_jax.backend.fingerprint import Keyed
+from osop_jax.backend.pytree import ByValue, pytree, select
+from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.settings import number
 from osop_jax.scaling.optimizers import OptimizerState, Traced, Untraced, hold
 
 T = TypeVar("T")

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide
-from osop_jax._pytree import ByValue, pytree
-from osop_jax._settings import number
+from osop_jax.backend.pytree import ByValue, pytree
+from osop_jax.core.arrays import divide
+from osop_jax.core.settings import number
 from osop_jax.scaling.learner import Learned, Learner, make_learner
 from osop_jax.scaling.shapes import Preconditioner
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax._closure import Closure, lift
-from osop_jax._compile import solver_settings
-from osop_jax._fingerprint import Keyed, content_key
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.closure import Closure, lift
+from osop_jax.backend.compile import solver_settings
+from osop_jax.backend.fingerprint import Keyed, content_key
+from osop_jax.backend.pytree import pytree, static
 
 
 @pytree

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._pytree import ByValue, pytree
-from osop_jax._settings import number
+from osop_jax.backend.pytree import ByValue, pytree
+from osop_jax.core.settings import number
 
 MAX_DENSE_SIZE = 4096
 """The most variables that a dense preconditioner takes: 134 MB a copy in float64."""

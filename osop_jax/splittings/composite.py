@@ -10,8 +10,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import epsilon
 from osop_jax.functions.base import Function
 from osop_jax.splittings.moreau import moreau_envelope
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._settings import number
+from osop_jax.core.settings import number
 from osop_jax.splittings.composite import DouglasRachford, ForwardBackward, Splitting
 from osop_jax.splittings.flat import flatten_functions, flatten_problem
 from osop_jax.splittings.moreau import moreau_envelope

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import as_array, float_dtype
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import as_array, float_dtype
 from osop_jax.functions import as_function
 from osop_jax.functions.base import Function
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._pytree import moving_part
+from osop_jax.backend.pytree import moving_part
 from osop_jax.functions.base import Function
 
 

@@ -5,8 +5,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._pytree import pytree, when
+from osop_jax.backend.branches import when
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.linalg.operators import probe_vectors
 from osop_jax.splittings.composite import Point, Splitting

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from osop_jax._arrays import as_array, as_scalar
-from osop_jax._pytree import is_traced
-from osop_jax._settings import number
+from osop_jax.backend.pytree import is_traced
+from osop_jax.core.arrays import as_array, as_scalar
+from osop_jax.core.settings import number
 from osop_jax.functions._quadratic_forms import SymmetricPart
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.splittings.admm.blocks import ScaledIdentity

@@ -7,7 +7,7 @@ from typing import Any
 import optax
 
 from osop_jax import methods
-from osop_jax._settings import count
+from osop_jax.core.settings import count
 from osop_jax.scaling import Preconditioner, diagonal
 from osop_jax.scaling.shapes import Dense, Diagonal
 from osop_jax.splittings.step_size import STEP_FRACTION

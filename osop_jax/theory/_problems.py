@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from osop_jax._settings import count
+from osop_jax.core.settings import count
 from osop_jax.functions._points import shape_of, spread
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Separable, Shifted

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax import functions as fn
-from osop_jax._compile import compiled
+from osop_jax.backend.compile import compiled
 from tests.compiling import quick_jit
 from tests.functions.catalogue import SIGNS, WIDE, A, N, Q, b, c
 

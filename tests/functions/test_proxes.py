@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from osop_jax import functions as fn
-from osop_jax._compile import compiled
+from osop_jax.backend.compile import compiled
 from tests.compiling import quick_jit
 from tests.functions.catalogue import (
     CASES,

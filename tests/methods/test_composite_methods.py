@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 
 import osop_jax as osop
 from osop_jax import functions, methods
-from osop_jax.methods.secants import Secants, lbfgs_direction
+from osop_jax.scaling.secants import Secants, lbfgs_direction
 
 NAMES = ["os_lbfgs", "os_fbs", "os_drs", "fbs", "drs", "fista", "panoc", "anderson"]
 RNG = np.random.default_rng(1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.sparse_operator import Sparse, add_at
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._kernel import entry, kernels_available, with_entry
-from osop_jax._pytree import pytree
+from osop_jax.backend.kernel import entry, kernels_available, with_entry
+from osop_jax.backend.pytree import pytree
 from osop_jax.linalg.solvers.dense import DenseSolver, shifted
 
 _MOST_ROWS, _MOST_COLUMNS = 256, 64

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from osop_jax._arrays import epsilon
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
+from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.cache import FACTORS, Matrix

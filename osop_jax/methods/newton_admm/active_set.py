@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.methods.newton_admm.linear import SLACK
 from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.newton_system import SLACK
 
 
 def active_sides(qp: Any, v: Array) -> Array:

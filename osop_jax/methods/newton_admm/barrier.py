@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide
+from osop_jax.core.arrays import divide
 from osop_jax.linalg.folds import fold
-from osop_jax.methods.newton_admm.linear import SLACK, Direction
 from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.newton_system import SLACK, Direction
 
 _TO_BOUNDARY = 0.99  # The share of the way to the nearest bound that a step may go.
 

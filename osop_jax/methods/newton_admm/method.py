@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax._arrays import epsilon
-from osop_jax._pytree import ByValue, pytree, select, static, when
+from osop_jax.backend.branches import when
+from osop_jax.backend.pytree import ByValue, pytree, select, static
+from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.methods.newton_admm import (
     active_set,
@@ -19,10 +20,10 @@ from osop_jax.methods.newton_admm import (
     regularisation,
     schedule,
 )
-from osop_jax.methods.newton_admm.linear import Blocks, refined_solve
 from osop_jax.methods.newton_admm.regularisation import Magnitudes, Regularisation
 from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
+from osop_jax.problems.qp.newton_system import Blocks, refined_solve
 from osop_jax.scaling.learner import Learner, make_learner
 
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon
-from osop_jax.methods.newton_admm.linear import Blocks, Direction
+from osop_jax.core.arrays import epsilon
 from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.newton_system import Blocks, Direction
 
 # A breakdown wastes a factorisation, so the boost rises fast and falls slowly.
 _RISE, _FALL, _MOST_BOOST = 30.0, 0.5, 1e6
@@ -93,7 +93,7 @@ def adapt(
     rows_lag = jnp.where(poor, move.left.primal > move.left.dual, primal_miss > dual_miss)
     shifted = state.skew * jnp.where(rows_lag, _SHIFT, 1 / _SHIFT)
     missed = poor | (jnp.maximum(dual_miss, primal_miss) > _MISS)
-    skew = jnp.where(missed, shifted, state.skew**_FADE)
+    skew = jnp.where(missed, shifted, jnp.exp(_FADE * jnp.log(state.skew)))
     skew = jnp.clip(skew, 1 / _MOST_SKEW, _MOST_SKEW)
 
     rounding = _rounding(sizes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._pytree import select
+from osop_jax.backend.pytree import select
 from osop_jax.methods.qp import Progress
 
 ADMM, NEWTON, BARRIER = range(3)

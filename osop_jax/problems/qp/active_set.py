@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import row_norms
 from osop_jax.methods.newton_admm import active_set
-from osop_jax.methods.newton_admm.linear import refined_solve
 from osop_jax.methods.qp import ScaledQP
 from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.kkt import Products
+from osop_jax.problems.qp.newton_system import refined_solve
 from osop_jax.problems.qp.sizes import Sizes
 
 # The conditioning of the active rows may magnify a point's error this much in a slack or a

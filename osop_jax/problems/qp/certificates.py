@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide, epsilon
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.methods.qp import Scaling

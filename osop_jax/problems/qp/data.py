@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon
+from osop_jax.core.arrays import epsilon
+from osop_jax.core.solution import Fault
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import KKTSolver
 from osop_jax.linalg.solvers.entries import diagonal, row_norms
-from osop_jax.solution import Fault
 
 INFINITY = 1e19
 

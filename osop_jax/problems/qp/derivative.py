@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._kernel import single_kernel
-from osop_jax._pytree import moving_part, when
+from osop_jax.backend.branches import when
+from osop_jax.backend.kernel import single_kernel
+from osop_jax.backend.pytree import moving_part
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.methods.newton_admm import active_set
 from osop_jax.methods.qp import ScaledQP

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide
-from osop_jax._pytree import select, when
+from osop_jax.backend.branches import when
+from osop_jax.backend.pytree import select
+from osop_jax.core.arrays import divide
 from osop_jax.linalg import Dense, Sparse
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, diagonal, entrywise, row_norms

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import epsilon
-from osop_jax._pytree import when
+from osop_jax.backend.branches import when
+from osop_jax.core.arrays import epsilon
+from osop_jax.core.solution import Fault
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
 from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.sizes import Sizes
-from osop_jax.solution import Fault
 
 NEAR = 10
 """A point is tested entry by entry once its norms are within this factor of the tolerance."""

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax._arrays import divide, epsilon
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions._softplus import softplus
 from osop_jax.functions.smooth import LinearLoss, Logistic
 

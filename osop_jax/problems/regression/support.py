@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._pytree import when
+from osop_jax.backend.branches import when
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.smooth import LinearLoss, Logistic
 from osop_jax.linalg.gram import gram
 from osop_jax.linalg.semidefinite import solve_semidefinite

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from osop_jax._arrays import as_array, as_vector, float_dtype
-from osop_jax._closure import lift
-from osop_jax._pytree import is_traced
+from osop_jax.backend.closure import lift
+from osop_jax.backend.pytree import is_traced
+from osop_jax.core.arrays import as_array, as_vector, float_dtype
 from osop_jax.functions import as_function
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax._arrays import divide, epsilon, max_abs
-from osop_jax._closure import Closure
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.closure import Closure
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
 from osop_jax.functions._newton import Map, differentiable_root, minimise, solve_by_products
 from osop_jax.functions.base import Function

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import divide, max_abs
-from osop_jax._pytree import pytree, static
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import divide, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, squared_norm
 from osop_jax.linalg.operators import probe_vectors

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax._arrays import epsilon, max_abs
+from osop_jax.core.arrays import epsilon, max_abs
 from osop_jax.linalg import conjugate_gradients
 
 Map = Callable[[Array], Array]

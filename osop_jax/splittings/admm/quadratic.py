@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax._pytree import pytree
+from osop_jax.backend.pytree import pytree
 from osop_jax.functions._newton import Map
 from osop_jax.functions._quadratic_forms import SymmetricPart, scale_rows
 from osop_jax.functions.base import Function

@@ -9,7 +9,7 @@ import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible
 from experiments.planted.qp_families import solve
 from osop_jax import Status
-from osop_jax.problems.qp.task import QPTask
+from osop_jax.problems.qp.problem import QPTask
 from tests.compiling import quick_jit
 from tests.problems.qp.support import INF, small
 

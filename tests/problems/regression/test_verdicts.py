@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import osop_jax as osop
-from osop_jax._compile import compiled
+from osop_jax.backend.compile import compiled
 from osop_jax.linalg import as_operator
 from osop_jax.linalg.anchors import anchored, anchors, may_need_anchors
 

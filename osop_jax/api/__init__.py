@@ -1,0 +1,1 @@
+"""The `solve*` functions: argument checks, and the default of each."""

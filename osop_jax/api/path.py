@@ -1,0 +1,124 @@
+"""Regularisation paths: a warm-started sweep over τ in one compiled call."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax.api.regression import make_task, regression_options
+from osop_jax.backend.compile import compiled
+from osop_jax.backend.meshes import on_any_mesh
+from osop_jax.backend.pytree import is_traced
+from osop_jax.core import driver, implicit, loop
+from osop_jax.core.arrays import as_array
+from osop_jax.core.options import Options
+from osop_jax.core.solution import RegressionSolution, SolveWarning
+from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
+from osop_jax.methods.composite import CompositeMethod
+from osop_jax.problems.regression.problem import Regression
+
+
+def lasso_path(
+    A: Any,
+    b: Any,
+    taus: Any,
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    l2: Any = None,
+    method: CompositeMethod | str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> RegressionSolution:
+    """`solve_lasso` at each τ in turn, each solve starting from the one before.
+
+    The solution is zero from `τ = max|Aᵀb|` up, so a path usually falls from there.
+
+    Args:
+        taus: Shape `(k,)`, or `(k, features)`. Falling order is fastest.
+
+    Returns:
+        One Solution whose fields have a leading axis of length `k`. `max_iter` is for each τ.
+
+    Example:
+        >>> import osop_jax as osop
+        >>> osop.lasso_path([[1.0]], [3.0], [4.0, 2.0, 1.0]).x.round(3).tolist()
+        [[0.0], [1.0], [2.0]]
+    """
+    return _path(
+        LeastSquares, A, b, taus, (fit_intercept, sample_weight, l2, method), tol, max_iter
+    )
+
+
+def logistic_path(
+    A: Any,
+    labels: Any,
+    taus: Any,
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    l2: Any = None,
+    method: CompositeMethod | str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> RegressionSolution:
+    """`solve_logistic` at each τ in turn, as `lasso_path` does for the Lasso.
+
+    With labels ±1 and no intercept, the solution is zero from `τ = max|Aᵀlabels| / (2·samples)` up.
+    """
+    return _path(
+        Logistic, A, labels, taus, (fit_intercept, sample_weight, l2, method), tol, max_iter
+    )
+
+
+def _path(
+    loss: type[LinearLoss],
+    A: Any,
+    target: Any,
+    taus: Any,
+    rest: tuple[Any, ...],
+    tol: Any,
+    max_iter: Any,
+) -> RegressionSolution:
+    task = make_task(loss, A, target, 0, *rest)
+    taus = as_array(taus, "taus", task.A.dtype)
+    if not taus.ndim or taus.shape[1:] not in ((), task.A.shape[1:]):
+        raise ValueError(
+            f"`taus` must have shape (k,) or (k, {task.A.shape[1]}), but has shape {taus.shape}."
+        )
+    options = regression_options(task, tol, max_iter, False, False)
+    task = driver.with_current_optimizer(task, None, options)
+    path = on_any_mesh(_with_derivatives, task, taus, options)
+    if not is_traced(path.status) and (failed := np.flatnonzero(np.asarray(path.status))).size:
+        first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
+        where = f"{failed.size} of {len(taus)} points of the path failed, first taus[{failed[0]}]."
+        warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=3)
+    return path
+
+
+def _with_derivatives(task: Regression, taus: Array, options: Options) -> RegressionSolution:
+    if not is_traced((task, taus, options)):
+        return _sweep(task, taus, options)
+
+    def attach(tau: Array, solution: RegressionSolution) -> Any:
+        return implicit.attach(dataclasses.replace(task, tau=tau), solution)
+
+    return jax.vmap(attach)(taus, _sweep(*driver.detach((task, taus, options))))
+
+
+@compiled
+def _sweep(task: Regression, taus: Array, options: Options) -> RegressionSolution:
+    prepared, fault = task.prepare()
+
+    def solve_at(init: Any, tau: Array) -> tuple[Any, Any]:
+        here = dataclasses.replace(task, tau=tau)
+        solution: Any = loop.complete(here, here.restart(prepared, fault, init), options)
+        return (solution.x, solution.intercept, solution.state[0]), solution
+
+    zero = jnp.zeros(task.A.shape[1], task.A.dtype)
+    cold = task.saved(task.restart(prepared, fault, None).state)
+    return lax.scan(solve_at, (zero, zero[0], cold), taus)[1]

@@ -1,0 +1,160 @@
+"""The front door for quadratic programs."""
+
+import numbers
+from typing import Any, cast
+
+import numpy as np
+
+from osop_jax import methods
+from osop_jax.backend.compile import is_eager
+from osop_jax.backend.pytree import is_traced
+from osop_jax.core import driver
+from osop_jax.core.arrays import as_array, as_vector, float_dtype
+from osop_jax.core.options import make_options
+from osop_jax.core.solution import QPSolution, Solution
+from osop_jax.linalg import Operator, Sparse, as_operator
+from osop_jax.linalg.solvers import choose_solver
+from osop_jax.linalg.solvers.choice import LAPACK
+from osop_jax.methods.qp import QPMethod
+from osop_jax.problems.qp.equilibration import PASSES
+from osop_jax.problems.qp.problem import Guess, QPTask
+
+_FLOAT32_TOL = 1e-4
+_SHORT = 4096
+
+# Within both of these a solve ends in about a second, so it need not pause for Ctrl-C.
+_BRIEF_ENTRIES, _BRIEF_ITERATIONS = 2**13, 2000
+
+
+def solve_qp(
+    Q: Any,
+    q: Any,
+    A: Any = None,
+    l: Any = None,
+    u: Any = None,
+    *,
+    lb: Any = None,
+    ub: Any = None,
+    method: QPMethod | str | None = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    init: Any = None,
+    linear_solver: str = "auto",
+    equilibrate: bool | int | None = None,
+    history: bool | str = False,
+    verbose: bool | int = False,
+    time_limit: float | None = None,
+) -> QPSolution:
+    """Minimise `½xᵀQx + qᵀx` subject to `l ≤ Ax ≤ u` and `lb ≤ x ≤ ub`.
+
+    It works under `jit` and `vmap`, and `x`, `value`, `y` and `y_bounds` have derivatives of every
+    order in all the data.
+
+    Args:
+        Q: The full positive semidefinite matrix, not one triangle; None for a linear program.
+            Like `A`, it may be dense, sparse or an `osop.linear_operator`.
+        q: The linear term.
+        A: The constraint matrix, if there are rows.
+        l, u, lb, ub: Each a vector or one number. A bound that is left out, or of magnitude 1e19
+            or more, is infinite. Equal bounds make an equality.
+        method: A QP method from `osop.methods`, or its name. By default `os_newton_admm`.
+        tol: The bound on the relative KKT residual: 1e-6 by default, and 1e-4 in float32.
+        max_iter: The most iterations. Each is one factorisation for the default method (2,000 by
+            default), and one ADMM step for the others (100,000).
+        init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
+            `(x, y)` or `(x, y, y_bounds)`.
+        linear_solver: "dense", "sparse", "cg", or "auto" to choose by storage and size.
+        equilibrate: The most passes of Ruiz's equilibration; True is 10, and False solves in the
+            given units. By default only `os_newton_admm` equilibrates.
+        history: True records each iteration's value and residual; "full" its `x` as well.
+        verbose: Print progress; a number gives the iterations between lines.
+        time_limit: Seconds, for an eager call. It is checked between iterations.
+
+    Returns:
+        A `QPSolution`, whose multipliers satisfy `Qx + q + Aᵀy + y_bounds = 0`.
+
+    Example:
+        >>> import osop_jax as osop
+        >>> solution = osop.solve_qp([[2, 0], [0, 4]], [-6, -4], [[1, 1]], u=2.5)
+        >>> [round(v, 4) for v in solution.x.tolist() + solution.y.tolist()]
+        [2.0, 0.5, 2.0]
+    """
+    dtype = float_dtype(Q, q, A, l, u, lb, ub)
+    if A is None and not (l is None and u is None):
+        raise ValueError("`l` and `u` bound the rows of `A`, which is missing. For x, use lb, ub.")
+    Q, q, A = _matrices(Q, q, A, dtype)
+    m, n = A.shape
+    chosen = methods._resolve(method, QPMethod, "os_newton_admm")
+    defaults = {"default_max_iter": chosen.default_max_iter, "float32_tol": _FLOAT32_TOL}
+    options = make_options(dtype, tol, max_iter, history, verbose, **defaults)  # type: ignore[arg-type]
+    solver = choose_solver(linear_solver, Q, A)
+    few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
+    brief = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations
+    if brief and is_eager():  # One kernel compiles on one core, and saves little in a lone call.
+        solver = LAPACK
+    task = QPTask(
+        Q,
+        q,
+        A,
+        l=_bound(l, "l", m, -np.inf, dtype),
+        u=_bound(u, "u", m, np.inf, dtype),
+        lb=_bound(lb, "lb", n, -np.inf, dtype),
+        ub=_bound(ub, "ub", n, np.inf, dtype),
+        method=chosen,
+        linear_solver=solver,
+        passes=_passes(equilibrate, chosen),
+        brief=brief,
+    )
+    return cast(QPSolution, driver.run(task, _guess(init, m, n, dtype), options, time_limit))
+
+
+def _zeros(shape: tuple[int, int], dtype: np.dtype) -> Operator:
+    nowhere: Any = np.zeros(0, np.int32)
+    return Sparse(nowhere.astype(dtype), nowhere, nowhere, shape)
+
+
+def _matrices(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Operator, Any, Operator]:
+    Q = _zeros((as_array(q, "q").size,) * 2, dtype) if Q is None else as_operator(Q, "Q", dtype)
+    n = Q.shape[1]
+    if Q.shape[0] != n or not n:
+        raise ValueError(f"`Q` must be square, with a row for each variable, but is {Q.shape}.")
+    q = as_vector(q, "q", n, dtype)
+    A = _zeros((0, n), dtype) if A is None else as_operator(A, "A", dtype)
+    if A.shape[1] != n:
+        raise ValueError(
+            f"`A` must have {n} columns, one for each variable, but has shape {A.shape}. "
+            "Each constraint is a row."
+        )
+    return Q, q, A
+
+
+def _bound(value: Any, name: str, size: int, default: float, dtype: np.dtype) -> Any:
+    """A known number is spread out, so that it needs no program of its own."""
+    bound = as_vector(default if value is None else value, name, size, dtype, scalar=True)
+    spread = isinstance(bound, np.ndarray) and not bound.ndim and size <= _SHORT
+    return np.full(size, bound) if spread else bound
+
+
+def _passes(equilibrate: Any, method: QPMethod) -> int:
+    if equilibrate is None:
+        return method.ruiz_passes
+    if not isinstance(equilibrate, numbers.Integral) or equilibrate < 0:
+        raise ValueError(f"`equilibrate` must be a bool or a count of passes, not {equilibrate!r}.")
+    return PASSES if equilibrate is True else int(equilibrate)
+
+
+def _guess(init: Any, m: int, n: int, dtype: np.dtype) -> Guess | None:
+    if init is None:
+        return None
+    if isinstance(init, tuple | list) and len(init) in (2, 3) and np.ndim(init[0]) == 1:
+        names = "init[0]", "init[1]", "init[2]"
+        return Guess(*map(as_vector, init, names, (n, m, n), [dtype] * 3))
+    if not isinstance(init, QPSolution):
+        return Guess(as_vector(init.x if isinstance(init, Solution) else init, "init", n, dtype))
+    return Guess(
+        as_vector(init.x, "init.x", n, dtype),
+        as_vector(init.y, "init.y", m, dtype),
+        as_vector(init.y_bounds, "init.y_bounds", n, dtype),
+        init.status,
+        init.state,
+    )

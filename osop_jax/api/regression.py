@@ -1,0 +1,159 @@
+"""The front doors for Lasso and ℓ1-logistic regression."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from osop_jax import methods
+from osop_jax.core import driver
+from osop_jax.core.arrays import as_scalar, as_vector, float_dtype
+from osop_jax.core.options import Options, make_options
+from osop_jax.core.solution import RegressionSolution, Solution
+from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
+from osop_jax.linalg import as_operator
+from osop_jax.linalg.anchors import may_need_anchors
+from osop_jax.methods.composite import CompositeMethod
+from osop_jax.methods.prox_newton.method import TunedRegression
+from osop_jax.methods.scaled_lbfgs import OSLBFGS
+from osop_jax.problems.composite.problem import DEFAULT_MAX_ITER
+from osop_jax.problems.regression.problem import PlainRegression, Regression
+
+
+def solve_lasso(
+    A: Any,
+    b: Any,
+    tau: Any,
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    l2: Any = None,
+    method: CompositeMethod | str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Any = None,
+    history: bool | str = False,
+    verbose: bool | int = False,
+    time_limit: float | None = None,
+) -> RegressionSolution:
+    """Minimise `½‖Ax − b‖² + τ‖x‖₁`.
+
+    `x`, `intercept` and `value` can be differentiated in all of the data. For `method`, `max_iter`,
+    `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method takes a tuned
+    path; any other runs on the problem as it stands.
+
+    Args:
+        A: The matrix, a row for each sample: dense, sparse or matrix-free.
+        b: The targets.
+        tau: The weight τ: a number, or one for each feature. Zeros are allowed.
+        fit_intercept: Whether to add an unpenalised intercept.
+        sample_weight: A non-negative factor for each sample's squared error.
+        l2: Adds `l2·‖x‖²/2`, which gives the elastic net. A number, or one for each feature.
+        tol: The bound on the duality gap over the objective, and on the cosine between the
+            residual and each unpenalised column. By default 1e-6. In float32 the default aims
+            for 1e-5, and accepts up to 1e-3 where rounding stops progress.
+
+    Example:
+        >>> import osop_jax as osop
+        >>> [round(v, 3) for v in osop.solve_lasso([[2, 0], [0, 1]], [3, -1], 0.5).x.tolist()]
+        [1.375, -0.5]
+    """
+    task = make_task(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)
+    options = regression_options(task, tol, max_iter, history, verbose)
+    return cast(
+        RegressionSolution, driver.run(task, starting_point(task, init), options, time_limit)
+    )
+
+
+def solve_logistic(
+    A: Any,
+    labels: Any,
+    tau: Any,
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    l2: Any = None,
+    method: CompositeMethod | str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Any = None,
+    history: bool | str = False,
+    verbose: bool | int = False,
+    time_limit: float | None = None,
+) -> RegressionSolution:
+    """Minimise `mean log(1 + exp(−labelᵢ·aᵢᵀx)) + τ‖x‖₁`.
+
+    The other arguments are those of `solve_lasso`.
+
+    Args:
+        labels: Numbers with two distinct values, of which the larger is the positive class.
+        sample_weight: Makes the mean a weighted one, so only the weights' ratios matter.
+
+    Example:
+        >>> import osop_jax as osop
+        >>> fit = osop.solve_logistic([[1], [1], [1], [1]], [1, 1, 1, 0], 0.125)
+        >>> round(float(fit.x[0]), 3)
+        0.511
+    """
+    task = make_task(Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method)
+    options = regression_options(task, tol, max_iter, history, verbose)
+    return cast(
+        RegressionSolution, driver.run(task, starting_point(task, init), options, time_limit)
+    )
+
+
+def make_task(
+    loss: type[LinearLoss],
+    A: Any,
+    target: Any,
+    tau: Any,
+    fit_intercept: Any,
+    sample_weight: Any,
+    l2: Any,
+    method: Any,
+) -> Regression:
+    """Check the shapes and types of a regression's arguments."""
+    dtype = float_dtype(A, target) if loss is LeastSquares else float_dtype(A)
+    A = as_operator(A, "A", dtype)
+    m, n = A.shape
+    if not (m and n):
+        raise ValueError(f"`A` has shape {A.shape}. It needs at least one sample and one feature.")
+    if not isinstance(fit_intercept, bool | np.bool_):
+        raise TypeError(f"`fit_intercept` must be True or False, but is {fit_intercept!r}.")
+    target = (
+        as_vector(target, "b", m, dtype)
+        if loss is LeastSquares
+        else as_vector(target, "labels", m, None)
+    )
+    weights = None if sample_weight is None else as_vector(sample_weight, "sample_weight", m, dtype)
+    tau = as_vector(tau, "tau", n, dtype, scalar=True)
+    l2 = None if l2 is None else as_vector(l2, "l2", n, dtype, scalar=True)
+    method = methods._resolve(method, CompositeMethod, "os_lbfgs")
+    kind = (
+        TunedRegression if isinstance(method, OSLBFGS) and method.gamma is None else PlainRegression
+    )
+    anchor = bool(fit_intercept) and may_need_anchors(A)
+    return kind(A, target, weights, tau, l2, method, loss, bool(fit_intercept), anchor)
+
+
+def regression_options(
+    task: Regression, tol: Any, max_iter: Any, history: Any, verbose: Any
+) -> Options:
+    return make_options(
+        task.A.dtype,
+        tol,
+        max_iter,
+        history,
+        verbose,
+        default_max_iter=DEFAULT_MAX_ITER,
+        float32_tol=1e-5,
+    )
+
+
+def starting_point(task: Regression, init: Any) -> Any:
+    """`init` as coefficients, an intercept and a saved state."""
+    if init is None:
+        return None
+    x = init.x if isinstance(init, Solution) else init
+    saved = init.state[0] if isinstance(init, RegressionSolution) and init.state else None
+    intercept = as_scalar(getattr(init, "intercept", 0), "init", task.A.dtype)
+    return as_vector(x, "init", task.A.shape[1], task.A.dtype), intercept, saved

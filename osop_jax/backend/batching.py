@@ -1,0 +1,94 @@
+"""A while loop that, under `vmap` on one CPU, spends no work on members that have finished.
+
+A batched `lax.while_loop` steps every member until the slowest is done, through every branch that
+any member takes. A CPU gains nothing from that width. So this loop gathers a few members that are
+at the same stage, steps them while their data is in cache, and scatters them back.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend import core
+
+from osop_jax.backend.compile import solver_settings
+from osop_jax.backend.kernel import fits, kernels_available, single_kernel
+from osop_jax.backend.pytree import count_entries
+
+T = TypeVar("T")
+
+STAGES = 4
+_KERNEL_ENTRIES = 2**16
+_CHUNK_ENTRIES = 2**17
+_CHUNK_MEMBERS = (4, 64)
+
+
+def staged_while_loop(
+    stage: Callable[[Any, T], Array], step: Callable[[Any, T], T], fixed: Any, carry: T
+) -> T:
+    """Apply `step(fixed, carry)` while `stage(fixed, carry)`, which is below `STAGES`, is not −1.
+
+    The functions must capture no traced value. A small loop becomes one kernel if it can, which
+    takes a batch's members one by one. With several devices it is a plain loop, since gathering
+    members would move a sharded batch between them.
+    """
+
+    def plain(fixed: Any, carry: T) -> T:
+        return lax.while_loop(lambda c: stage(fixed, c) >= 0, lambda c: step(fixed, c), carry)
+
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return plain(fixed, carry)
+    program = jax.make_jaxpr(plain)(fixed, carry)
+
+    def traced(*arguments: Any) -> T:
+        leaves = core.jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(carry), leaves)
+
+    if count_entries(fixed) <= _KERNEL_ENTRIES and kernels_available() and fits(program.jaxpr):
+        return single_kernel(traced, fixed, carry)
+    loop = custom_vmap(traced)
+
+    @loop.def_vmap
+    @solver_settings()
+    def batched(size: int, mapped: list[Any], fixed: Any, carry: T) -> tuple[T, Any]:
+        def spread(is_mapped: bool, leaf: Array) -> Array:
+            return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        carry = jax.tree.map(spread, mapped[1], carry)
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped[0]), 0
+        own = jax.tree.map(lambda is_mapped, v: v if is_mapped else None, mapped[0], fixed)
+        entries = sum(leaf.size for leaf in jax.tree.leaves((own, carry))) // max(size, 1)
+        chunk = min(max(_CHUNK_ENTRIES // (entries + 1), _CHUNK_MEMBERS[0]), _CHUNK_MEMBERS[1])
+        every = jax.tree.map(lambda _: True, carry)
+        if size <= 2 * chunk:
+            return jax.vmap(traced, axes)(fixed, carry), every
+
+        def step_chunk(both: tuple[Array, T]) -> tuple[Array, T]:
+            members = _choose(both[0], chunk)
+            mine = jax.tree.map(lambda m, v: _take(v, members) if m else v, mapped[0], fixed)
+            new = jax.vmap(step, axes)(mine, jax.tree.map(lambda v: _take(v, members), both[1]))
+            parts = jax.vmap(stage, axes)(mine, new), new
+            return jax.tree.map(lambda whole, part: _put(whole, members, part), both, parts)
+
+        start = jax.vmap(stage, axes)(fixed, carry), carry
+        return lax.while_loop(lambda both: jnp.any(both[0] >= 0), step_chunk, start)[1], every
+
+    return loop(fixed, carry)
+
+
+def _choose(stages: Array, chunk: int) -> Array:
+    """Up to `chunk` members at the commonest stage, padded with repeats of the first."""
+    waiting = stages == jnp.argmax(jnp.sum(stages == jnp.arange(STAGES)[:, None], axis=1))
+    found, members = lax.top_k(waiting.astype(jnp.float32), chunk)
+    return jnp.where(found > 0, members, members[0])
+
+
+def _take(whole: Array, members: Array) -> Array:
+    return jnp.asarray(whole).at[members].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _put(whole: Array, members: Array, part: Array) -> Array:
+    return whole.at[members].set(part, mode="promise_in_bounds", wrap_negative_indices=False)

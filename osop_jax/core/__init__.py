@@ -1,0 +1,1 @@
+"""The protocols, the loop, the driver and the derivative rule."""

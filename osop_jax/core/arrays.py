@@ -1,0 +1,110 @@
+"""Turning what users pass into arrays, without touching a device."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from osop_jax.backend.pytree import is_traced
+
+_FLOAT32 = np.dtype(np.float32)
+
+
+def as_array(value: Any, name: str, dtype: Any = None) -> Any:
+    """A real NumPy or JAX array. JAX arrays stay where they are; all else stays on the host."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, Array) else _host_array(value, name)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"`{name}` must hold real numbers, but is {type(value).__name__} of type "
+            f"{array.dtype}. Pass a NumPy or JAX array of floats."
+        )
+    if dtype is None or (array.dtype == dtype and not getattr(array, "weak_type", False)):
+        return array
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
+def _host_array(value: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is ragged. Give all of its rows one length.") from error
+
+
+def as_vector(value: Any, name: str, size: int, dtype: Any, *, scalar: bool = False) -> Any:
+    """An array of shape `(size,)`. With `scalar`, one number is allowed too, and stays 0-d."""
+    array = as_array(value, name, dtype)
+    if array.shape != (size,) and not (scalar and array.ndim == 0):
+        wanted = f"be a number or have shape ({size},)" if scalar else f"have shape ({size},)"
+        mend = "Flatten it with `.ravel()`." if array.size == size else "Check the other arguments."
+        raise ValueError(f"`{name}` must {wanted}, but has shape {array.shape}. {mend}")
+    return array
+
+
+def as_scalar(value: Any, name: str, dtype: Any = None) -> Any:
+    """A 0-d array."""
+    array = as_array(value, name, dtype)
+    if array.ndim:
+        raise ValueError(
+            f"`{name}` must be one number, but has shape {array.shape}. For several, use jax.vmap."
+        )
+    return array
+
+
+def shaped_like(value: Any, name: str, like: Array) -> Array:
+    """A JAX array with the shape and the type of another."""
+    array = as_array(value, name, like.dtype)
+    if array.shape != like.shape:
+        raise ValueError(f"`{name}` must have shape {like.shape}, but has shape {array.shape}.")
+    return jnp.asarray(array)
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The precision to solve in: the widest among the floating arrays and matrices given.
+
+    Integers, lists and Python numbers have no say; if nothing has, it is JAX's default. Half
+    precision is raised to float32.
+    """
+    sizes = [
+        dtype.itemsize
+        for value in values
+        if (dtype := _strong_dtype(value)) is not None
+        and (dtype.kind == "f" or jnp.issubdtype(dtype, jnp.floating))
+    ]
+    if sizes and max(sizes) <= _FLOAT32.itemsize:
+        return _FLOAT32
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def _strong_dtype(value: Any) -> np.dtype | None:
+    if isinstance(value, float) or getattr(value, "weak_type", False):
+        return None
+    dtype = getattr(value, "dtype", None)
+    if dtype is None and hasattr(value, "to_numpy"):
+        dtype = value.to_numpy().dtype
+    return dtype if isinstance(dtype, np.dtype) else None
+
+
+def epsilon(like: Any) -> float:
+    """The machine epsilon of an array's type."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def max_abs(x: Array) -> Array:
+    """The infinity norm; 0 for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def all_finite(*arrays: Any) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))
+
+
+def divide(numerator: Any, denominator: Any, fallback: Any = 0) -> Array:
+    """The quotient, or `fallback` where the denominator is 0. Its derivative is never NaN."""
+    zero = denominator == 0
+    return jnp.where(zero, fallback, numerator / jnp.where(zero, 1, denominator))

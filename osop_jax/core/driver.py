@@ -1,0 +1,214 @@
+"""Runs a task for a front door: compiled once, interruptible when eager, and differentiable."""
+
+import dataclasses
+import functools
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from osop_jax.backend.bits import as_bits, from_bits
+from osop_jax.backend.compile import compiled, is_eager
+from osop_jax.backend.interrupts import deferred_ctrl_c
+from osop_jax.backend.meshes import on_any_mesh
+from osop_jax.backend.pytree import count_entries, is_traced, pytree, static
+from osop_jax.core import implicit, loop
+from osop_jax.core.options import Options
+from osop_jax.core.solution import History, Solution, SolveWarning, Status
+from osop_jax.scaling.learner import has_own_optimizer, with_traced_optimizers
+
+T = TypeVar("T", bound=loop.Task)
+
+# An eager solve returns to Python about this often, to see the clock and Ctrl-C.
+_SLICE_SECONDS = 0.2
+# A short slice times its steps poorly, so the next is at most this many times as long.
+_SLICE_GROWTH = 8
+# Data of one shape can differ in cost, so a first slice is bounded in iterations, and in the
+# numbers that they read.
+_FIRST_ITERATIONS, _FIRST_READS = 500, 10**9
+_NO_PAUSE = np.iinfo(np.int32).max
+
+# From this many numbers on, it pays to copy the data to the device once for all slices.
+_COPY_ONCE = 2**16
+_HUGE_PAGE_BYTES, _ALIGNMENT = 2**22, 64
+
+
+def run(
+    task: implicit.DifferentiableTask, init: Any, options: Options, time_limit: float | None
+) -> Solution:
+    """Solve the task, and warn if an eager solve fails."""
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
+        raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
+    solve = functools.partial(_solve, time_limit)
+    solution = on_any_mesh(solve, task, init, options)
+    if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
+        warnings.warn(solution.message, SolveWarning, stacklevel=3)
+    return solution
+
+
+def _solve(
+    time_limit: float | None, task: implicit.DifferentiableTask, init: Any, options: Options
+) -> Solution:
+    task = with_current_optimizer(task, init, options)
+    eager = is_eager()
+    transformed = not eager and is_traced((task, init, options))
+    data, init, options = detach((task, init, options)) if transformed else (task, init, options)
+    # Under `grad` alone the detached data is concrete, and so the solve is still eager.
+    staged = not eager and is_traced((detach(0), data, init, options))
+    if staged and time_limit is not None:
+        raise ValueError(
+            "`time_limit` works only in an eager call, since a compiled program has no clock. "
+            "Under jit or vmap, use `max_iter`."
+        )
+    if staged or (task.is_brief and time_limit is None):
+        solution = _at_once(data, init, options, _Mode.current())
+    else:
+        with deferred_ctrl_c() as deliver_ctrl_c:
+            solution = _in_slices(data, init, options, time_limit, deliver_ctrl_c)
+    return implicit.attach(task, solution) if transformed else solution
+
+
+def with_current_optimizer(task: T, init: Any, options: Options) -> T:
+    """The task with the user's optimiser, if it has one, traced as it is now."""
+    if not has_own_optimizer(getattr(task, "method", None)):
+        return task
+    return with_traced_optimizers(task, _rehearse, init, options)
+
+
+def _rehearse(task: loop.Task, init: Any, options: Options) -> None:
+    start = task.setup(init)
+    task.step(start.context, start.state, options.tol, options.max_iter)
+
+
+def detach(tree: Any) -> Any:
+    """Derivatives bypass the iterations. The barrier stops XLA folding set-up at compile time."""
+    return lax.optimization_barrier(lax.stop_gradient(tree))
+
+
+@pytree
+class _Mode:
+    """Whether `jax_debug_nans` is on, which rejects a NaN in any result of a compiled call.
+
+    Even a healthy solve marks what is not yet known with NaN, so it then has to hide those. Turning
+    the check off for a while will not do: JAX does not turn it on again for cached calls.
+    """
+
+    checks_nans: bool = static()
+
+    @staticmethod
+    def current() -> "_Mode":
+        return _Mode(bool(jax.config.jax_debug_nans))  # type: ignore[attr-defined]
+
+    def hide(self, internal: Any) -> Any:
+        return as_bits(internal) if self.checks_nans else internal
+
+    def show(self, solution: Solution) -> Solution:
+        if not self.checks_nans or solution.history is None:
+            return solution
+        return dataclasses.replace(solution, history=_padded_with_zeros(solution.history))
+
+
+def _padded_with_zeros(history: History) -> History:
+    def pad(column: Any) -> Any:
+        if not jnp.issubdtype(column.dtype, jnp.floating):
+            return column
+        rows = lax.broadcasted_iota(np.int32, column.shape, 0)
+        return jnp.where(rows < history.size, column, 0)
+
+    return jax.tree.map(pad, history)
+
+
+@compiled
+def _at_once(task: loop.Task, init: Any, options: Options, mode: _Mode) -> Solution:
+    return mode.show(loop.complete(task, task.setup(init), options))
+
+
+@compiled
+def _begin(task: loop.Task, init: Any, options: Options, mode: _Mode) -> tuple[Any, loop.Carry]:
+    start = task.setup(init)
+    return mode.hide((start.context, loop.begin(task, start, options)))
+
+
+@compiled
+def _advance(
+    task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any, mode: _Mode
+) -> tuple[loop.Carry, Solution]:
+    context, carry = from_bits((context, carry))
+    carry = loop.advance(task, context, carry, options, pause)
+    return mode.hide(carry), mode.show(loop.conclude(task, context, carry))
+
+
+@dataclasses.dataclass
+class _Pace:
+    """The iterations that fit in a slice, as last measured. One iteration may take minutes."""
+
+    length: int = 1
+
+
+@functools.lru_cache(maxsize=256)
+def _pace_of(structure: Any, entries: int) -> _Pace:
+    """What is known of the speed of one kind and size of problem."""
+    return _Pace()
+
+
+def _in_slices(
+    task: loop.Task,
+    init: Any,
+    options: Options,
+    time_limit: float | None,
+    deliver_ctrl_c: Callable[[], None],
+) -> Solution:
+    """The same iterations as one call would make, in slices of a fraction of a second."""
+    leaves, structure = jax.tree.flatten((task, init))
+    entries = count_entries(leaves)
+    if entries >= _COPY_ONCE:
+        task = jax.tree.map(_on_device, task)
+    mode = _Mode.current()
+    context, carry = _begin(task, init, options, mode)
+    pace = _pace_of(structure, entries)
+    longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
+    length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
+    deadline = None
+    done = 0
+    while True:
+        deliver_ctrl_c()
+        before = done
+        pause = np.int32(min(done + length, _NO_PAUSE))
+        started = time.perf_counter()
+        carry, solution = _advance(task, context, carry, options, pause, mode)
+        if deadline is None:  # Set here, so that compiling is not counted.
+            deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
+        status, _, done = np.asarray(carry.counters)[:3].tolist()
+        now = time.perf_counter()
+        per_second = (done - before) / max(now - started, 1e-9)
+        if done > before:
+            pace.length = int(per_second * _SLICE_SECONDS)
+        if status != loop.RUNNING or now >= deadline:
+            return solution
+        affordable = int(per_second * min(_SLICE_SECONDS, deadline - now))
+        length = max(1, min(affordable, _SLICE_GROWTH * length))
+
+
+def _on_device(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ndarray) or leaf.size <= 4096:
+        return leaf
+    large = leaf.nbytes >= _HUGE_PAGE_BYTES and leaf.flags.c_contiguous
+    return jax.device_put(_aligned(leaf) if large and jax.default_backend() == "cpu" else leaf)
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """The array at an address that XLA can use in place. NumPy copies into huge pages, and XLA
+    into small ones, which is several times slower."""
+    if array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy

@@ -1,0 +1,48 @@
+"""FISTA: forward-backward splitting with Nesterov's momentum."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.methods.composite import CompositeMethod, step_size
+from osop_jax.splittings.composite import Point, Splitting
+
+
+@pytree
+class Momentum:
+    previous: Array
+    t: Array
+
+
+@pytree
+class FISTA(CompositeMethod):
+    restart: bool = static()
+
+    def advance(self, problem: Splitting, point: Point, memory: Momentum) -> tuple[Point, Momentum]:
+        move, t = point.output - memory.previous, memory.t
+        if self.restart:
+            t = jnp.where(point.residual @ move > 0, 1, t)
+        t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+        ahead = point.output + (t - 1) / t_next * move
+        return problem.evaluate(ahead, point.gamma), Momentum(point.output, t_next)
+
+    def remember(self, x: Array) -> Momentum:
+        return Momentum(x, jnp.ones((), x.dtype))
+
+    def forget(self, memory: Momentum) -> Momentum:
+        return dataclasses.replace(memory, t=jnp.ones_like(memory.t))
+
+
+def fista(restart: bool = False, gamma: float | None = None) -> CompositeMethod:
+    """FISTA, of Beck and Teboulle.
+
+    Args:
+        restart: Drop the momentum whenever it points uphill (the gradient test of O'Donoghue and
+            Candès). That is usually several times faster; the paper's baseline does without.
+        gamma: The step size; by default 0.9/L.
+    """
+    if not isinstance(restart, bool):
+        raise TypeError(f"`restart` must be True or False, but is {restart!r}.")
+    return FISTA(step_size(gamma), restart)

@@ -1,0 +1,1 @@
+"""Proximal Newton steps for regressions, on models that `os_lbfgs` solves."""

@@ -1,0 +1,171 @@
+"""The quadratic model of a regression around a point, solved by the default method.
+
+The unknown is the step, scaled so that the Hessian has a unit diagonal. So the scale of the columns
+does not matter, and each model refines the last one's answer, which float32 needs.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.kernel import single_kernel
+from osop_jax.backend.pytree import pytree
+from osop_jax.core import loop
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.core.options import Options
+from osop_jax.core.solution import Status
+from osop_jax.functions.base import Function
+from osop_jax.linalg.operators import Operator, probe_vectors
+from osop_jax.methods.composite import CompositeMethod, State
+from osop_jax.methods.prox_newton.penalty import PenaltyChange, WithSquare
+from osop_jax.splittings.composite import ForwardBackward, Splitting
+from osop_jax.splittings.step_size import STEP_FRACTION
+
+# A rough estimate of L will do, since the guard catches a step that is too long.
+_POWER_STEPS = 6
+_MARGIN = 1.3
+
+_DEFLATION_STEPS = 4
+
+
+@pytree
+class GramModel(Function):
+    """`slope·d + dᵀHd/2`, with `H` stored."""
+
+    slope: Array
+    hessian: Any
+
+    def product(self, d: Array) -> Array:
+        return self.hessian @ d
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        bend = self.product(x) + damping(x) * x
+        return x @ (self.slope + bend / 2), self.slope + bend
+
+    def splitting(self, g: PenaltyChange) -> Splitting:
+        """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
+        moves into the prox, where it no longer limits the step size."""
+        u = self.dominant_part(jnp.diag(self.hessian))
+        rest = self.hessian - u[:, None] * u
+        bound = jnp.minimum(jnp.max(jnp.sum(jnp.abs(rest), axis=1)), jnp.linalg.norm(rest))
+        return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
+
+    def dominant_part(self, start: Array) -> Array:
+        """`u = Hz/√(zᵀHz)` for `z` near the top eigenvector. `H − uuᵀ` is always semidefinite."""
+
+        def power_step(_: Array, u: Array) -> Array:
+            image = self.product(u)
+            return divide(image, jnp.sqrt(jnp.maximum(u @ image, 0)))
+
+        return lax.fori_loop(0, _DEFLATION_STEPS, power_step, start)
+
+
+@pytree
+class ProductModel(GramModel):
+    """As `GramModel`, with `H = S(AᵀWA + ridge)S − uuᵀ` applied through products with `A`."""
+
+    hessian: Operator
+    weights: Array
+    ridge: Array
+    scale: Array
+    u: Array | None = None
+
+    def product(self, d: Array) -> Array:
+        w, A = self.scale * d, self.hessian
+        whole = self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+        return whole if self.u is None else whole - self.u * (self.u @ d)
+
+    def splitting(self, g: PenaltyChange) -> Splitting:
+        u = self.dominant_part(jnp.sign(self.scale))
+        rest = dataclasses.replace(self, u=u)
+
+        def power_step(_: Array, v: Array) -> Array:
+            return rest.product(divide(v, jnp.linalg.norm(v)))
+
+        start = probe_vectors(1, u.size, u.dtype)[0]
+        estimate = _MARGIN * jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
+        return ForwardBackward(rest, WithSquare(g, u), _step_size(estimate), "secant")
+
+
+def _step_size(curvature: Array) -> Array:
+    """Bounded, because the prox of `WithSquare` loses as many digits as γ has."""
+    return STEP_FRACTION / jnp.maximum(curvature, epsilon(curvature) ** 0.25)
+
+
+def damping(like: Array) -> float:
+    """Curvature added in every direction, so that rounding cannot make the model concave."""
+    return 4 * epsilon(like)
+
+
+@pytree
+class Effort:
+    """How far to solve a model: to cut its residual by `reduction`, but not far past `enough`."""
+
+    reduction: Array
+    enough: Array
+    iterations: Array
+
+
+@pytree
+class Step:
+    """The outcome of solving a model."""
+
+    w: Array
+    memory: Any
+    iterations: Array
+    evaluations: Array
+
+
+@pytree
+class _ModelTask(loop.Task):
+    method: CompositeMethod
+    weight: Array
+
+    patience = 100
+
+    def step(
+        self, context: Splitting, state: State, tol: Array, budget: Array
+    ) -> tuple[State, loop.Report]:
+        state = self.method.step(context, state)
+        point = state.point
+        residual = max_abs(self.weight * point.residual) / point.gamma
+        residual = jnp.where(point.is_pending, jnp.inf, residual)
+        solved = (residual <= tol) & (budget > 0)
+        status = jnp.where(solved, Status.SOLVED, loop.RUNNING)
+        report = loop.Report(
+            point.output, point.envelope, residual, status, budget > 0, 1, merit=point.envelope
+        )
+        return state, report
+
+
+def solve_model(
+    method: CompositeMethod,
+    memory: Any,
+    model: GramModel,
+    w: Array,
+    tau: Array,
+    unit: Array,
+    scale: Array,
+    effort: Effort,
+) -> Step:
+    """Minimise the model plus the penalty, in the variable `d` of `w + scale·d`.
+
+    A coefficient whose `scale` is 0 has no effect on the loss, and is set to 0.
+    """
+    penalty = PenaltyChange(divide(w, scale), tau * scale)
+    splitting = model.splitting(penalty)
+    task = _ModelTask(method, divide(1, unit * scale))
+    first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
+    first = max_abs(task.weight * first_move) / splitting.gamma
+    floor = jnp.clip(effort.enough, 100 * epsilon(w) * first, first / 10)
+    tol = jnp.maximum(jnp.maximum(effort.reduction * first, floor), jnp.finfo(w.dtype).tiny)
+    options = Options(tol, effort.iterations)
+
+    zero = jnp.zeros_like(w)
+    start = loop.Start(splitting, method._pending(zero, splitting.gamma, memory), zero)
+    carry = single_kernel(loop.advance, task, splitting, loop.begin(task, start, options), options)
+    d = carry.best.point
+    moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
+    return Step(moved, carry.state.memory, carry.iterations, carry.evaluations)

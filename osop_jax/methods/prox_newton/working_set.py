@@ -1,0 +1,139 @@
+"""Which features a model covers: how many there is room for, and which ones."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.core.arrays import divide, epsilon
+from osop_jax.functions.smooth import LeastSquares
+from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg.gram import Columns, gram, width_for, without_intercept
+from osop_jax.linalg.scalar_loops import suits_pairs
+from osop_jax.problems.regression.objective import Fit, Objective
+
+MAX_WORKING_SET = 512
+_ALWAYS_AFFORDABLE = 128
+_LEAST_GROWTH = 24
+_TWINS = 1 - 1e-5
+
+
+def capacity(A: Operator) -> int:
+    """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
+    and takes no more than a quarter of the room of `A`."""
+    (m, n), stored = A.shape, without_intercept(A)
+    if _gram_is_cheap(A):
+        return n
+    if isinstance(stored, Dense):
+        entries, by_time = m * n, 600 * n
+    elif isinstance(stored, Sparse):
+        entries, by_time = stored.values.size, 3000 * stored.values.size // m
+    else:
+        return n if n <= 32 else 0
+    affordable = min(
+        max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE), max(math.isqrt(by_time), 32)
+    )
+    return min(n, affordable, MAX_WORKING_SET, _ample(m))
+
+
+def _gram_is_cheap(A: Operator) -> bool:
+    """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
+    (m, n), stored = A.shape, without_intercept(A)
+    return isinstance(stored, Sparse) and n <= min(m, MAX_WORKING_SET) and suits_pairs(stored, n)
+
+
+def _ample(rows: int) -> int:
+    """Without a ridge, some solution has no more non-zeros than there are rows."""
+    return max(3 * rows // 2 + 8, 32)
+
+
+def always_fits(objective: Objective) -> bool:
+    """Whether the working set is enough, whatever the penalty. Then nothing else is compiled."""
+    (m, n), size = objective.loss.A.shape, capacity(objective.loss.A)
+    return size == n or (size == _ample(m) and not objective.has_ridge)
+
+
+def is_taken_out(objective: Objective) -> bool:
+    """Whether a working set is solved as a problem of its own, apart from the other columns."""
+    A, size = objective.loss.A, capacity(objective.loss.A)
+    return size <= A.shape[0] and Columns.suits(A, size)
+
+
+def fixed_gram(objective: Objective) -> Array | None:
+    """The whole Hessian, if it never changes and is cheap. A batch or a path then shares it."""
+    A = objective.loss.A
+    cheap = A.shape[1] <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
+    if isinstance(objective.loss, LeastSquares) and cheap:
+        return gram(A, objective.loss.weights)
+    return None
+
+
+def _in_use(objective: Objective, fit: Fit) -> Array:
+    return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
+
+
+def support_fits(objective: Objective, fit: Fit) -> Array:
+    """Whether the working set holds the support, and leaves room for it to grow."""
+    return _leaves_room(jnp.sum(_in_use(objective, fit)), capacity(objective.loss.A))
+
+
+def _leaves_room(support: Array, size: int) -> Array:
+    return support < size - size // 16
+
+
+def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array, Array]:
+    """The support and the features nearest to it, their count, and whether no violator is out.
+
+    A support that leaves no room competes for places, by how far each feature is from optimal.
+    """
+    size = capacity(objective.loss.A)
+    in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
+    support, violators = jnp.sum(in_use), jnp.sum(~in_use & (excess > 0))
+    error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
+    score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
+    score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
+    # XLA's top_k is many times faster in float32 on the CPU.
+    indices = lax.top_k(score.astype(jnp.float32), size)[1]
+    wanted = support + jnp.minimum(
+        violators + 4, jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
+    )
+    count = jnp.minimum(width_for(objective.loss.A, wanted, size), size)
+    indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
+    return indices, count, support + violators <= count
+
+
+def without_twins(hessian: Array, objective: Objective, fit: Fit, indices: Array) -> Array:
+    """The Gram matrix with no part for an unused column that repeats an earlier one.
+
+    A step moves equal columns equally, so both would join the support, and it could outgrow any
+    capacity. A column that violates its condition more than its twin does is kept.
+    """
+    scale, place = divide(1, jnp.sqrt(jnp.diag(hessian))), jnp.arange(indices.size)
+    pull = scale * pick(jnp.abs(fit.gradient), indices)
+    urge = pull - scale * pick(objective.tau, indices)
+    alike = (jnp.abs(scale[:, None] * hessian * scale) > _TWINS) & (place[:, None] < place)
+    outdone = jnp.any(alike & (urge[:, None] >= urge - 16 * epsilon(pull) * pull), axis=0)
+    spare = outdone & (pick(fit.w, indices) == 0)
+    return jnp.where(spare[:, None] | spare, 0, hessian)
+
+
+def pick(vector: Array, indices: Array | None) -> Array:
+    """The entries at `indices`, by default all. An index past the last gives 0."""
+    return vector if indices is None else vector.at[indices].get(mode="fill", fill_value=0)
+
+
+def pick_leaves(tree: Any, indices: Array | None, like: Array) -> Any:
+    """`pick` from each leaf that has an entry for each feature, as `like` has."""
+    return jax.tree.map(lambda v: pick(v, indices) if v.shape == like.shape else v, tree)
+
+
+def put_leaves(tree: Any, parts: Any, indices: Array | None, like: Array) -> Any:
+    """The tree with new `parts` where `pick_leaves` took the old."""
+
+    def put(whole: Array, part: Array) -> Array:
+        by_feature = indices is not None and whole.shape == like.shape
+        return whole.at[indices].set(part, mode="drop") if by_feature else part
+
+    return jax.tree.map(put, tree, parts)

@@ -1,0 +1,1 @@
+"""Smooth `f` plus proximable `g`."""

@@ -1,0 +1,302 @@
+"""A regression as a task for the loop: its data, its derivatives, and its plain step."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.implicit import DifferentiableTask, Solve
+from osop_jax.core.loop import RUNNING, Report, Start
+from osop_jax.core.solution import Fault, RegressionSolution, Status
+from osop_jax.functions.entrywise import ElasticNet
+from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
+from osop_jax.linalg import Operator
+from osop_jax.linalg.anchors import anchored, anchors
+from osop_jax.linalg.gram import WithIntercept
+from osop_jax.methods.composite import CompositeMethod
+from osop_jax.problems.composite.problem import PATIENCE, resume, save
+from osop_jax.problems.regression import support
+from osop_jax.problems.regression.objective import FLOAT32_ACCEPTABLE, Fit, Objective
+from osop_jax.problems.regression.unpenalised import Audit, audit
+from osop_jax.splittings.composite import Splitting
+
+
+@pytree
+class Centre:
+    """The columns' means, in two parts.
+
+    Attributes:
+        shift: The part that is taken out after each product.
+        anchor: The part that is taken out of the entries, if any is.
+        anchored: The matrix less `anchor`, if it is kept.
+    """
+
+    shift: Array
+    anchor: Array | None = None
+    anchored: Operator | None = None
+
+    @property
+    def means(self) -> Array:
+        return self.shift if self.anchor is None else self.anchor + self.shift
+
+
+@pytree
+class Candidate:
+    """Coefficients, with the gradient there and the `Fault` that they would fail for."""
+
+    w: Array
+    gradient: Array
+    fault: Array
+
+
+@pytree
+class Prepared:
+    """What is worked out from the data once, whatever the penalty.
+
+    Attributes:
+        centre: None unless there is an intercept.
+        squares: The columns' squared norms, weighted and centred.
+        gram: The whole Hessian, if it is kept.
+    """
+
+    target: Array
+    centre: Centre | None
+    squares: Array
+    gram: Array | None
+
+
+@pytree
+class Regression(DifferentiableTask):
+    """The data of a regression, and all that does not depend on how it is solved.
+
+    With an intercept, `w` holds the coefficients and then the intercept of the centred columns.
+    """
+
+    A: Operator
+    target: Array
+    weights: Array | None
+    tau: Array
+    l2: Array | None
+    method: CompositeMethod
+    loss: type[LinearLoss] = static()
+    fit_intercept: bool = static()
+    anchor_columns: bool = static()
+
+    differentiable = ("x", "intercept", "value")
+
+    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[Any, Any]:
+        """The context and the first state."""
+        raise NotImplementedError
+
+    def saved(self, state: Any) -> Any:
+        """What a Solution keeps of the state."""
+        raise NotImplementedError
+
+    def setup(self, init: Any) -> Start:
+        return self.restart(*self.prepare(), init)
+
+    def prepare(self) -> tuple[Prepared, Array]:
+        """The part of the set-up that a whole path shares, and any fault that it finds."""
+        centre = self._centre()
+        objective = self.objective(centre)
+        loss, whole_gram = objective.loss, self._gram(objective)
+        squares = (
+            loss.A.column_squares(loss.weights) if whole_gram is None else jnp.diag(whole_gram)
+        )
+        # Any NaN or infinity in A shows in its columns' norms, as does a size that would overflow.
+        fault = jnp.where(all_finite(squares, loss.target @ loss.target), 0, Fault.NOT_FINITE)
+        if self.loss is Logistic:
+            fault = jnp.where(label_signs(self.target)[1], fault, Fault.LABELS)
+        if self.weights is not None:
+            sound = (
+                all_finite(self.weights) & jnp.all(self.weights >= 0) & jnp.any(self.weights > 0)
+            )
+            fault = jnp.where(sound, fault, Fault.WEIGHTS)
+        return Prepared(loss.target, centre, squares, whole_gram), fault
+
+    def restart(self, prepared: Prepared, fault: Array, init: Any) -> Start:
+        """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
+        w, saved = jnp.zeros_like(prepared.squares), None
+        if init is not None:
+            w, saved = self._join(init[0], init[1], prepared.centre), init[2]
+            fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
+        for penalty in (self.tau, self.l2):
+            if penalty is not None:
+                sound = jnp.all(jnp.isfinite(penalty) & (penalty >= 0))
+                fault = jnp.where(sound, fault, Fault.NEGATIVE_PENALTY)
+        context, state = self.start(prepared, w, saved)
+        point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
+        return Start((prepared, context), state, point, fault)
+
+    def objective(self, centre: Centre | None, target: Array | None = None) -> Objective:
+        m, n = self.A.shape
+        weights = jnp.ones(m, self.A.dtype) if self.weights is None else self.weights
+        if self.loss is Logistic:
+            weights = weights / jnp.sum(weights)
+        if target is None:
+            target = label_signs(self.target)[0] if self.loss is Logistic else self.target
+        tau, l2 = (
+            jnp.pad(jnp.broadcast_to(penalty, n), (0, int(self.fit_intercept)))
+            for penalty in (self.tau, jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
+        )
+        A = self.A if centre is None else WithIntercept(self._anchored(centre), centre.shift)
+        return Objective(
+            self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
+        )
+
+    def report(
+        self, fit: Fit, found: Audit, tol: Array, iterations: Any, evaluations: Any, **extras: Any
+    ) -> Report:
+        residual = jnp.maximum(fit.residual, found.excess)
+        status = jnp.where(residual <= tol, Status.SOLVED, RUNNING)
+        fault = jnp.where(found.separable, Fault.NO_MINIMISER, Fault.NONE).astype(jnp.int32)
+        return Report(
+            Candidate(fit.w, fit.gradient, fault),
+            fit.value,
+            residual,
+            jnp.where(found.separable, Status.STALLED, status),
+            iterations,
+            evaluations,
+            acceptable=(residual <= FLOAT32_ACCEPTABLE) & ~found.separable,
+            # The point that shows there to be no minimiser displaces all earlier ones.
+            merit=jnp.where(found.separable, -1, residual),
+            x=fit.w[: self.A.shape[1]],
+            **extras,
+        )
+
+    def finish(
+        self, context: Any, state: Any, point: Candidate, **fields: Any
+    ) -> RegressionSolution:
+        prepared = context[0]
+        objective = self.objective(prepared.centre, prepared.target)
+        x, intercept = self._split(point.w, prepared.centre)
+        status = fields["status"]
+        fault = jnp.maximum(fields["_fault"], point.fault)
+        if x.dtype == jnp.float32:
+            if prepared.centre is not None:
+                lost = _intercept_is_lost(objective, prepared.centre, x, fields["value"])
+                status = jnp.where(lost & (status == int(Status.SOLVED)), Status.STALLED, status)
+            stalled = (status == int(Status.STALLED)) & (fault == 0)
+            fault = jnp.where(stalled, Fault.PRECISION, fault)
+        fields.update(status=status, _fault=fault)
+        return RegressionSolution(
+            x=x,
+            intercept=_finite(intercept),
+            state=(self.saved(state), _summarise(point, prepared)),
+            degenerate=support.is_in_doubt(objective, point.w, point.gradient, prepared.squares),
+            **fields,
+        )
+
+    def root(self, solution: Any) -> tuple[Array, Any]:
+        task, summary = lax.stop_gradient((self, solution.state[1]))
+        w, gradient, squares, *parts = _finite(summary)
+        centre = Centre(*(part[:-1] for part in parts)) if parts else None
+        usable = solution.status <= int(Status.STALLED)
+        objective = task.objective(centre)
+        found = support.verify(objective, w, gradient, squares, usable)
+        # A tie makes the derivative one-sided, which must not happen without notice.
+        sound = found.settled & (solution.degenerate | ~found.tied)
+        sound &= solution._fault != int(Fault.NO_MINIMISER)
+        # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.
+        free = (found.sign != 0) | (objective.tau == 0) | ~sound
+        return _finite(found.w), (centre, found.sign, free, sound)
+
+    def condition(self, root: Array, constants: Any) -> Array:
+        centre, sign, free, _ = constants
+        objective, w = self.objective(centre), jnp.where(free, root, 0)
+        slope = objective.gradient(w, objective.loss.A.mv(w)) + objective.tau * sign
+        return jnp.where(free, slope, root)
+
+    def inverse(self, root: Array, constants: Any) -> tuple[Solve, Solve]:
+        centre, _, free, sound = constants
+        objective = self.objective(centre)
+        loss = objective.loss
+        curvature = loss.weights * loss.curvature(loss.A.mv(root))
+
+        def solve(b: Array) -> Array:
+            x = jnp.where(free, support.solve_hessian(objective, curvature, free, b), b)
+            return jnp.where(sound, x, jnp.nan)
+
+        return solve, solve
+
+    def outputs(self, root: Array, constants: Any) -> dict[str, Any]:
+        objective = self.objective(constants[0])
+        x, intercept = self._split(root, constants[0])
+        value = objective.value(root, objective.loss.A.mv(root))
+        return {"x": x, "intercept": intercept, "value": value}
+
+    def _gram(self, objective: Objective) -> Array | None:
+        return None
+
+    def _centre(self) -> Centre | None:
+        if not self.fit_intercept:
+            return None
+        weights = jnp.ones(self.A.shape[0], self.A.dtype) if self.weights is None else self.weights
+        if not self.anchor_columns:
+            return Centre(self.A.rmv(weights) / jnp.sum(weights))
+        anchor = anchors(self.A)
+        A = anchored(self.A, anchor)
+        return Centre(A.rmv(weights) / jnp.sum(weights), anchor, A)
+
+    def _anchored(self, centre: Centre) -> Operator:
+        if centre.anchored is not None:
+            return centre.anchored
+        return self.A if centre.anchor is None else anchored(self.A, centre.anchor)
+
+    def _join(self, x: Array, intercept: Any, centre: Centre | None) -> Array:
+        return jnp.asarray(x) if centre is None else jnp.append(x, intercept + centre.means @ x)
+
+    def _split(self, w: Array, centre: Centre | None) -> tuple[Array, Array]:
+        if centre is None:
+            return w, jnp.zeros((), w.dtype)
+        return w[:-1], w[-1] - centre.means @ w[:-1]
+
+
+def _summarise(point: Candidate, prepared: Prepared) -> Array:
+    """What `root` would otherwise work out again, in one array, since that is quick to return."""
+    centre = prepared.centre
+    parts = () if centre is None else (centre.shift, centre.anchor)
+    padded = [jnp.pad(part, (0, 1)) for part in parts if part is not None]
+    return jnp.stack([point.w, point.gradient, prepared.squares, *padded])
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _intercept_is_lost(objective: Objective, centre: Centre, x: Array, value: Array) -> Array:
+    """Whether the intercept has to cancel so much of `Ax` that its rounding spoils the fit."""
+    loss = objective.loss
+    rounding = epsilon(x) / 2 * jnp.linalg.norm(centre.means * x)
+    cost = loss.max_curvature * jnp.sum(loss.weights) * rounding**2 / 2
+    return cost > FLOAT32_ACCEPTABLE * objective.floored(value)
+
+
+@pytree
+class PlainRegression(Regression):
+    """Each step is one iteration of the method on the problem as it stands, and a check."""
+
+    patience = PATIENCE
+
+    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[Splitting, Any]:
+        objective = self.objective(prepared.centre, prepared.target)
+        splitting = self.method._split(objective.loss, ElasticNet(objective.tau, objective.l2), w)
+        return splitting, (resume(self.method, splitting, w, saved), Audit.blank(w))
+
+    def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
+        prepared, splitting = context
+        state, found = state
+        state = self.method.step(splitting, state)
+        objective, w = self.objective(prepared.centre, prepared.target), state.point.output
+        z = objective.loss.A.mv(w)
+        fit = objective.examine(w, z, objective.value(w, z), prepared.squares)
+        found = audit(objective, fit, prepared.squares, self.A.shape[1], tol, found, budget == 1)
+        P = self.method.preconditioner(state)
+        return (state, found), self.report(
+            fit, found, tol, budget > 0, 1, envelope=state.point.envelope, preconditioner=P
+        )
+
+    def saved(self, state: Any) -> Any:
+        return save(self.method, state[0])

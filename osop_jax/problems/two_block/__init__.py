@@ -1,0 +1,1 @@
+"""Two terms tied by a linear constraint."""

@@ -1,0 +1,221 @@
+"""The test of a point entry by entry, which confirms the cheaper test by norms.
+
+A norm lets one steep direction, one huge cost or one far-off entry hide the errors in all others.
+Here each row and column is measured against the terms that add up to it, and is excused only as
+far as those terms round.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.functions._points import spread
+from osop_jax.functions.base import Function
+from osop_jax.functions.calculus import Scaled, Shifted
+from osop_jax.functions.entrywise import L1, ElasticNet, SquaredL2, Zero
+from osop_jax.functions.sets import Box
+from osop_jax.linalg.operators import MatrixFree, probe_vectors
+from osop_jax.problems.two_block.kkt import Scales, lift, multiplier_size
+from osop_jax.splittings.admm.base import Point
+from osop_jax.splittings.admm.blocks import Block, ScaledIdentity
+from osop_jax.splittings.admm.general import TwoBlocks
+from osop_jax.splittings.flat import Flat
+
+# With this many random probes, the terms of an entry all but never cancel in every one.
+_PROBES = 8
+# An entry may be this many times less accurate at its own scale than the whole is in norm, so that
+# entries that are small by chance cost no iterations.
+_ENTRY_SLACK = 10
+# An entry that tends to 0 with all its terms never gains relative accuracy. It counts as 0 at this
+# share of the largest, which is about where float64 loses it.
+_NEGLIGIBLE = 1e-14
+# The roundings that excuse an entry: at once, and when float32 can get no further.
+_ROUNDINGS = (2, 16)
+# Sets that miss each other show only in the gap. It is a sum, so its typical rounding will do.
+_GAP_ROUNDINGS = 2
+# With no objective, the gap is measured against this share of its terms: float64's √ε. That of
+# float32 would more than double what is excused.
+_GAP_FLOOR = 1.5e-8
+# A factorisation leaves errors of about this many roundings of its largest entry in all entries.
+_FACTORED_ROUNDINGS = {32: (8, 128), 64: (128, 128)}
+
+
+class _Test(NamedTuple):
+    """Errors, the size of the whole, and for each error the size of the terms that add up to it."""
+
+    errors: Array
+    size: Array
+    terms: Array
+
+
+class _Sizes(NamedTuple):
+    """For each entry of a block, the size of the terms behind it, and behind its gradient."""
+
+    variable: Array
+    gradient: Array
+
+
+def entrywise_residual(problem: TwoBlocks, scales: Scales, point: Point) -> Array:
+    """The largest relative error of any entry, and the same with more allowed for rounding."""
+    blocks = problem.first, problem.second
+    sizes = _sizes(problem.first, point.x, point), _sizes(problem.second, point.z, point)
+    rows = jnp.abs(problem.b)
+    for block, size in zip(blocks, sizes, strict=True):
+        rows += _to_rows(block, size.variable)
+    multipliers = _multiplier_terms(problem, scales, point, sizes, rows)
+
+    Ax = point.r + problem.b - point.Bz
+    feasibility = _Test(jnp.abs(point.r), max_abs(jnp.stack([Ax, point.Bz, problem.b])), rows)
+    first = _stationarity(problem.first, point.x, 0 * point.r, point, sizes[0], multipliers)
+    second = _stationarity(problem.second, point.z, point.r, point, sizes[1], multipliers)
+    factored = any(b.function.smooth and not _acts_on_each_entry(b.function) for b in blocks)
+    worst = _worst_entry([feasibility, first, second], factored)
+    return jnp.maximum(worst, _gap(problem, scales, point, rows))
+
+
+def _worst_entry(tests: list[_Test], factored: bool) -> Array:
+    """The largest relative error, net of each number of roundings.
+
+    If the errors come from a factorisation, its rounding excuses them beside the size of the whole,
+    but never beside their own terms.
+    """
+    # The tests are the rows of one array, which compiles to fewer kernels.
+    errors = _padded_rows([test.errors for test in tests])
+    terms = _padded_rows([test.terms for test in tests])
+    sizes = jnp.stack([test.size for test in tests])[:, None]
+    largest = jnp.max(terms, axis=1, keepdims=True)
+
+    def net(roundings: tuple[int, int], rounded: Array) -> Array:
+        counts = jnp.array(roundings, errors.dtype)[:, None, None]
+        return jnp.maximum(errors - counts * epsilon(errors) * rounded[None], 0)
+
+    own = net(_ROUNDINGS, terms)
+    shared = net(_FACTORED_ROUNDINGS[jnp.finfo(own.dtype).bits], largest) if factored else own
+    # Where the size vanishes at the solution, the errors must fall to about rounding instead.
+    sizes = jnp.maximum(sizes, epsilon(errors) ** 0.5 * terms)
+    relative = jnp.maximum(own / (_ENTRY_SLACK * terms[None]), shared / sizes[None])
+    negligible = jnp.maximum(errors, terms) <= _NEGLIGIBLE * largest
+    return jnp.max(jnp.where(negligible[None] | (own == 0), 0, relative), axis=(1, 2))
+
+
+def _padded_rows(vectors: list[Array]) -> Array:
+    length = max(vector.size for vector in vectors)
+    return jnp.stack([jnp.pad(vector, (0, length - vector.size)) for vector in vectors])
+
+
+def _gap(problem: TwoBlocks, scales: Scales, point: Point, rows: Array) -> Array:
+    """The violations times their multipliers, over the objective, which has no origin."""
+    y = point.multiplier
+    # `y` is `ν + γr`. Where `r` is not 0, at least one of the two is not either.
+    weights = jnp.maximum(jnp.abs(y), jnp.abs(point.nu))
+    terms = weights @ rows
+    error = jnp.maximum(weights @ jnp.abs(point.r) - _GAP_ROUNDINGS * epsilon(y) * terms, 0)
+    values = jnp.abs(problem.first.value(point.x)) + jnp.abs(problem.second.value(point.z))
+    # The test by norms has bounded `yᵀr`. This sum, in which nothing cancels, has the slack.
+    size = _ENTRY_SLACK * jnp.maximum(values, lift(problem, scales, y))
+    return jnp.where(error == 0, 0, error / jnp.maximum(size, _GAP_FLOOR * terms))
+
+
+def _stationarity(
+    block: Block, u: Array, lag: Array, point: Point, sizes: _Sizes, multipliers: Array
+) -> _Test:
+    """The distance of `−Kᵀy` from `∂h(u)`, where `u` was found for the multiplier `y − γ·lag`."""
+    y = point.multiplier
+    pull = block.K.rmv(y)
+    if block.function.smooth:
+        errors = jnp.abs(block.gradient(u) + pull)
+    else:
+        # A move of under half a unit in the last place of `u` is lost.
+        hidden = epsilon(u) / 2 * _column_squares(block) * _magnitudes(block.function, u)
+        errors = point.gamma * (jnp.abs(block.K.rmv(lag)) + hidden)
+    terms = sizes.gradient + _to_columns(block, multipliers)
+    return _Test(errors, multiplier_size(block, y, pull), terms)
+
+
+def _multiplier_terms(
+    problem: TwoBlocks, scales: Scales, point: Point, sizes: tuple[_Sizes, _Sizes], rows: Array
+) -> Array:
+    """The size of each multiplier, and of the gradients that it balances."""
+    balanced = jnp.zeros_like(rows)
+    for block, size in zip((problem.first, problem.second), sizes, strict=True):
+        if block.function.smooth:
+            balanced += _to_rows(block, divide(size.gradient, _column_squares(block)))
+    # With no gradient to go by, the penalty gives the unit, unless the objective is far smaller.
+    penalty = jnp.minimum(point.gamma, scales.penalty)
+    slope = divide(jnp.abs(point.value), jnp.sum(rows))
+    carried = jnp.where(slope > 0, jnp.minimum(penalty * rows, slope), penalty * rows)
+    return jnp.abs(point.multiplier) + jnp.where(balanced > 0, balanced, carried)
+
+
+def _sizes(block: Block, u: Array, point: Point) -> _Sizes:
+    variable = _magnitudes(block.function, u)
+    gradient_terms = jnp.zeros_like(u)
+    if block.function.smooth:
+        gradient, hessian = jax.linearize(block.gradient, u)
+        both = jnp.stack([variable, jnp.ones_like(u)])
+        coupled, curvature = jax.vmap(lambda v: _term_sizes(hessian, v))(both)
+        gradient_terms = jnp.abs(gradient) + coupled
+        # How far those terms could move the entry. Where `h` is flat, the penalty holds it back.
+        reach = max_abs(u) + max_abs(point.multiplier) / (point.gamma * block.gain)
+        variable = jnp.maximum(variable, jnp.minimum(divide(gradient_terms, curvature), reach))
+    elif not _acts_on_each_entry(block.function):
+        variable = jnp.full_like(u, max_abs(variable))
+    if not isinstance(block.K, ScaledIdentity):
+        # The subproblem ties each entry to those with which it shares a row.
+        neighbours = _to_columns(block, _to_rows(block, variable))
+        variable = jnp.maximum(variable, divide(neighbours, _column_squares(block)))
+    return _Sizes(variable, gradient_terms)
+
+
+def _magnitudes(function: Function, u: Array) -> Array:
+    """`|u|`, or the centre that a shifted function subtracts from `u`, where that is larger."""
+    if isinstance(function, Flat):
+        return _magnitudes(function.inner, function.layout.unflatten(u))
+    if isinstance(function, Scaled):
+        return _magnitudes(function.f, u)
+    if isinstance(function, Shifted):
+        centre = jnp.abs(spread(function.c, u, "c"))
+        return jnp.maximum(_magnitudes(function.f, u), centre).astype(u.dtype)
+    return jnp.abs(u).ravel()
+
+
+def _acts_on_each_entry(function: Function) -> bool:
+    """Whether the prox is known to keep the rounding of each entry out of the others."""
+    if isinstance(function, Flat):
+        return _acts_on_each_entry(function.inner)
+    if isinstance(function, Scaled | Shifted):
+        return _acts_on_each_entry(function.f)
+    return isinstance(function, Zero | L1 | SquaredL2 | ElasticNet | Box)
+
+
+def _column_squares(block: Block) -> Array:
+    return block.K.column_squares(jnp.ones(block.K.shape[0], block.K.dtype))
+
+
+def _to_rows(block: Block, sizes: Array) -> Array:
+    return _through(block, block.K.mv, sizes)
+
+
+def _to_columns(block: Block, sizes: Array) -> Array:
+    return _through(block, block.K.rmv, sizes)
+
+
+def _through(block: Block, product: Callable[[Array], Array], sizes: Array) -> Array:
+    """The size of the terms of a product with the block's matrix."""
+    if isinstance(block.K, ScaledIdentity):
+        return jnp.abs(product(sizes))
+    terms = _term_sizes(product, sizes)
+    if isinstance(block.K, MatrixFree):
+        # A transform such as the FFT spreads its rounding over all entries.
+        return jnp.maximum(terms, jnp.mean(terms))
+    return terms
+
+
+def _term_sizes(product: Callable[[Array], Array], sizes: Array) -> Array:
+    """About `‖(Mᵢⱼ·sizesⱼ)ⱼ‖` for each row of a linear map, from products with random signs."""
+    probes = probe_vectors(_PROBES, sizes.size, sizes.dtype)
+    return jnp.mean(jnp.abs(jax.vmap(product)(probes * sizes)), axis=0)
