@@ -1,21 +1,27 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
-from osop_jax import functions, methods, scaling, theory
+from osop_jax import core, functions, methods, scaling, theory
+from osop_jax.api.composite import solve
+from osop_jax.api.general import solve_problem
 from osop_jax.api.path import lasso_path, logistic_path
 from osop_jax.api.qp import solve_qp
 from osop_jax.api.regression import solve_lasso, solve_logistic
 from osop_jax.api.two_block import solve_admm
 from osop_jax.core.solution import History, Solution, SolveWarning, Status
 from osop_jax.linalg import linear_operator, sparse
-from osop_jax.problems.composite.problem import solve
+from osop_jax.solution import ADMMSolution, QPSolution, RegressionSolution
 from osop_jax.splittings.admm.arguments import subproblem
 from osop_jax.splittings.envelopes import dre, fbe, moreau
 
 __all__ = [
+    "ADMMSolution",
     "History",
+    "QPSolution",
+    "RegressionSolution",
     "Solution",
     "SolveWarning",
     "Status",
+    "core",
     "dre",
     "fbe",
     "functions",
@@ -29,6 +35,7 @@ __all__ = [
     "solve_admm",
     "solve_lasso",
     "solve_logistic",
+    "solve_problem",
     "solve_qp",
     "sparse",
     "subproblem",

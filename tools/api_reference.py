@@ -35,8 +35,6 @@ def public_modules() -> list[ModuleType]:
 def members(module: ModuleType) -> dict[str, Any]:
     """A module's public names: functions, then classes, then constants."""
     found = {name: getattr(module, name) for name in module.__all__}
-    if module is osop_jax:
-        found |= {kind.__name__: kind for kind in osop_jax.Solution.__subclasses__()}
     order = sorted(found, key=lambda n: (not callable(found[n]), inspect.isclass(found[n]), n))
     return {name: found[name] for name in order if not inspect.ismodule(found[name])}
 

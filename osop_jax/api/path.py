@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.api.regression import make_task, regression_options
+from osop_jax.api.defaults import choose_options
+from osop_jax.api.regression import pose
 from osop_jax.backend.compile import compiled
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.pytree import is_traced
-from osop_jax.core import driver, implicit, loop
+from osop_jax.core import Method, driver, implicit, loop
 from osop_jax.core.arrays import as_array
 from osop_jax.core.options import Options
-from osop_jax.core.solution import RegressionSolution, SolveWarning
+from osop_jax.core.solution import SolveWarning
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
-from osop_jax.methods.composite import CompositeMethod
-from osop_jax.problems.regression.problem import Regression
+from osop_jax.problems.regression.problem import Regression, RegressionSolution
 
 
 def lasso_path(
@@ -30,7 +30,7 @@ def lasso_path(
     fit_intercept: bool = False,
     sample_weight: Any = None,
     l2: Any = None,
-    method: CompositeMethod | str | None = None,
+    method: Method | str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> RegressionSolution:
@@ -62,7 +62,7 @@ def logistic_path(
     fit_intercept: bool = False,
     sample_weight: Any = None,
     l2: Any = None,
-    method: CompositeMethod | str | None = None,
+    method: Method | str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> RegressionSolution:
@@ -84,14 +84,14 @@ def _path(
     tol: Any,
     max_iter: Any,
 ) -> RegressionSolution:
-    task = make_task(loss, A, target, 0, *rest)
-    taus = as_array(taus, "taus", task.A.dtype)
-    if not taus.ndim or taus.shape[1:] not in ((), task.A.shape[1:]):
+    problem, method = pose(loss, A, target, 0, *rest)
+    taus = as_array(taus, "taus", problem.A.dtype)
+    if not taus.ndim or taus.shape[1:] not in ((), problem.A.shape[1:]):
         raise ValueError(
-            f"`taus` must have shape (k,) or (k, {task.A.shape[1]}), but has shape {taus.shape}."
+            f"`taus` must have shape (k,) or (k, {problem.A.shape[1]}), but has shape {taus.shape}."
         )
-    options = regression_options(task, tol, max_iter, False, False)
-    task = driver.with_current_optimizer(task, None, options)
+    options = choose_options(problem.kind, method, problem.A.dtype, tol, max_iter)
+    task = loop.Task(problem, method.traced(loop.rehearse, problem, None, options))
     path = on_any_mesh(_with_derivatives, task, taus, options)
     if not is_traced(path.status) and (failed := np.flatnonzero(np.asarray(path.status))).size:
         first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
@@ -100,25 +100,32 @@ def _path(
     return path
 
 
-def _with_derivatives(task: Regression, taus: Array, options: Options) -> RegressionSolution:
+def _with_derivatives(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
     if not is_traced((task, taus, options)):
         return _sweep(task, taus, options)
 
     def attach(tau: Array, solution: RegressionSolution) -> Any:
-        return implicit.attach(dataclasses.replace(task, tau=tau), solution)
+        return implicit.attach(_at(task.problem, tau), solution)
 
     return jax.vmap(attach)(taus, _sweep(*driver.detach((task, taus, options))))
 
 
+def _at(problem: Any, tau: Array) -> Regression:
+    return dataclasses.replace(problem, tau=tau)
+
+
 @compiled
-def _sweep(task: Regression, taus: Array, options: Options) -> RegressionSolution:
-    prepared, fault = task.prepare()
+def _sweep(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
+    problem, method = task.problem, task.method
+    assert isinstance(problem, Regression)
+    prepared, fault = problem.prepare()
 
     def solve_at(init: Any, tau: Array) -> tuple[Any, Any]:
-        here = dataclasses.replace(task, tau=tau)
-        solution: Any = loop.complete(here, here.restart(prepared, fault, init), options)
+        here = _at(problem, tau)
+        setup = here.restart(prepared, fault, init)
+        solution: Any = loop.complete(loop.Task(here, method), setup, options)
         return (solution.x, solution.intercept, solution.state[0]), solution
 
-    zero = jnp.zeros(task.A.shape[1], task.A.dtype)
-    cold = task.saved(task.restart(prepared, fault, None).state)
-    return lax.scan(solve_at, (zero, zero[0], cold), taus)[1]
+    zero = jnp.zeros(problem.A.shape[1], problem.A.dtype)
+    _, cold = loop.begin(task, problem.restart(prepared, fault, None), options)
+    return lax.scan(solve_at, (zero, zero[0], method.keep(cold.state)), taus)[1]

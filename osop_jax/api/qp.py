@@ -1,26 +1,24 @@
 """The front door for quadratic programs."""
 
 import numbers
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from osop_jax import methods
+from osop_jax.api.defaults import choose_method, choose_options
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.pytree import is_traced
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector, float_dtype
-from osop_jax.core.options import make_options
-from osop_jax.core.solution import QPSolution, Solution
+from osop_jax.core.solution import Solution
 from osop_jax.linalg import Operator, Sparse, as_operator
 from osop_jax.linalg.solvers import choose_solver
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.methods.qp import QPMethod
 from osop_jax.problems.qp.equilibration import PASSES
-from osop_jax.problems.qp.problem import Guess, QPTask
+from osop_jax.problems.qp.problem import Guess, QPSolution, QuadraticProblem
 
-_FLOAT32_TOL = 1e-4
-_SHORT = 4096
+_SHORT = 4096  # Up to this length, spreading a number into a vector costs next to nothing.
 
 # Within both of these a solve ends in about a second, so it need not pause for Ctrl-C.
 _BRIEF_ENTRIES, _BRIEF_ITERATIONS = 2**13, 2000
@@ -84,15 +82,14 @@ def solve_qp(
         raise ValueError("`l` and `u` bound the rows of `A`, which is missing. For x, use lb, ub.")
     Q, q, A = _matrices(Q, q, A, dtype)
     m, n = A.shape
-    chosen = methods._resolve(method, QPMethod, "os_newton_admm")
-    defaults = {"default_max_iter": chosen.default_max_iter, "float32_tol": _FLOAT32_TOL}
-    options = make_options(dtype, tol, max_iter, history, verbose, **defaults)  # type: ignore[arg-type]
+    chosen = choose_method(method, QuadraticProblem.kind)
+    options = choose_options(QuadraticProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
     solver = choose_solver(linear_solver, Q, A)
     few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
     brief = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations
     if brief and is_eager():  # One kernel compiles on one core, and saves little in a lone call.
         solver = LAPACK
-    task = QPTask(
+    problem = QuadraticProblem(
         Q,
         q,
         A,
@@ -100,12 +97,13 @@ def solve_qp(
         u=_bound(u, "u", m, np.inf, dtype),
         lb=_bound(lb, "lb", n, -np.inf, dtype),
         ub=_bound(ub, "ub", n, np.inf, dtype),
-        method=chosen,
         linear_solver=solver,
         passes=_passes(equilibrate, chosen),
+        margin=chosen.margin,
         brief=brief,
+        seldom_idles=chosen.default_max_iter <= _BRIEF_ITERATIONS,
     )
-    return cast(QPSolution, driver.run(task, _guess(init, m, n, dtype), options, time_limit))
+    return driver.run(problem, chosen, _guess(init, m, n, dtype), options, time_limit)
 
 
 def _zeros(shape: tuple[int, int], dtype: np.dtype) -> Operator:

@@ -1,22 +1,21 @@
 """The front doors for Lasso and ℓ1-logistic regression."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from osop_jax import methods
-from osop_jax.core import driver
+from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_scalar, as_vector, float_dtype
-from osop_jax.core.options import Options, make_options
-from osop_jax.core.solution import RegressionSolution, Solution
+from osop_jax.core.solution import Solution
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.linalg import as_operator
 from osop_jax.linalg.anchors import may_need_anchors
-from osop_jax.methods.composite import CompositeMethod
-from osop_jax.methods.prox_newton.method import TunedRegression
+from osop_jax.linalg.gram import WithIntercept
+from osop_jax.methods.prox_newton.method import ProxNewton
+from osop_jax.methods.prox_newton.working_set import has_cheap_gram
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
-from osop_jax.problems.composite.problem import DEFAULT_MAX_ITER
-from osop_jax.problems.regression.problem import PlainRegression, Regression
+from osop_jax.problems.regression.problem import Regression, RegressionSolution
 
 
 def solve_lasso(
@@ -27,7 +26,7 @@ def solve_lasso(
     fit_intercept: bool = False,
     sample_weight: Any = None,
     l2: Any = None,
-    method: CompositeMethod | str | None = None,
+    method: Method | str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Any = None,
@@ -38,8 +37,9 @@ def solve_lasso(
     """Minimise `½‖Ax − b‖² + τ‖x‖₁`.
 
     `x`, `intercept` and `value` can be differentiated in all of the data. For `method`, `max_iter`,
-    `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method takes a tuned
-    path; any other runs on the problem as it stands.
+    `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method is
+    `os_prox_newton`, which `os_lbfgs` without a `gamma` also means here. Any other method for
+    `f + g` runs on the problem as it stands.
 
     Args:
         A: The matrix, a row for each sample: dense, sparse or matrix-free.
@@ -57,11 +57,9 @@ def solve_lasso(
         >>> [round(v, 3) for v in osop.solve_lasso([[2, 0], [0, 1]], [3, -1], 0.5).x.tolist()]
         [1.375, -0.5]
     """
-    task = make_task(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)
-    options = regression_options(task, tol, max_iter, history, verbose)
-    return cast(
-        RegressionSolution, driver.run(task, starting_point(task, init), options, time_limit)
-    )
+    problem, chosen = pose(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)
+    options = choose_options(problem.kind, chosen, problem.A.dtype, tol, max_iter, history, verbose)
+    return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 
 def solve_logistic(
@@ -72,7 +70,7 @@ def solve_logistic(
     fit_intercept: bool = False,
     sample_weight: Any = None,
     l2: Any = None,
-    method: CompositeMethod | str | None = None,
+    method: Method | str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     init: Any = None,
@@ -94,14 +92,12 @@ def solve_logistic(
         >>> round(float(fit.x[0]), 3)
         0.511
     """
-    task = make_task(Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method)
-    options = regression_options(task, tol, max_iter, history, verbose)
-    return cast(
-        RegressionSolution, driver.run(task, starting_point(task, init), options, time_limit)
-    )
+    problem, chosen = pose(Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method)
+    options = choose_options(problem.kind, chosen, problem.A.dtype, tol, max_iter, history, verbose)
+    return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 
-def make_task(
+def pose(
     loss: type[LinearLoss],
     A: Any,
     target: Any,
@@ -110,8 +106,8 @@ def make_task(
     sample_weight: Any,
     l2: Any,
     method: Any,
-) -> Regression:
-    """Check the shapes and types of a regression's arguments."""
+) -> tuple[Regression, Method]:
+    """Check the shapes and types of a regression's arguments, and choose its method."""
     dtype = float_dtype(A, target) if loss is LeastSquares else float_dtype(A)
     A = as_operator(A, "A", dtype)
     m, n = A.shape
@@ -127,33 +123,32 @@ def make_task(
     weights = None if sample_weight is None else as_vector(sample_weight, "sample_weight", m, dtype)
     tau = as_vector(tau, "tau", n, dtype, scalar=True)
     l2 = None if l2 is None else as_vector(l2, "l2", n, dtype, scalar=True)
-    method = methods._resolve(method, CompositeMethod, "os_lbfgs")
-    kind = (
-        TunedRegression if isinstance(method, OSLBFGS) and method.gamma is None else PlainRegression
+    method = choose_method(method, Regression.kind)
+    # On a regression, `os_lbfgs` with no step size of its own means the default around it.
+    if isinstance(method, OSLBFGS) and method.gamma is None:
+        method = ProxNewton(method)
+    newton = isinstance(method, ProxNewton)
+    columns = WithIntercept(A, np.zeros(n, dtype)) if fit_intercept else A  # type: ignore[arg-type]
+    problem = Regression(
+        A,
+        target,
+        weights,
+        tau,
+        l2,
+        loss,
+        fit_intercept=bool(fit_intercept),
+        anchor_columns=bool(fit_intercept) and may_need_anchors(A),
+        second_order=newton,
+        keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns),
     )
-    anchor = bool(fit_intercept) and may_need_anchors(A)
-    return kind(A, target, weights, tau, l2, method, loss, bool(fit_intercept), anchor)
+    return problem, method
 
 
-def regression_options(
-    task: Regression, tol: Any, max_iter: Any, history: Any, verbose: Any
-) -> Options:
-    return make_options(
-        task.A.dtype,
-        tol,
-        max_iter,
-        history,
-        verbose,
-        default_max_iter=DEFAULT_MAX_ITER,
-        float32_tol=1e-5,
-    )
-
-
-def starting_point(task: Regression, init: Any) -> Any:
+def starting_point(problem: Regression, init: Any) -> Any:
     """`init` as coefficients, an intercept and a saved state."""
     if init is None:
         return None
     x = init.x if isinstance(init, Solution) else init
     saved = init.state[0] if isinstance(init, RegressionSolution) and init.state else None
-    intercept = as_scalar(getattr(init, "intercept", 0), "init", task.A.dtype)
-    return as_vector(x, "init", task.A.shape[1], task.A.dtype), intercept, saved
+    intercept = as_scalar(getattr(init, "intercept", 0), "init", problem.A.dtype)
+    return as_vector(x, "init", problem.A.shape[1], problem.A.dtype), intercept, saved

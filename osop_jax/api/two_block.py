@@ -1,20 +1,16 @@
 """The front door for ADMM."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
-from osop_jax import methods
+from osop_jax.api.defaults import choose_method, choose_options
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector
-from osop_jax.core.options import make_options
-from osop_jax.core.solution import ADMMSolution, Solution
+from osop_jax.core.solution import Solution
 from osop_jax.methods.paper.admm import ADMMMethod
-from osop_jax.problems.two_block.problem import ADMMTask, Guess
+from osop_jax.problems.two_block.problem import ADMMSolution, Guess, TwoBlockProblem
 from osop_jax.splittings.admm.arguments import check_arguments
 from osop_jax.splittings.admm.general import Data
-
-_DEFAULT_MAX_ITER = 100_000
-_FLOAT32_TOL = 1e-4
 
 
 def solve_admm(
@@ -64,17 +60,10 @@ def solve_admm(
         [0.5, 0.5, 3.5, 3.5]
     """
     data = check_arguments(phi, psi, A, B, b)
-    options = make_options(
-        data.A.dtype,
-        tol,
-        max_iter,
-        history,
-        verbose,
-        default_max_iter=_DEFAULT_MAX_ITER,
-        float32_tol=_FLOAT32_TOL,
-    )
-    task = ADMMTask(data, methods._resolve(method, ADMMMethod, "os_secant_admm"))
-    solution = cast(ADMMSolution, driver.run(task, _guess(init, data), options, time_limit))
+    kind = TwoBlockProblem.kind
+    chosen = choose_method(method, kind)
+    options = choose_options(kind, chosen, data.A.dtype, tol, max_iter, history, verbose)
+    solution = driver.run(TwoBlockProblem(data), chosen, _guess(init, data), options, time_limit)
     if data.shape is None:
         return solution
     shaped = {name: getattr(solution, name).reshape(data.shape) for name in "xzy"}

@@ -1,4 +1,4 @@
-"""Runs a task for a front door: compiled once, interruptible when eager, and differentiable."""
+"""Runs a solve for a front door: compiled once, interruptible when eager, and differentiable."""
 
 import dataclasses
 import functools
@@ -7,10 +7,9 @@ import numbers
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -19,12 +18,10 @@ from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.interrupts import deferred_ctrl_c
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.pytree import count_entries, is_traced, pytree, static
-from osop_jax.core import implicit, loop
+from osop_jax.core import implicit, loop, progress
 from osop_jax.core.options import Options
-from osop_jax.core.solution import History, Solution, SolveWarning, Status
-from osop_jax.scaling.learner import has_own_optimizer, with_traced_optimizers
-
-T = TypeVar("T", bound=loop.Task)
+from osop_jax.core.protocols import RUNNING, Method, Problem
+from osop_jax.core.solution import Solution, SolveWarning, Status
 
 # An eager solve returns to Python about this often, to see the clock and Ctrl-C.
 _SLICE_SECONDS = 0.2
@@ -41,50 +38,65 @@ _HUGE_PAGE_BYTES, _ALIGNMENT = 2**22, 64
 
 
 def run(
-    task: implicit.DifferentiableTask, init: Any, options: Options, time_limit: float | None
-) -> Solution:
-    """Solve the task, and warn if an eager solve fails."""
+    problem: Problem, method: Method, init: Any, options: Options, time_limit: float | None
+) -> Any:
+    """Solve the problem, and warn if an eager solve fails."""
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
     solve = functools.partial(_solve, time_limit)
-    solution = on_any_mesh(solve, task, init, options)
+    solution = on_any_mesh(solve, loop.Task(problem, method), init, options)
     if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
         warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return solution
 
 
-def _solve(
-    time_limit: float | None, task: implicit.DifferentiableTask, init: Any, options: Options
-) -> Solution:
-    task = with_current_optimizer(task, init, options)
+def _solve(time_limit: float | None, task: loop.Task, init: Any, options: Options) -> Solution:
+    problem = task.problem
+    task = loop.Task(problem, task.method.traced(loop.rehearse, problem, init, options))
     eager = is_eager()
     transformed = not eager and is_traced((task, init, options))
-    data, init, options = detach((task, init, options)) if transformed else (task, init, options)
+    if transformed:
+        task, init, options = detach((task, init, options))
     # Under `grad` alone the detached data is concrete, and so the solve is still eager.
-    staged = not eager and is_traced((detach(0), data, init, options))
-    if staged and time_limit is not None:
+    staged = not eager and is_traced((detach(0), task, init, options))
+    if not staged:
+        solution = _lean_first(task, init, options, time_limit)
+    elif time_limit is None:
+        solution = _at_once(task, init, options, _Mode.current())
+    else:
         raise ValueError(
             "`time_limit` works only in an eager call, since a compiled program has no clock. "
             "Under jit or vmap, use `max_iter`."
         )
-    if staged or (task.is_brief and time_limit is None):
-        solution = _at_once(data, init, options, _Mode.current())
-    else:
-        with deferred_ctrl_c() as deliver_ctrl_c:
-            solution = _in_slices(data, init, options, time_limit, deliver_ctrl_c)
-    return implicit.attach(task, solution) if transformed else solution
+    return implicit.attach(problem, solution) if transformed else solution
 
 
-def with_current_optimizer(task: T, init: Any, options: Options) -> T:
-    """The task with the user's optimiser, if it has one, traced as it is now."""
-    if not has_own_optimizer(getattr(task, "method", None)):
-        return task
-    return with_traced_optimizers(task, _rehearse, init, options)
+# The kinds and sizes of problem that have needed a fallback, and so have the whole program.
+_NEEDED_FALLBACK: set[int] = set()
 
 
-def _rehearse(task: loop.Task, init: Any, options: Options) -> None:
-    start = task.setup(init)
-    task.step(start.context, start.state, options.tol, options.max_iter)
+def _lean_first(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
+    """Run without the fallbacks, which are slow to compile, and again if one was needed."""
+
+    def signature() -> int:
+        leaves, structure = jax.tree.flatten((task, init))
+        return hash((structure, count_entries(leaves), options.tol.dtype))
+
+    # A second run would print its progress again.
+    lean = task.problem.has_fallbacks and not options.verbose
+    if lean and not (_NEEDED_FALLBACK and signature() in _NEEDED_FALLBACK):
+        solution = _eagerly(task, init, dataclasses.replace(options, lean=True), time_limit)
+        if np.asarray(solution.status) != loop.DEFERRED:
+            return solution
+        _NEEDED_FALLBACK.add(signature())
+    return _eagerly(task, init, options, time_limit)
+
+
+def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
+    if task.problem.is_brief and time_limit is None:
+        return _at_once(task, init, options, _Mode.current())
+    with deferred_ctrl_c() as deliver_ctrl_c:
+        return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
 
 
 def detach(tree: Any) -> Any:
@@ -112,37 +124,26 @@ class _Mode:
     def show(self, solution: Solution) -> Solution:
         if not self.checks_nans or solution.history is None:
             return solution
-        return dataclasses.replace(solution, history=_padded_with_zeros(solution.history))
-
-
-def _padded_with_zeros(history: History) -> History:
-    def pad(column: Any) -> Any:
-        if not jnp.issubdtype(column.dtype, jnp.floating):
-            return column
-        rows = lax.broadcasted_iota(np.int32, column.shape, 0)
-        return jnp.where(rows < history.size, column, 0)
-
-    return jax.tree.map(pad, history)
+        return dataclasses.replace(solution, history=progress.padded_with_zeros(solution.history))
 
 
 @compiled
 def _at_once(task: loop.Task, init: Any, options: Options, mode: _Mode) -> Solution:
-    return mode.show(loop.complete(task, task.setup(init), options))
+    return mode.show(loop.complete(task, task.problem.setup(init), options))
 
 
 @compiled
 def _begin(task: loop.Task, init: Any, options: Options, mode: _Mode) -> tuple[Any, loop.Carry]:
-    start = task.setup(init)
-    return mode.hide((start.context, loop.begin(task, start, options)))
+    return mode.hide(loop.begin(task, task.problem.setup(init), options))
 
 
 @compiled
 def _advance(
-    task: loop.Task, context: Any, carry: loop.Carry, options: Options, pause: Any, mode: _Mode
+    task: loop.Task, fixed: Any, carry: loop.Carry, options: Options, pause: Any, mode: _Mode
 ) -> tuple[loop.Carry, Solution]:
-    context, carry = from_bits((context, carry))
-    carry = loop.advance(task, context, carry, options, pause)
-    return mode.hide(carry), mode.show(loop.conclude(task, context, carry))
+    fixed, carry = from_bits((fixed, carry))
+    carry = loop.advance(task, fixed, carry, options, pause)
+    return mode.hide(carry), mode.show(loop.conclude(task, fixed, carry))
 
 
 @dataclasses.dataclass
@@ -171,7 +172,7 @@ def _in_slices(
     if entries >= _COPY_ONCE:
         task = jax.tree.map(_on_device, task)
     mode = _Mode.current()
-    context, carry = _begin(task, init, options, mode)
+    fixed, carry = _begin(task, init, options, mode)
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
     length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
@@ -182,15 +183,15 @@ def _in_slices(
         before = done
         pause = np.int32(min(done + length, _NO_PAUSE))
         started = time.perf_counter()
-        carry, solution = _advance(task, context, carry, options, pause, mode)
+        carry, solution = _advance(task, fixed, carry, options, pause, mode)
         if deadline is None:  # Set here, so that compiling is not counted.
             deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
-        status, _, done = np.asarray(carry.counters)[:3].tolist()
+        status, _, done, *_ = loop.Counts(*np.asarray(carry.packed_counts).tolist())
         now = time.perf_counter()
         per_second = (done - before) / max(now - started, 1e-9)
         if done > before:
             pace.length = int(per_second * _SLICE_SECONDS)
-        if status != loop.RUNNING or now >= deadline:
+        if status != RUNNING or now >= deadline:
             return solution
         affordable = int(per_second * min(_SLICE_SECONDS, deadline - now))
         length = max(1, min(affordable, _SLICE_GROWTH * length))

@@ -1,100 +1,70 @@
-"""The one loop. It owns stopping, the best point, the history and the progress lines."""
+"""The one loop. It passes between a method and a problem, and owns stopping and the best point."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.batching import staged_while_loop
+from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree, select
+from osop_jax.core import progress
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.options import Options
+from osop_jax.core.protocols import RUNNING, Ending, Method, Problem, Report, Setup, Turn, Work
 from osop_jax.core.solution import History, Solution, Status
 
-RUNNING = -1
-MAX_HISTORY_ENTRIES = 2**28
+DEFERRED = 100
+"""The status of a lean program that needed a fallback. No user sees it."""
 
 # Once float32 has given all that it can, a shorter wait for progress will do.
 _FLOOR_PATIENCE = 200
 
-
-@pytree
-class Report:
-    """What one step of a task found.
-
-    Attributes:
-        point: The candidate answer, in any form that the task's `finish` understands.
-        status: `RUNNING`, or the `Status` that this point earns.
-        iterations, evaluations: The work done in this step alone.
-        acceptable: Whether the point is as good as float32 allows. Under the default tolerance of
-            float32, a solve that stalls or runs out at such a point counts as solved.
-        merit: The best point is the one with the least merit; by default, the least residual.
-        envelope, x, preconditioner: Entries for the history, where the task has them.
-    """
-
-    point: Any
-    value: Array
-    residual: Array
-    status: Array
-    iterations: Any
-    evaluations: Any
-    acceptable: Any = False
-    merit: Array | None = None
-    envelope: Array | None = None
-    x: Array | None = None
-    preconditioner: Array | None = None
+# A value must fall by this many roundings to count as progress.
+_ROUNDINGS = 100
 
 
 @pytree
-class Start:
-    """What a task sets up.
+class Task:
+    """A problem, and the method for it."""
+
+    problem: Problem
+    method: Method
+
+
+@pytree
+class Fixed:
+    """What does not change during a solve, and so stays out of the loop's carry.
 
     Attributes:
-        context: All that stays fixed, such as scaled data and factors. It is kept out of the
-            loop's carry, so a batch that shares it stores it once.
-        state: All that changes.
-        point: A finite point in the form of `Report.point`, returned if no better one is found.
-        fault: A `Fault` code. Unless it is 0, the solve ends at once with `INVALID_DATA`.
+        context: The problem's.
+        stand_in: What the method made to iterate on, if anything.
     """
 
     context: Any
-    state: Any
-    point: Any
-    fault: Any = 0
+    stand_in: Any
 
 
-class Task:
-    """A problem together with a method: a pytree that the loop can drive."""
+class Counts(NamedTuple):
+    """The loop's integers.
 
-    patience: ClassVar[int] = 200
-    """The solve has stalled after this many steps without progress, if they are also half of
-    all its steps. Progress is a new least merit or a clearly lower envelope or value."""
+    Attributes:
+        steps: The passes of the loop. One may make several iterations.
+        idle: The steps since the last progress.
+    """
 
-    @property
-    def is_brief(self) -> bool:
-        """Whether a solve always ends so soon that it need not pause for Ctrl-C."""
-        return False
+    status: Any
+    fault: Any
+    iterations: Any = 0
+    evaluations: Any = 0
+    steps: Any = 0
+    idle: Any = 0
 
-    def setup(self, init: Any) -> Start:
-        """Scale, factor and check the data, and make the first state from the user's `init`."""
-        raise NotImplementedError
-
-    def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
-        """Make between 1 and `budget` iterations, then check the result.
-
-        The first call has `budget` 0, and checks the starting point.
-        """
-        raise NotImplementedError
-
-    def stage(self, state: Any) -> Any:
-        """The kind of step that comes next. Members of a batch that agree on it step together."""
-        return 0
-
-    def finish(self, context: Any, state: Any, point: Any, **fields: Any) -> Solution:
-        """Build the Solution at a point. `fields` are all of its fields but `x` and `state`."""
-        raise NotImplementedError
+    def packed(self) -> Array:
+        """One array, since each array that a compiled call returns costs microseconds."""
+        return jnp.stack([jnp.asarray(count, jnp.int32) for count in self])
 
 
 @pytree
@@ -108,185 +78,192 @@ class _Best:
 
 @pytree
 class Carry:
-    """The loop's state between steps."""
+    """The loop's state between steps: the method's `state`, the problem's `watch`, and its own."""
 
     state: Any
+    watch: Any
     best: _Best
     lowest_value: Array
-    # The status, the fault, and the counts of iterations, evaluations, steps and idle steps. They
-    # share an array because each array that a compiled call returns costs microseconds.
-    counters: Array
+    packed_counts: Array
     history: History | None
 
     @property
-    def status(self) -> Array:
-        return self.counters[0]
-
-    @property
-    def iterations(self) -> Array:
-        return self.counters[2]
-
-    @property
-    def evaluations(self) -> Array:
-        return self.counters[3]
+    def counts(self) -> Counts:
+        return Counts(*self.packed_counts)
 
 
-def begin(task: Task, start: Start, options: Options) -> Carry:
-    """The carry before the first step."""
+def begin(task: Task, setup: Setup, options: Options) -> tuple[Fixed, Carry]:
+    """Start the method on a problem that is set up."""
+    view = task.problem.view(setup.context, setup.watch)
+    stand_in, state = task.method.setup(view, setup.start)
+    fixed = Fixed(setup.context, stand_in)
+    carry = first_carry(state, setup, options)
+    if not options.rows:
+        return fixed, carry
+    row = jax.eval_shape(lambda: _step_and_row(task, fixed, options, carry)[1])
+    return fixed, dataclasses.replace(carry, history=progress.empty_history(row, options))
+
+
+def first_carry(state: Any, setup: Setup, options: Options) -> Carry:
+    """The carry before the first step, with no history."""
     infinity = jnp.full((), jnp.inf, options.tol.dtype)
-    best = _Best(start.point, infinity * jnp.nan, infinity, infinity, jnp.asarray(False))
-    status = jnp.where(start.fault == 0, RUNNING, int(Status.INVALID_DATA))
-    counters = _pack(status, start.fault, 0, 0, 0, 0)
-    return Carry(start.state, best, infinity, counters, _empty_history(task, start, options))
+    best = _Best(setup.point, infinity * jnp.nan, infinity, infinity, jnp.asarray(False))
+    status = jnp.where(setup.fault == 0, RUNNING, int(Status.INVALID_DATA))
+    return Carry(state, setup.watch, best, infinity, Counts(status, setup.fault).packed(), None)
 
 
-def advance(task: Task, context: Any, carry: Carry, options: Options, pause: Any = None) -> Carry:
+def advance(task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any = None) -> Carry:
     """Step until the solve ends, or until it has made `pause` iterations."""
-    fixed = task, context, options, pause
-    if type(task).stage is Task.stage or options.verbose:
-        return lax.while_loop(lambda c: _stage(fixed, c) >= 0, lambda c: _step(fixed, c), carry)
-    return staged_while_loop(_stage, _step, fixed, carry)
+    given = _Given(task, fixed, options, pause)
+    if task.problem.in_stages and not options.verbose:
+        return staged_while_loop(_stage, step, given, carry)
+    return lax.while_loop(lambda c: _is_running(given, c), lambda c: step(given, c), carry)
 
 
-def _stage(fixed: tuple[Task, Any, Options, Any], carry: Carry) -> Array:
-    """The kind of the next step, or −1 if there is none."""
-    task, _, _, pause = fixed
-    running = carry.status == RUNNING
-    running = running if pause is None else running & (carry.iterations < pause)
-    return jnp.where(running, task.stage(carry.state), -1)
-
-
-def _step(fixed: tuple[Task, Any, Options, Any], carry: Carry) -> Carry:
-    task, context, options, _ = fixed
-    budget = jnp.where(carry.counters[4] == 0, 0, options.max_iter - carry.iterations)
-    state, report = task.step(context, carry.state, options.tol, budget)
-    carry = _absorb(dataclasses.replace(carry, state=state), report, options, task.patience)
-    if options.verbose:
-        _announce(carry, report, options.verbose)
-    if carry.history is None:
-        return carry
-    return dataclasses.replace(carry, history=_record(carry.history, carry, report))
-
-
-def conclude(task: Task, context: Any, carry: Carry) -> Solution:
+def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
     """The Solution so far. A solve that is still running has reached its time limit."""
-    return task.finish(
-        context,
-        carry.state,
-        carry.best.point,
+    counts, method = carry.counts, task.method
+    last = method.candidate(_operand(task, fixed, carry.watch), carry.state)
+    return task.problem.finish(
+        fixed.context,
+        Ending(carry.best.point, last, carry.watch, method.keep(carry.state)),
         value=carry.best.value,
         residual=carry.best.residual,
-        status=jnp.where(carry.status == RUNNING, int(Status.TIME_LIMIT), carry.status),
-        iterations=carry.iterations,
-        evaluations=carry.evaluations,
+        status=jnp.where(counts.status == RUNNING, int(Status.TIME_LIMIT), counts.status),
+        iterations=counts.iterations,
+        evaluations=counts.evaluations,
         history=carry.history,
-        _fault=carry.counters[1],
+        _fault=counts.fault,
     )
 
 
-def complete(task: Task, start: Start, options: Options) -> Solution:
-    """The whole solve, from the start that the task set up."""
-    carry = advance(task, start.context, begin(task, start, options), options)
-    return conclude(task, start.context, carry)
+def complete(task: Task, setup: Setup, options: Options) -> Solution:
+    """The whole solve of a problem that is set up."""
+    fixed, carry = begin(task, setup, options)
+    return conclude(task, fixed, advance(task, fixed, carry, options))
 
 
-def _pack(*counters: Any) -> Array:
-    return jnp.stack([jnp.asarray(counter, jnp.int32) for counter in counters])
+def rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
+    """Set up a solve and make one step of the method, for `Method.traced`."""
+    task, setup = Task(problem, method), problem.setup(init)
+    fixed, carry = begin(task, setup, dataclasses.replace(options, rows=0))
+    turn = Turn(options.tol, options.max_iter)
+    method.iterate(_operand(task, fixed, carry.watch), carry.state, turn)
 
 
-def _absorb(carry: Carry, report: Report, options: Options, patience: int) -> Carry:
+class _Given(NamedTuple):
+    task: Task
+    fixed: Fixed
+    options: Options
+    pause: Any
+
+
+def _is_running(given: _Given, carry: Carry) -> Array:
+    counts = carry.counts
+    running = counts.status == RUNNING
+    return running if given.pause is None else running & (counts.iterations < given.pause)
+
+
+def _stage(given: _Given, carry: Carry) -> Array:
+    """The kind of the next step, or −1 if there is none."""
+    return jnp.where(_is_running(given, carry), given.task.method.stage(carry.state), -1)
+
+
+def _operand(task: Task, fixed: Fixed, watch: Any) -> Any:
+    """What the method iterates on."""
+    return task.problem.view(fixed.context, watch) if fixed.stand_in is None else fixed.stand_in
+
+
+def step(given: _Given, carry: Carry) -> Carry:
+    """One pass of the loop, with its progress line and its row of the history."""
+    before = carry.counts
+    carry, row = _step_and_row(given.task, given.fixed, given.options, carry)
+    if given.options.verbose:
+        first = before.steps == 0
+        progress.announce(row, before.iterations, first, carry.counts.status, given.options.verbose)
+    if carry.history is None:
+        return carry
+    return dataclasses.replace(carry, history=progress.record(carry.history, row))
+
+
+def _step_and_row(
+    task: Task, fixed: Fixed, options: Options, carry: Carry
+) -> tuple[Carry, progress.Row]:
+    problem, method, counts = task.problem, task.method, carry.counts
+    budget = jnp.where(counts.steps == 0, 0, options.max_iter - counts.iterations)
+    turn = Turn(options.tol, budget, options.lean)
+    operand = _operand(task, fixed, carry.watch)
+
+    state, work = method.iterate(operand, carry.state, turn)
+    candidate = method.candidate(operand, state)
+    watch, report = problem.check(fixed.context, carry.watch, candidate, turn, work)
+    state = method.observe(operand, state, report.progress)
+    may_stop = method.may_stop(state) | (budget <= 1)
+    learned = method.preconditioner(state)
+    if report.restart is not None:
+        needed, start = report.restart
+        view = problem.view(fixed.context, watch)
+        state = when(needed, lambda _: method.setup(view, start)[1], state)
+
+    patience = min(problem.patience, method.patience(options.tol.dtype))
+    carry = dataclasses.replace(carry, state=state, watch=watch)
+    carry = _absorb(carry, report, work, may_stop, options, patience)
+    return carry, progress.Row.of(report, carry.counts, learned, options)
+
+
+def _absorb(
+    carry: Carry, report: Report, work: Work, may_stop: Array, options: Options, patience: int
+) -> Carry:
     """Update the best point and the counts, and decide whether to stop."""
-    _, fault, iterations, evaluations, steps, idle = carry.counters
+    counts = carry.counts
     merit = report.residual if report.merit is None else report.merit
     finite = jnp.isfinite(merit) & jnp.isfinite(report.value)
     improved = finite & (merit < carry.best.merit)
     level = report.value if report.envelope is None else report.envelope
-    lower = finite & (level + 100 * epsilon(merit) * jnp.abs(level) < carry.lowest_value)
-    idle = jnp.where(improved | lower, 0, idle + 1)
-    iterations, steps = iterations + report.iterations, steps + 1
+    lower = finite & (level + _ROUNDINGS * epsilon(merit) * jnp.abs(level) < carry.lowest_value)
+    counts = counts._replace(
+        iterations=counts.iterations + work.iterations,
+        evaluations=counts.evaluations + work.evaluations,
+        steps=counts.steps + 1,
+        idle=jnp.where(improved | lower, 0, counts.idle + 1),
+    )
 
-    fixed_length = options.tol == 0
-    solved = finite & (report.status == int(Status.SOLVED))
-    at_floor = carry.best.acceptable & options.lenient & (idle >= min(patience, _FLOOR_PATIENCE))
-    stuck = (idle >= steps // 5) & at_floor | (idle >= steps // 2) & (idle >= patience)
-    stalled = stuck | (report.status == int(Status.STALLED))
+    solved = finite & (report.status == int(Status.SOLVED)) & may_stop
     verdict = report.status > int(Status.STALLED)
-    out_of_steps = (iterations >= options.max_iter) | (idle - patience >= options.max_iter)
-
+    fixed_length = options.tol == 0
     new = _Best(report.point, report.value, report.residual, merit, jnp.asarray(report.acceptable))
     best = select(improved | solved | verdict | (fixed_length & finite), new, carry.best)
-    status = jnp.where(stalled & ~fixed_length, int(Status.STALLED), RUNNING)
-    status = jnp.where(out_of_steps, int(Status.MAX_ITERATIONS), status)
-    if options.lenient:
-        status = jnp.where((status != RUNNING) & best.acceptable, int(Status.SOLVED), status)
-    status = jnp.where(solved & (out_of_steps | ~fixed_length), int(Status.SOLVED), status)
-    status = jnp.where(verdict, report.status, status)
-    counters = _pack(status, fault, iterations, evaluations + report.evaluations, steps, idle)
-    lowest_value = jnp.where(lower, level, carry.lowest_value)
-    return Carry(carry.state, best, lowest_value, counters, carry.history)
+
+    at_floor = carry.best.acceptable & options.lenient
+    stalled = _is_stuck(counts, patience, at_floor) | (report.status == int(Status.STALLED))
+    # A step may make no iteration, so idle steps have a limit too.
+    spent = (counts.iterations >= options.max_iter) | (counts.idle - patience >= options.max_iter)
+    gives_up = spent | (stalled & ~fixed_length)
+    # The first that holds decides.
+    endings = [
+        (report.deferred | work.deferred, DEFERRED),
+        (verdict, report.status),
+        (solved & (spent | ~fixed_length), int(Status.SOLVED)),
+        (options.lenient and gives_up & best.acceptable, int(Status.SOLVED)),
+        (spent, int(Status.MAX_ITERATIONS)),
+        (gives_up, int(Status.STALLED)),
+    ]
+    status: Any = RUNNING
+    for holds, ending in reversed(endings):
+        status = status if holds is False else jnp.where(holds, ending, status)
+
+    return dataclasses.replace(
+        carry,
+        best=best,
+        lowest_value=jnp.where(lower, level, carry.lowest_value),
+        packed_counts=counts._replace(status=status).packed(),
+    )
 
 
-def _row(iterations: Array, evaluations: Array, report: Report, full: bool) -> dict[str, Any]:
-    return {
-        "iterations": iterations,
-        "evaluations": evaluations,
-        "value": report.value,
-        "residual": report.residual,
-        "envelope": report.envelope,
-        "x": report.x if full else None,
-        "preconditioner": report.preconditioner if full else None,
-    }
-
-
-def _empty_history(task: Task, start: Start, options: Options) -> History | None:
-    if not options.rows:
-        return None
-    zero = jnp.int32(0)
-    report = jax.eval_shape(lambda: task.step(start.context, start.state, options.tol, zero)[1])
-    row = _row(zero, zero, report, options.full)
-    entries = options.rows * sum(leaf.size for leaf in jax.tree.leaves(row))
-    if entries > MAX_HISTORY_ENTRIES:
-        raise ValueError(
-            f'`history="full"` would hold {entries:,} numbers, and the limit is '
-            f"{MAX_HISTORY_ENTRIES:,}. Lower `max_iter`, or pass history=True."
-        )
-
-    def blank(like: Any) -> Array:
-        filler = jnp.nan if jnp.issubdtype(like.dtype, jnp.floating) else -1
-        return jnp.full((options.rows, *like.shape), filler, like.dtype)
-
-    return History(size=zero, **jax.tree.map(blank, row))
-
-
-def _record(history: History, carry: Carry, report: Report) -> History:
-    index = jnp.minimum(history.size, history.value.shape[0] - 1)
-    row = _row(carry.iterations, carry.evaluations, report, full=True)
-    columns = {
-        name: column.at[index].set(entry)
-        for name, entry in row.items()
-        if (column := getattr(history, name)) is not None
-    }
-    return History(size=index + 1, **columns)
-
-
-def _announce(carry: Carry, report: Report, every: int) -> None:
-    """Print a line at the start, at the end, and each time a round count is passed."""
-    now, before = carry.iterations, carry.iterations - report.iterations
-    powers = 10 ** jnp.arange(9, dtype=jnp.int32)
-    stride = every if every > 0 else jnp.max(jnp.where(powers <= now, powers, 1))
-    first = carry.counters[4] == 1
-    due = first | (now // stride > before // stride) | (carry.status != RUNNING)
-    line = due, first, carry.status, now, carry.evaluations, report.value, report.residual
-    lax.cond(due, lambda: jax.debug.callback(_print_line, *line), lambda: None)
-
-
-def _print_line(
-    due: Any, first: Any, status: Any, iterations: Any, evaluations: Any, value: Any, residual: Any
-) -> None:
-    if not due:  # Under vmap the condition above does not filter.
-        return
-    if first:
-        print(f"{'iteration':>10} {'evaluations':>12} {'value':>16} {'residual':>10}")
-    ending = "" if status == RUNNING else f"  {Status(int(status)).name}"
-    counts = f"{int(iterations):>10} {int(evaluations):>12}"
-    print(f"{counts} {float(value):>16.8e} {float(residual):>10.2e}{ending}", flush=True)
+def _is_stuck(counts: Counts, patience: int, at_floor: Array) -> Array:
+    """A long solve has long plateaus, so the wait must also be a share of all its steps."""
+    long_wait = (counts.idle >= patience) & (counts.idle >= counts.steps // 2)
+    short_wait = (counts.idle >= min(patience, _FLOOR_PATIENCE)) & (
+        counts.idle >= counts.steps // 5
+    )
+    return long_wait | (at_floor & short_wait)

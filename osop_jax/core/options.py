@@ -8,9 +8,10 @@ import numpy as np
 from osop_jax.backend.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_scalar
 
+# Rows for the start, and for ten thousand or a million steps.
 DEFAULT_HISTORY_ROWS = 10_001
 MAX_HISTORY_ROWS = 1_000_001
-_MAX_COUNT = 2**31 - 2**20
+_MAX_COUNT = 2**31 - 2**20  # Counts are 32-bit, and a step may overshoot.
 
 
 @pytree
@@ -25,6 +26,7 @@ class Options:
         full: Whether the history holds vectors too.
         verbose: The number of iterations between progress lines; 0 for none, and −1 for lines that
             thin out as the solve goes on.
+        lean: Whether the program leaves out its fallbacks: see `Turn.fallback`.
     """
 
     tol: Any
@@ -33,6 +35,7 @@ class Options:
     rows: int = static(default=0)
     full: bool = static(default=False)
     verbose: int = static(default=0)
+    lean: bool = static(default=False)
 
 
 def make_options(

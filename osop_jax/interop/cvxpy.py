@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 import osop_jax as osop
-from osop_jax.core.solution import Fault, QPSolution, Status
+from osop_jax.core.solution import Fault, Status
 from osop_jax.interop._host import solve_in_float64
 from osop_jax.interop._semidefinite import without_negative_rounding
+from osop_jax.problems.qp.problem import QPSolution
 
 try:
     from cvxpy import settings

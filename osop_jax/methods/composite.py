@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import ByValue, pytree, select
+from osop_jax.backend.pytree import pytree, same_layout, select
+from osop_jax.core import Start, Turn, Work
+from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import number
 from osop_jax.functions.base import Function
+from osop_jax.methods.learning import LearningMethod
+from osop_jax.problems.composite.view import Estimate, Saved, Terms
 from osop_jax.splittings.composite import ForwardBackward, Point, Splitting
 from osop_jax.splittings.flat import Flat, flatten_problem
 from osop_jax.splittings.step_size import Pace, adjustment, first_step, shortening
@@ -31,7 +35,7 @@ class State:
 
 
 @pytree
-class CompositeMethod(ByValue):
+class CompositeMethod(LearningMethod):
     """A method for `f + g`: a pure `init`/`step` pair that evaluates `T` once a step.
 
     A step has no inner loop, so `lax.scan` over steps can be differentiated in both modes. A new
@@ -48,6 +52,7 @@ class CompositeMethod(ByValue):
 
     gamma: Any
 
+    kinds = ("composite", "regression")
     splitting: ClassVar[type[Splitting]] = ForwardBackward
 
     def prepare(self, f: Any, g: Any, x0: Any) -> Splitting:
@@ -110,6 +115,33 @@ class CompositeMethod(ByValue):
     def preconditioner(self, state: State) -> Array | None:
         """The diagonal of the learned preconditioner, if there is one."""
         return None
+
+    def setup(self, problem: Terms, start: Start) -> tuple[Splitting, State]:
+        splitting = self._split(problem.f, problem.g, start.point)
+        state = self._resume(splitting, start.point, start.memory)
+        return splitting, state.paced(splitting) if problem.step_may_grow else state
+
+    def iterate(self, problem: Splitting, state: State, turn: Turn) -> tuple[State, Work]:
+        # The first step evaluates `T` at the start, so the program holds `step` only once.
+        return self.step(problem, state), Work(iterations=turn.budget > 0, evaluations=1)
+
+    def candidate(self, problem: Splitting, state: State) -> Estimate:
+        return Estimate(state.point.output, problem, state.point)
+
+    def keep(self, state: State) -> Saved:
+        point = state.point
+        return Saved(point.output + point.residual, point.gamma, state.memory, type(self))
+
+    def _resume(self, splitting: Splitting, x: Array, saved: Any) -> State:
+        """The state at `x`, or where the same method left off, if that is finite."""
+        cold = self._pending(x, splitting.gamma)
+        if saved is None:
+            return cold
+        memory = None
+        if same_layout(saved, self.keep(cold)):
+            sound = all_finite(*jax.tree.leaves(saved))
+            x, memory = select(sound, (saved.point, saved.memory), (x, cold.memory))
+        return self._pending(splitting.variable_for(x), splitting.gamma, memory)
 
     def _remember_with(self, x: Array, preconditioner: Any) -> Any:
         raise ValueError("This method learns no `preconditioner`. Leave it out.")

@@ -1,133 +1,26 @@
-"""What a method for quadratic programs sees, and what it must provide."""
+"""What the methods for quadratic programs share."""
 
-from __future__ import annotations
-
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.linalg import Operator
-from osop_jax.linalg.solvers import KKTSolver, kkt_solver
+from osop_jax.backend.pytree import same_layout, select
+from osop_jax.core import Start, Turn, Work
+from osop_jax.methods.learning import LearningMethod
+from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP
 
 
-class Progress(NamedTuple):
-    """What `solve_qp` tells a method about the point of its latest state."""
-
-    primal: Array
-    """The relative violation of the constraints, in equilibrated units."""
-    dual: Array
-    """The relative error of stationarity, in equilibrated units."""
-    error: Array
-    """The largest of the tests by norms, which include the gap."""
-    passed: Array
-    """Whether this point meets the tolerance."""
-
-
-class Scaling(NamedTuple):
-    """A change of units: `x = columns * x̄`, `Ā = rows * A * columns`, `f̄ = cost * f`."""
-
-    columns: Array
-    rows: Array
-    cost: Array
-
-    @property
-    def stacked(self) -> Array:
-        """The factors of the rows of `C = [A; I]`, which keep the bound rows an identity."""
-        return jnp.concatenate([self.rows, 1 / self.columns])
-
-
-@pytree
-class ScaledQP:
-    """Minimise `½xᵀQx + qᵀx` subject to `lower ≤ Cx ≤ upper`, where `C = [A; I]`.
-
-    Everything here is in the units of `scaling`. The scaling is applied around each product and
-    each solve, so the user's matrices are never copied.
-    """
-
-    solver: KKTSolver
-    scaling: Scaling
-    q: Array
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def of(
-        cls,
-        Q: Operator,
-        q: Array,
-        A: Operator,
-        lower: Array,
-        upper: Array,
-        scaling: Scaling | None = None,
-        linear_solver: str = "auto",
-    ) -> ScaledQP:
-        """Build from operators `Q` (symmetric) and `A`, and the stacked bounds, all unscaled."""
-        if scaling is None:
-            scaling = Scaling(
-                jnp.ones_like(q), jnp.ones(A.shape[0], q.dtype), jnp.ones((), q.dtype)
-            )
-        stacked = scaling.stacked
-        q = scaling.cost * scaling.columns * q
-        return cls(kkt_solver(linear_solver, Q, A), scaling, q, stacked * lower, stacked * upper)
-
-    def hessian(self, x: Array) -> Array:
-        """Return `Qx`."""
-        columns, _, cost = self.scaling
-        return cost * columns * self.solver.Q.mv(columns * x)
-
-    def rows(self, x: Array) -> Array:
-        """Return `Cx`."""
-        columns, rows, _ = self.scaling
-        return jnp.concatenate([rows * self.solver.A.mv(columns * x), x])
-
-    def adjoint(self, y: Array) -> Array:
-        """Return `Cᵀy`."""
-        columns, rows, _ = self.scaling
-        return columns * self.solver.A.rmv(rows * y[: rows.size]) + y[rows.size :]
-
-    def project(self, v: Array) -> Array:
-        """Return the nearest point to `v` within `[lower, upper]`."""
-        return jnp.clip(v, self.lower, self.upper)
-
-    def factor(self, sigma: Array | float, rho: Array | float) -> tuple[Any, Array]:
-        """Factor `Q + σI + Cᵀ diag(ρ) C`, for a positive `rho` that is one number or one a row."""
-        columns, rows, cost = self.scaling
-        rho = jnp.broadcast_to(jnp.asarray(rho, self.q.dtype), self.lower.shape)
-        on_rows, on_bounds = rho[: rows.size], rho[rows.size :]
-        shift = (sigma + on_bounds) / (cost * columns**2)
-        return self.solver.factor(shift, on_rows * rows**2 / cost), on_bounds
-
-    def solve(
-        self, factor: tuple[Any, Array], r: Array, t: Array, guess: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Return `x` and `ν` with `(Q + σI)x + Cᵀν = r` and `ν = ρ(Cx − t)`.
-
-        An iterative solver starts from `guess` and then only reduces its error; without a guess
-        it solves to nearly full precision.
-        """
-        columns, rows, cost = self.scaling
-        inner, on_bounds = factor
-        t_rows, t_bounds = t[: rows.size], t[rows.size :]
-        r = (r + on_bounds * t_bounds) / (cost * columns)
-        x, nu = self.solver.solve(
-            inner, r, t_rows / rows, None if guess is None else columns * guess
-        )
-        x = x / columns
-        return x, jnp.concatenate([cost * nu / rows, on_bounds * (x - t_bounds)])
-
-
-class QPMethod:
+class QPMethod(LearningMethod):
     """A method that `solve_qp` can run: a pytree with a pure `init`/`step` pair.
 
     Its state has `x`, the stacked multipliers `y` (with `Qx + q + Cᵀy = 0` at a solution) and
     `evaluations`, the number of linear solves so far.
     """
 
+    kinds: ClassVar[tuple[str, ...] | None] = ("qp",)
     ruiz_passes: ClassVar[int] = 0
     """How many passes of equilibration `solve_qp` applies unless told otherwise."""
-    default_max_iter: ClassVar[int] = 100_000
 
     @property
     def margin(self) -> float:
@@ -142,7 +35,7 @@ class QPMethod:
         """Return how many iterations without progress mean that the solve has stalled."""
         return 20_000
 
-    def init(self, qp: ScaledQP, x: Array, y: Array) -> Any:
+    def init(self, qp: ScaledQP, x: Array, y: Array) -> Any:  # type: ignore[override]
         """Return the state at the primal-dual point `(x, y)`."""
         raise NotImplementedError
 
@@ -158,22 +51,29 @@ class QPMethod:
         """Return the state at `(x, y)`, with the `memory` of an earlier solve."""
         return self.init(qp, x, y)
 
-    def preconditioner(self, state: Any) -> Array | None:
-        """Return the diagonal of what is being learned, for `history="full"`."""
-        return None
-
-    def drift(self, state: Any, move: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Return where `x` and `y` would run off to, given their last `move`."""
-        return move
-
     def observe(self, qp: ScaledQP, state: Any, progress: Progress) -> Any:
         """Return the state after hearing how good its point is."""
         return state
 
-    def stage(self, state: Any) -> Array:
-        """Return 0, 1 or 2 for the kind of step that comes next, if there are several kinds."""
-        return jnp.int32(0)
+    def keep(self, state: Any) -> Any:
+        return self.memory(state)
 
-    def may_stop(self, state: Any) -> Array | bool:
-        """Return whether the method has no more to do for a point that meets the tolerance."""
-        return True
+    def setup(self, problem: Any, start: Start) -> tuple[None, Any]:
+        state = self.init(problem, *start.point)
+        cold = self.memory(state)
+        if start.memory is None or not same_layout(start.memory, cold):
+            return None, state
+        return None, self._warm(problem, start, select(start.usable, start.memory, cold))
+
+    def iterate(self, problem: Any, state: Any, turn: Turn) -> tuple[Any, Work]:
+        new, work = super().iterate(problem, state, turn)
+        # The first check counts the solves that set-up made.
+        before = jnp.where(turn.budget > 0, state.evaluations, 0)
+        return new, Work(work.iterations, new.evaluations - before)
+
+    def candidate(self, problem: Any, state: Any) -> Any:
+        return PrimalDual(state.x, state.y)
+
+    def _warm(self, problem: Any, start: Start, memory: Any) -> Any:
+        x, y = start.point
+        return self.resume(problem, x, y, memory)

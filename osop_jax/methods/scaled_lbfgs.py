@@ -84,7 +84,7 @@ def os_lbfgs(
     learning_rate: float | None = None,
     free_set: bool = True,
 ) -> CompositeMethod:
-    """Online scaling with a quasi-Newton correction: the default of `solve` and the regressions.
+    """Online scaling with a quasi-Newton correction: the default of `solve`.
 
     This is our extension, and not in the paper. Optax learns a diagonal `P`, which seeds an L-BFGS
     product on the entries that the prox leaves free. An entry that would cross a kink of `g` stops

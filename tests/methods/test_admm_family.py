@@ -10,7 +10,7 @@ import osop_jax as osop
 from experiments.qp_generators import QP, control_qp, portfolio_qp, random_qp
 from osop_jax import functions, methods, scaling
 from osop_jax.linalg import Dense
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.scaled import ScaledQP
 
 N, M = 6, 3
 NAMES = ["admm", "fast_admm", "rb_admm", "aadmm"]

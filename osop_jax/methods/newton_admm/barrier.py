@@ -13,8 +13,8 @@ from jax import Array
 
 from osop_jax.core.arrays import divide
 from osop_jax.linalg.folds import fold
-from osop_jax.methods.qp import ScaledQP
 from osop_jax.problems.qp.newton_system import SLACK, Direction
+from osop_jax.problems.qp.scaled import ScaledQP
 
 _TO_BOUNDARY = 0.99  # The share of the way to the nearest bound that a step may go.
 

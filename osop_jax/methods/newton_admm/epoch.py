@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.scaled import ScaledQP
 
 BLOCK = 10
 """Iterations in a block, and the depth of Anderson's memory."""

@@ -9,11 +9,10 @@ import optax
 from jax import Array
 
 from osop_jax.backend.branches import when
-from osop_jax.backend.pytree import ByValue, pytree, select, static
+from osop_jax.backend.pytree import pytree, select, static
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.methods.newton_admm import (
-    active_set,
     barrier,
     epoch,
     penalties,
@@ -22,8 +21,10 @@ from osop_jax.methods.newton_admm import (
 )
 from osop_jax.methods.newton_admm.regularisation import Magnitudes, Regularisation
 from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
-from osop_jax.methods.qp import Progress, QPMethod, ScaledQP
+from osop_jax.methods.qp import QPMethod
+from osop_jax.problems.qp import newton_system
 from osop_jax.problems.qp.newton_system import Blocks, refined_solve
+from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP
 from osop_jax.scaling.learner import Learner, make_learner
 
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
@@ -72,7 +73,7 @@ class State(NamedTuple):
 
 
 @pytree
-class NewtonADMM(ByValue, QPMethod):
+class NewtonADMM(QPMethod):
     """See `os_newton_admm`."""
 
     learner: Learner
@@ -91,7 +92,7 @@ class NewtonADMM(ByValue, QPMethod):
     def patience(self, dtype: Any) -> int:
         return 200 if jnp.finfo(dtype).bits == 64 else 50
 
-    def init(self, qp: ScaledQP, x: Array, y: Array) -> State:
+    def init(self, qp: ScaledQP, x: Array, y: Array) -> State:  # type: ignore[override]
         Cx, one, ones = qp.rows(x), jnp.ones((), x.dtype), jnp.ones((2, y.size), y.dtype)
         return State(
             x=x,
@@ -102,7 +103,7 @@ class NewtonADMM(ByValue, QPMethod):
             penalties=penalties.initial(qp, self.learner),
             admm=(x, qp.project(Cx), y),
             interior=barrier.Interior(x, ones, ones, y),
-            sides=active_set.active_sides(qp, Cx + y),
+            sides=newton_system.active_sides(qp, Cx + y),
             counts=(one, one),
             sizes=Magnitudes(one, one),
             regularisation=regularisation.initial(x),
@@ -119,9 +120,10 @@ class NewtonADMM(ByValue, QPMethod):
     def preconditioner(self, state: State) -> Array:
         return jnp.exp(state.penalties.theta.parameter)
 
-    def drift(self, state: State, move: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = (state.schedule.phase != ADMM) & (sum(fold(state.null_vector)) > 0)
-        return select(found, state.null_vector, move)
+    def candidate(self, problem: ScaledQP, state: State) -> PrimalDual:
+        current = state.schedule.phase != ADMM
+        dx, dy = (jnp.where(current, part, 0) for part in state.null_vector)
+        return PrimalDual(state.x, state.y, (dx, dy))
 
     def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
         return state._replace(progress=progress)
@@ -181,13 +183,15 @@ class NewtonADMM(ByValue, QPMethod):
         learned = state.penalties
         if self.learning:
             learned = penalties.learn(qp, learned, self.learner, new_z - z, new_y - y)
-        found = Outcome(x, new_y, active_set.active_sides(qp, v), blocks * epoch.BLOCK)
+        found = Outcome(x, new_y, newton_system.active_sides(qp, v), blocks * epoch.BLOCK)
         return state._replace(admm=(x, new_z, new_y), penalties=learned), found
 
 
 def _softness(qp: ScaledQP, state: State) -> Array:
     smooth = barrier.softness(qp, state.interior)
-    return jnp.where(state.schedule.phase == BARRIER, smooth, active_set.softness(qp, state.sides))
+    return jnp.where(
+        state.schedule.phase == BARRIER, smooth, newton_system.softness(qp, state.sides)
+    )
 
 
 def _newton_matrix(qp: ScaledQP, state: State) -> tuple[Array, Array]:
@@ -211,7 +215,9 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
 
     anything = jnp.full((), jnp.inf, x.dtype)
     target, enough = when(smooth, aim, (old.slack, Blocks(anything, anything)))
-    t = jnp.where(smooth, barrier.distance(qp, old, Cx, target), active_set.distance(qp, sides, Cx))
+    t = jnp.where(
+        smooth, barrier.distance(qp, old, Cx, target), newton_system.distance(qp, sides, Cx)
+    )
     # A barrier step needs a third of the digits. An active-set step is meant to be the last.
     rtol = jnp.where(smooth, eps**0.35, eps**0.75)
     move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
@@ -223,7 +229,7 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
     found = select(
         smooth,
         Outcome(new.x, new.y, barrier.pressed_sides(qp, old, new), move.solves + 1),
-        Outcome(x, y, active_set.revised(qp, sides, x, y), move.solves),
+        Outcome(x, y, newton_system.revised(qp, sides, x, y), move.solves),
     )
     adapted = regularisation.adapt(state.regularisation, move, enough, state.sizes, sound)
     adapted = select(smooth, adapted, state.regularisation)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.methods.qp import Progress, ScaledQP
+from osop_jax.problems.qp.scaled import Progress, ScaledQP
 from osop_jax.scaling.learner import Learned, Learner
 
 _RANGE = math.log(1e3)

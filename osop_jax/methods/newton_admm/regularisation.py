@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core.arrays import epsilon
-from osop_jax.methods.qp import ScaledQP
 from osop_jax.problems.qp.newton_system import Blocks, Direction
+from osop_jax.problems.qp.scaled import ScaledQP
 
 # A breakdown wastes a factorisation, so the boost rises fast and falls slowly.
 _RISE, _FALL, _MOST_BOOST = 30.0, 0.5, 1e6

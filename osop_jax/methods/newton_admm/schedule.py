@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.pytree import select
-from osop_jax.methods.qp import Progress
+from osop_jax.problems.qp.scaled import Progress
 
 ADMM, NEWTON, BARRIER = range(3)
 

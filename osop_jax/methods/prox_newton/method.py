@@ -1,16 +1,16 @@
-"""The task of the default method: Newton steps on the regression, each followed by a check."""
+"""The default for regressions: Newton steps, each on a model that `os_lbfgs` solves."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from osop_jax.backend.branches import when
-from osop_jax.backend.pytree import count_entries, pytree, same_layout, select
-from osop_jax.core.loop import Report
-from osop_jax.linalg import Dense, Sparse
-from osop_jax.linalg.scalar_loops import streamed
+from osop_jax.backend.pytree import pytree, same_layout, select, static
+from osop_jax.core import Method, Start, Turn, Work
+from osop_jax.methods.learning import LearningMethod
 from osop_jax.methods.prox_newton import continuation
 from osop_jax.methods.prox_newton.model import Step
 from osop_jax.methods.prox_newton.newton import line_search, newton_step
@@ -18,86 +18,135 @@ from osop_jax.methods.prox_newton.subproblem import solve_working_set
 from osop_jax.methods.prox_newton.working_set import (
     always_fits,
     capacity,
-    fixed_gram,
     is_taken_out,
     support_fits,
 )
-from osop_jax.methods.scaled_lbfgs import OSLBFGS
-from osop_jax.problems.regression.objective import Fit, Objective
-from osop_jax.problems.regression.problem import Prepared, Regression
-from osop_jax.problems.regression.unpenalised import Audit, audit
-
-_BRIEF_ENTRIES = 2**21
+from osop_jax.methods.scaled_lbfgs import OSLBFGS, os_lbfgs
+from osop_jax.problems.composite.view import Estimate
+from osop_jax.problems.regression.objective import Fit
+from osop_jax.problems.regression.problem import Offer
 
 
 @pytree
-class TunedRegression(Regression):
-    """Each step solves one quadratic model with the default method, and then checks the gap."""
+class State:
+    """Where the method stands.
 
-    method: OSLBFGS
+    Attributes:
+        fit: The last finite point that the problem has examined.
+        proposal: The point after that, which awaits its check.
+        learned: Each feature's entry of the preconditioner, and the optimiser's state for it.
+        stages: The most stages of continuation left, if the shape has use for any.
+        moved: Whether the proposal comes from a step, and is not the start.
+        features: Their number, without the intercept.
+    """
 
-    patience = 4
+    fit: Fit
+    proposal: Estimate
+    learned: Any
+    stages: Array | None
+    moved: Array
+    features: int = static()
 
-    @property
-    def is_brief(self) -> bool:
-        return isinstance(self.A, Dense | Sparse) and count_entries(self.A) <= _BRIEF_ENTRIES
 
-    def prepare(self) -> tuple[Prepared, Array]:
-        return Regression.prepare(self._streamed())
+class _Move(NamedTuple):
+    step: Step
+    predictions: Array
+    value: Array
 
-    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[None, Any]:
-        objective = self.objective(prepared.centre, prepared.target)
+
+@pytree
+class ProxNewton(LearningMethod):
+    """See `os_prox_newton`."""
+
+    inner: OSLBFGS
+
+    kinds = ("regression",)
+
+    def patience(self, dtype: Any) -> int:
+        return 4  # A Newton step that gains nothing is not followed by one that does.
+
+    def setup(self, problem: Offer, start: Start) -> tuple[None, State]:
+        objective, w = problem.objective, start.point
+        A = objective.loss.A
         if always_fits(objective):  # A start too dense for the working set is worse than none.
-            w = jnp.where(jnp.sum(w != 0) > 2 * capacity(objective.loss.A), 0, w)
-        learned = self.method.remember(w).learned
-        learned = saved if same_layout(saved, learned) else learned
+            w = jnp.where(jnp.sum(w != 0) > 2 * capacity(A), 0, w)
+        learned = self.inner.remember(w).learned
+        learned = start.memory if same_layout(start.memory, learned) else learned
         infinity = jnp.full((), jnp.inf, w.dtype)
-        fit = Fit(w, jnp.zeros_like(prepared.target), infinity, 0 * w, 0 * w, infinity, w != 0)
-        return None, (fit, learned, continuation.first_count(objective.loss.A, w))
+        z = jnp.zeros_like(objective.loss.target)
+        fit = Fit(w, z, infinity, 0 * w, 0 * w, infinity, w != 0)
+        proposal = Estimate(w, predictions=z, value=infinity)
+        stages = continuation.first_count(A, w)
+        return None, State(fit, proposal, learned, stages, jnp.bool_(False), problem.features)
 
-    def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
-        prepared, (fit, learned, stages) = context[0], state
-        objective = self._streamed().objective(prepared.centre, prepared.target)
-        aim, left = continuation.eased(objective, fit, stages)
-        method, squares = self.method, prepared.squares
+    def iterate(self, problem: Offer, state: State, turn: Turn) -> tuple[State, Work]:
+        objective, squares = problem.objective, problem.squares
+        fit, learned = state.fit, state.learned
+        moves = turn.budget > 0
+        aim, left = continuation.eased(objective, fit, state.stages)
         idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
 
         def improve(_: Step) -> Step:
-            return newton_step(
-                method, learned, aim, fit, squares, prepared.gram, tol, budget, left > 0
-            )
+            limits = turn.tol, turn.budget, left > 0
+            return newton_step(self.inner, learned, aim, fit, squares, problem.gram, *limits)
 
-        def on_the_whole(_: Any = None) -> tuple[Step, Array, Array]:
-            step = when(budget > 0, improve, idle)
+        def on_the_whole(_: Any = None) -> _Move:
+            step = when(moves, improve, idle)
             w, z, value = line_search(objective, fit, step.w)
-            return dataclasses.replace(step, w=w), z, value
+            return _Move(dataclasses.replace(step, w=w), z, value)
 
-        def on_a_part(_: Any) -> tuple[Step, Array, Array]:
-            return solve_working_set(method, learned, objective, fit, squares, tol, budget)
+        def on_a_part(_: Any) -> _Move:
+            limits = turn.tol, turn.budget
+            return _Move(*solve_working_set(self.inner, learned, objective, fit, squares, *limits))
 
         if is_taken_out(objective):
-            fits = (budget > 0) & support_fits(objective, fit)
-            step, z, value = when(
-                ~fits, on_the_whole, when(fits, on_a_part, (idle, fit.z, fit.value))
-            )
+            fits = moves & support_fits(objective, fit)
+            move = when(fits, on_a_part, _Move(idle, fit.z, fit.value))
+            step, z, value = when(~fits, on_the_whole, move)
         else:
             step, z, value = on_the_whole()
-        new = objective.examine(step.w, z, value, squares)
-        P = jnp.exp(step.memory.parameter[: self.A.shape[1]])
-        final = (budget > 0) & (step.iterations >= budget)
-        found = audit(objective, new, squares, self.A.shape[1], tol, Audit.blank(new.w), final)
-        report = self.report(
-            new, found, tol, step.iterations, step.evaluations + 1, preconditioner=P
+        state = dataclasses.replace(
+            state,
+            proposal=Estimate(step.w, predictions=z, value=value),
+            learned=step.memory,
+            stages=None if state.stages is None else jnp.where(moves, left, state.stages),
+            moved=moves,
         )
+        # The check makes one more pair of products.
+        return state, Work(step.iterations, step.evaluations + 1)
+
+    def candidate(self, problem: Offer, state: State) -> Estimate:
+        return state.proposal
+
+    def observe(self, problem: Offer, state: State, progress: Fit) -> State:
+        stages = state.stages
         if stages is not None:
-            stages = jnp.where(budget > 0, continuation.worth_going_on(left, fit, new), stages)
-        return (select(jnp.isfinite(new.value), new, fit), step.memory, stages), report
+            worthwhile = continuation.worth_going_on(stages, state.fit, progress)
+            stages = jnp.where(state.moved, worthwhile, stages)
+        fit = select(jnp.isfinite(progress.value), progress, state.fit)
+        return dataclasses.replace(state, fit=fit, stages=stages)
 
-    def saved(self, state: Any) -> Any:
-        return state[1]
+    def preconditioner(self, state: State) -> Array:
+        return jnp.exp(state.learned.parameter[: state.features])
 
-    def _gram(self, objective: Objective) -> Array | None:
-        return fixed_gram(objective)
+    def keep(self, state: State) -> Any:
+        return state.learned
 
-    def _streamed(self) -> Regression:
-        return dataclasses.replace(self, A=streamed(self.A))
+
+def os_prox_newton(
+    optimizer: optax.GradientTransformation | None = None,
+    memory: int = 20,
+    *,
+    learning_rate: float | None = None,
+    free_set: bool = True,
+) -> Method:
+    """The default of the regressions: proximal Newton steps, whose models `os_lbfgs` solves.
+
+    This is our extension, and not in the paper. Each model is the loss's second-order expansion on
+    a working set of features, plus the penalty. The preconditioner that `os_lbfgs` learns on one
+    model is carried to the next. The arguments are those of `os_lbfgs`, and `iterations` counts
+    its iterations.
+    """
+    inner = os_lbfgs(optimizer, memory, learning_rate=learning_rate, free_set=free_set)
+    assert isinstance(inner, OSLBFGS)
+    return ProxNewton(inner)

@@ -12,14 +12,15 @@ from jax import Array, lax
 
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import pytree
-from osop_jax.core import loop
+from osop_jax.core import RUNNING, Problem, Report, Setup, Start, Turn, Work, loop
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.options import Options
 from osop_jax.core.solution import Status
 from osop_jax.functions.base import Function
 from osop_jax.linalg.operators import Operator, probe_vectors
-from osop_jax.methods.composite import CompositeMethod, State
+from osop_jax.methods.composite import CompositeMethod
 from osop_jax.methods.prox_newton.penalty import PenaltyChange, WithSquare
+from osop_jax.problems.composite.view import Estimate
 from osop_jax.splittings.composite import ForwardBackward, Splitting
 from osop_jax.splittings.step_size import STEP_FRACTION
 
@@ -119,25 +120,23 @@ class Step:
 
 
 @pytree
-class _ModelTask(loop.Task):
-    method: CompositeMethod
+class _ModelProblem(Problem):
+    """The test of a model's solve. `weight` puts each entry of the residual in the gap's units."""
+
     weight: Array
 
-    patience = 100
+    patience = 100  # Five times the memory: by then the pairs have nothing more to give.
 
-    def step(
-        self, context: Splitting, state: State, tol: Array, budget: Array
-    ) -> tuple[State, loop.Report]:
-        state = self.method.step(context, state)
-        point = state.point
+    def check(
+        self, context: None, watch: None, candidate: Estimate, turn: Turn, work: Work
+    ) -> tuple[None, Report]:
+        point = candidate.evaluation
+        assert point is not None
         residual = max_abs(self.weight * point.residual) / point.gamma
         residual = jnp.where(point.is_pending, jnp.inf, residual)
-        solved = (residual <= tol) & (budget > 0)
-        status = jnp.where(solved, Status.SOLVED, loop.RUNNING)
-        report = loop.Report(
-            point.output, point.envelope, residual, status, budget > 0, 1, merit=point.envelope
-        )
-        return state, report
+        solved = (residual <= turn.tol) & (turn.budget > 0)
+        status = jnp.where(solved, Status.SOLVED, RUNNING)
+        return None, Report(point.output, point.envelope, residual, status, merit=point.envelope)
 
 
 def solve_model(
@@ -156,16 +155,18 @@ def solve_model(
     """
     penalty = PenaltyChange(divide(w, scale), tau * scale)
     splitting = model.splitting(penalty)
-    task = _ModelTask(method, divide(1, unit * scale))
+    problem = _ModelProblem(divide(1, unit * scale))
     first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
-    first = max_abs(task.weight * first_move) / splitting.gamma
+    first = max_abs(problem.weight * first_move) / splitting.gamma
     floor = jnp.clip(effort.enough, 100 * epsilon(w) * first, first / 10)
     tol = jnp.maximum(jnp.maximum(effort.reduction * first, floor), jnp.finfo(w.dtype).tiny)
     options = Options(tol, effort.iterations)
 
     zero = jnp.zeros_like(w)
-    start = loop.Start(splitting, method._pending(zero, splitting.gamma, memory), zero)
-    carry = single_kernel(loop.advance, task, splitting, loop.begin(task, start, options), options)
+    state = method._pending(zero, splitting.gamma, memory)
+    carry = loop.first_carry(state, Setup(Start(zero), zero), options)
+    task, fixed = loop.Task(problem, method), loop.Fixed(None, splitting)
+    carry = single_kernel(loop.advance, task, fixed, carry, options)
     d = carry.best.point
     moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
-    return Step(moved, carry.state.memory, carry.iterations, carry.evaluations)
+    return Step(moved, carry.state.memory, carry.counts.iterations, carry.counts.evaluations)

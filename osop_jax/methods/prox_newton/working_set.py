@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import Columns, gram, width_for, without_intercept
+from osop_jax.linalg.gram import Columns, width_for, without_intercept
 from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.problems.regression.objective import Fit, Objective
 
@@ -61,13 +60,9 @@ def is_taken_out(objective: Objective) -> bool:
     return size <= A.shape[0] and Columns.suits(A, size)
 
 
-def fixed_gram(objective: Objective) -> Array | None:
-    """The whole Hessian, if it never changes and is cheap. A batch or a path then shares it."""
-    A = objective.loss.A
-    cheap = A.shape[1] <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
-    if isinstance(objective.loss, LeastSquares) and cheap:
-        return gram(A, objective.loss.weights)
-    return None
+def has_cheap_gram(A: Operator) -> bool:
+    """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
+    return A.shape[1] <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
 
 
 def _in_use(objective: Objective, fit: Fit) -> Array:

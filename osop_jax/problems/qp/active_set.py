@@ -15,11 +15,11 @@ from jax import Array, lax
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import row_norms
-from osop_jax.methods.newton_admm import active_set
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp import newton_system
 from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.kkt import Products
 from osop_jax.problems.qp.newton_system import refined_solve
+from osop_jax.problems.qp.scaled import ScaledQP
 from osop_jax.problems.qp.sizes import Sizes
 
 # The conditioning of the active rows may magnify a point's error this much in a slack or a
@@ -148,10 +148,12 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
         y = jnp.where(sides == 0, 0, last.y)
         Cx = qp.rows(x)
         on_x, on_y = (last.boost * least for least in qp.solver.regularisation)
-        softness = active_set.softness(qp, sides)
+        softness = newton_system.softness(qp, sides)
         factor = qp.factor(on_x, 1 / (softness + on_y))
         r = -(qp.hessian(x) + qp.q + qp.adjoint(y))
-        move = refined_solve(qp, factor, softness, r, active_set.distance(qp, sides, Cx), eps**0.5)
+        move = refined_solve(
+            qp, factor, softness, r, newton_system.distance(qp, sides, Cx), eps**0.5
+        )
         dy = last.stretch * move.y
         new_Cx = qp.rows(x + move.x)
 
@@ -161,7 +163,7 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
         wrong = (after < 0) & ~equality
         # How soon each wrong constraint is met: 1 over the share of the move that reaches it.
         earliness = jnp.where(wrong, 1 - divide(after, before), 0)
-        conflicts = on_slack * active_set.distance(qp, sides, new_Cx)
+        conflicts = on_slack * newton_system.distance(qp, sides, new_Cx)
         first, conflict, x_size, y_size = fold([earliness, conflicts, x, y])
 
         balanced = move.left.dual < _BALANCED * eps * (1 + x_size + y_size)

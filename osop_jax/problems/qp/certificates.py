@@ -15,9 +15,9 @@ from jax import Array
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, row_norms
-from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.kkt import pressed_bounds, signed
+from osop_jax.problems.qp.scaled import Scaling
 
 # A slope must exceed this many roundings of its terms.
 _ROUNDINGS = 32

@@ -16,9 +16,9 @@ from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import moving_part
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.solvers.small import SmallSolver
-from osop_jax.methods.newton_admm import active_set
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp import newton_system
 from osop_jax.problems.qp.data import QP
+from osop_jax.problems.qp.scaled import ScaledQP
 
 Product = Callable[[Array], Array]
 
@@ -119,7 +119,7 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
         return join(qp.hessian(v[:n]) + qp.adjoint(v[n:]), qp.rows(v[:n]))
 
     def preconditioner(primal: Any, dual: Any) -> Product:
-        factor = qp.factor(primal, 1 / (active_set.softness(qp, sides) + dual))
+        factor = qp.factor(primal, 1 / (newton_system.softness(qp, sides) + dual))
         return lambda v: join(*qp.solve(factor, v[:n], v[n:]))
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -15,8 +15,8 @@ from osop_jax.core.arrays import divide
 from osop_jax.linalg import Dense, Sparse
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import column_norms, diagonal, entrywise, row_norms
-from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import NOISE, QP
+from osop_jax.problems.qp.scaled import Scaling
 
 PASSES = 10
 

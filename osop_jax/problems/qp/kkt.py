@@ -59,6 +59,7 @@ class Assessment(NamedTuple):
         misfit: The largest error of feasibility or stationarity, by norms or by entries.
         error: The largest of all the tests.
         rank: Orders points from best to worst. Those tested by entries come before all others.
+        overtaken: Whether the dual objective is far above the primal, which no solution allows.
         failed_test: If `residual` meets the tolerance, the `Fault` of a test that does not.
     """
 
@@ -72,13 +73,15 @@ class Assessment(NamedTuple):
     misfit: Array
     error: Array
     rank: Array
+    overtaken: Array
     failed_test: Array
 
 
 def unassessed(x: Array, y: Array) -> Assessment:
     """Return an assessment that any other beats."""
     inf = jnp.full((), jnp.inf, x.dtype)
-    return Assessment(x, y, inf, inf, inf, inf, inf, inf, inf, inf, jnp.int32(Fault.NONE))
+    no, no_fault = jnp.bool_(False), jnp.int32(Fault.NONE)
+    return Assessment(x, y, inf, inf, inf, inf, inf, inf, inf, inf, no, no_fault)
 
 
 class Products(NamedTuple):
@@ -151,9 +154,12 @@ def assess(
     )
     (support,) = fold(sums=[y * pressed_bounds(problem, y)])
     value = quadratic + linear
-    gap = jnp.abs(2 * quadratic + linear + support)
+    signed_gap = 2 * quadratic + linear + support
+    gap = jnp.abs(signed_gap)
     level = _largest(value, quadratic + support)
     even_level = level + jnp.minimum(1 / units.cost, 1)
+
+    overtaken = signed_gap < -0.8 * even_level  # The share tends to 1 as either runs off.
 
     infeasibility = violation / (1 + _largest(row_size, size))
     stationarity = slope / (1 + force)
@@ -178,7 +184,9 @@ def assess(
     if x.dtype == jnp.float32:
         failed = jnp.where(errors.blur > 0, int(Fault.PRECISION), failed)
     failed = jnp.where(residual > tol, int(Fault.NONE), failed)
-    return Assessment(x, y, value, residual, primal, dual, by_norms, misfit, error, rank, failed)
+    return Assessment(
+        x, y, value, residual, primal, dual, by_norms, misfit, error, rank, overtaken, failed
+    )
 
 
 def _by_entries(

@@ -1,4 +1,7 @@
-"""The regularised Newton system that the finish and the derivative share."""
+"""The regularised Newton system that the default method and the derivative share.
+
+An active set is given as `sides`: +1 for a row held at its upper bound, −1 at its lower, else 0.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.linalg.folds import fold
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.scaled import ScaledQP
 
 SLACK = 1e20
 """The softness of a row that exerts no force."""
@@ -79,3 +82,25 @@ def refined_solve(
     zeros = jnp.zeros_like(r), jnp.zeros_like(t)
     start = Direction(*zeros, zeros, Blocks(scale, scale), jnp.ones_like(scale), jnp.int32(0))
     return lax.while_loop(lambda carry: carry[-1], improve, (start, r, t, jnp.bool_(True)))[0]
+
+
+def active_sides(qp: Any, v: Array) -> Array:
+    """Return +1 where `v = Cx + y/ρ` holds a row at its upper bound, −1 at its lower, else 0."""
+    upper = (v > qp.upper) | (qp.lower == qp.upper)
+    return jnp.where(upper, 1, jnp.where(v < qp.lower, -1, 0)).astype(jnp.int8)
+
+
+def softness(qp: ScaledQP, sides: Array) -> Array:
+    """Return the diagonal of the Newton system: active rows are rigid and the others slack."""
+    return jnp.where(sides == 0, SLACK, 0).astype(qp.q.dtype)
+
+
+def revised(qp: ScaledQP, sides: Array, x: Array, y: Array) -> Array:
+    """Release the rows whose multiplier has the wrong sign, and add those that `x` violates."""
+    held = jnp.where((sides * y > 0) | (qp.lower == qp.upper), sides, 0)
+    return jnp.where(sides == 0, active_sides(qp, qp.rows(x)), held)
+
+
+def distance(qp: ScaledQP, sides: Array, Cx: Array) -> Array:
+    """Return how far each active row must move to reach its bound."""
+    return jnp.where(sides == 0, 0, jnp.where(sides > 0, qp.upper, qp.lower) - Cx)

@@ -1,4 +1,4 @@
-"""A quadratic program and a method, in the form that the loop drives."""
+"""A quadratic program: its set-up, its verdicts and its derivative."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,20 +9,45 @@ from jax import Array
 
 from osop_jax.backend.branches import when
 from osop_jax.backend.kernel import single_kernel
-from osop_jax.backend.pytree import pytree, same_layout, select, static
+from osop_jax.backend.pytree import pytree, select, static
+from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, Work
 from osop_jax.core.arrays import all_finite, divide, epsilon
-from osop_jax.core.implicit import DifferentiableTask, Solve
-from osop_jax.core.loop import RUNNING, Report, Start
-from osop_jax.core.solution import Fault, QPSolution, Solution, Status
+from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg import Operator
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import symmetric_part
 from osop_jax.linalg.solvers.small import SmallSolver
-from osop_jax.methods.qp import Progress, QPMethod, ScaledQP, Scaling
 from osop_jax.problems.qp import active_set, certificates, derivative, kkt
 from osop_jax.problems.qp.data import QP, find_fault, is_convex, stack_bounds
 from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibrate
+from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP, Scaling
 from osop_jax.problems.qp.sizes import Sizes, measure
+
+# Rays are looked for when the gap shows no sign of one only after this many steps in which the
+# error has not halved.
+_LONG_IDLE = 20
+
+
+@pytree
+class QPSolution(Solution):
+    """A `Solution` with multipliers such that `Qx + q + Aᵀy + y_bounds = 0`.
+
+    Attributes:
+        y: One multiplier for each row: positive at an upper bound, negative at a lower one.
+        y_bounds: Likewise for the bounds on `x`.
+        certificate: The proof of infeasibility or unboundedness, where the status claims one.
+        degenerate: Whether some constraint has both a slack and a multiplier too small to tell
+            from zero at this accuracy. Derivatives may then be one-sided: they treat a constraint
+            whose multiplier is zero to rounding as inactive.
+    """
+
+    y: Array
+    y_bounds: Array
+    certificate: Any
+    degenerate: Array | bool = False
+
+    __repr__ = Solution.__repr__
 
 
 class Kept(NamedTuple):
@@ -72,27 +97,34 @@ class _Context(NamedTuple):
     convex: Array
 
 
-class _State(NamedTuple):
-    """The method's state, and what the checks remember.
+class _Watch(NamedTuple):
+    """What the checks remember.
 
     Attributes:
         last: The `(x, y)` of the step before.
+        idle: The steps since one halved the error.
         ray: The latest candidates for a certificate, in `x` and in `y`.
         has_ray: Whether the objective is known to fall for ever along the ray in `x`. That makes
             the problem unbounded only if it is feasible, so the solve then looks for any feasible
             point, without `q`.
     """
 
-    method: Any
     last: tuple[Array, Array]
     best: kkt.Assessment
+    idle: Array
     ray: tuple[Array, Array]
     has_ray: Array
 
 
 @pytree
-class QPTask(DifferentiableTask):
-    """The arguments of `solve_qp`. Each bound is a vector or one number."""
+class QuadraticProblem(Problem):
+    """The arguments of `solve_qp`. Each bound is a vector or one number.
+
+    Attributes:
+        passes: Of equilibration. With 0 the method works in the user's units.
+        margin: See `QPMethod.margin`.
+        brief, seldom_idles: See `is_brief` and `has_fallbacks`.
+    """
 
     Q: Operator
     q: Array
@@ -101,22 +133,27 @@ class QPTask(DifferentiableTask):
     u: Array
     lb: Array
     ub: Array
-    method: QPMethod
     linear_solver: str = static()
     passes: int = static()
+    margin: float = static()
     brief: bool = static()
+    seldom_idles: bool = static()
 
+    kind = "qp"
     differentiable = ("x", "value", "y", "y_bounds")
-
-    @property
-    def patience(self) -> int:  # type: ignore[override]
-        return self.method.patience(self.q.dtype)
+    patience = 10**9  # The method's own decides.
+    in_stages = True
 
     @property
     def is_brief(self) -> bool:
         return self.brief
 
-    def _problem(self, context: _Context | None = None) -> QP:
+    @property
+    def has_fallbacks(self) -> bool:
+        """The search for rays is one, unless the method is so slow that it would always be run."""
+        return self.seldom_idles
+
+    def _data(self, context: _Context | None = None) -> QP:
         if context is not None:
             solver = context.qp.solver
             return QP(solver.Q, self.q, solver.A, context.lower, context.upper)
@@ -124,124 +161,112 @@ class QPTask(DifferentiableTask):
         upper = stack_bounds(self.u, self.ub, self.A.shape)
         return QP(symmetric_part(self.Q), self.q, self.A, lower, upper)
 
-    def setup(self, init: Guess | None) -> Start:
-        problem = self._problem()
-        x, y, usable = _starting_point(problem, init)
+    def setup(self, init: Guess | None) -> Setup:
+        data = self._data()
+        x, y, usable = _starting_point(data, init)
         kept = None if init is None else init.kept
         if kept is None:
-            units = equilibrate(problem, self.passes or PASSES, jnp.ones_like(x))
+            units = equilibrate(data, self.passes or PASSES, jnp.ones_like(x))
         else:
-            units = re_equilibrate(problem, self.passes or PASSES, kept.units, usable)
-        qp = ScaledQP.of(*problem, units if self.passes else None, self.linear_solver)
-
+            units = re_equilibrate(data, self.passes or PASSES, kept.units, usable)
+        qp = ScaledQP.of(*data, units if self.passes else None, self.linear_solver)
         scaled = x / qp.scaling.columns, y * qp.scaling.cost / qp.scaling.stacked
-        state = self.method.init(qp, *scaled)
-        if kept is not None and same_layout(kept.memory, cold := self.method.memory(state)):
-            state = self.method.resume(qp, *scaled, select(usable, kept.memory, cold))
-
-        sizes = measure(problem, units)
-        context = _Context(qp, problem.lower, problem.upper, sizes, is_convex(qp.solver))
-        first = _State(state, (x, y), kkt.unassessed(x, y), (x, y), jnp.bool_(False))
-        return Start(context, first, first.best, find_fault(problem, self.Q))
-
-    def step(
-        self, context: _Context, state: _State, tol: Array, budget: Array
-    ) -> tuple[_State, Report]:
-        problem, moves = self._problem(context), budget > 0
-        qp = dataclasses.replace(context.qp, q=jnp.where(state.has_ray, 0, context.qp.q))
-        inner = when(moves, lambda s: self.method.step(qp, s), state.method)
-        x = qp.scaling.columns * inner.x
-        y = qp.scaling.stacked * inner.y / qp.scaling.cost
-        point = kkt.assess(problem, context.sizes, x, y, tol, self._margin(tol), state.has_ray)
-        passed = point.error <= tol
-        progress = Progress(point.primal, point.dual, point.by_norms, passed)
-        inner = self.method.observe(qp, inner, progress)
-
-        best = select(point.rank < state.best.rank, point, state.best)
-        converged = jnp.where(tol > 0, best.error <= tol, passed)
-        solved = converged & ~state.has_ray & (self.method.may_stop(inner) | (budget <= 1))
-        shown = select(solved, best, point)
-        evaluations = inner.evaluations - jnp.where(moves, state.method.evaluations, 0)
-
-        # Rays are looked for only after a step that did not halve the error.
-        stuck = moves & ~converged & (tol > 0) & ~(point.by_norms < state.best.by_norms / 2)
-        new = _State(inner, (point.x, point.y), best, state.ray, state.has_ray)
-        infeasible, new = when(
-            stuck, lambda _: self._look_for_rays(context, new, state.last), (jnp.bool_(False), new)
+        first = kkt.unassessed(x, y)
+        return Setup(
+            start=Start(scaled, None if kept is None else kept.memory, usable),
+            point=first,
+            context=_Context(
+                qp, data.lower, data.upper, measure(data, units), is_convex(qp.solver)
+            ),
+            watch=_Watch((x, y), first, jnp.int32(0), (x, y), jnp.bool_(False)),
+            fault=find_fault(data, self.Q),
         )
-        status = jnp.where(solved, int(Status.SOLVED), jnp.int32(RUNNING))
-        status = jnp.where(state.has_ray & passed, int(Status.DUAL_INFEASIBLE), status)
-        status = jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status)
-        status = jnp.where(context.convex, status, int(Status.NON_CONVEX))
 
+    def view(self, context: _Context, watch: _Watch) -> ScaledQP:
+        return dataclasses.replace(context.qp, q=jnp.where(watch.has_ray, 0, context.qp.q))
+
+    def check(
+        self, context: _Context, watch: _Watch, candidate: PrimalDual, turn: Turn, work: Work
+    ) -> tuple[_Watch, Report]:
+        scaling, tol = context.qp.scaling, turn.tol
+        x = scaling.columns * candidate.x
+        y = scaling.stacked * candidate.y / scaling.cost
+        # The margin may not ask for more than about half of the digits.
+        margin = jnp.clip(tol / epsilon(tol) ** 0.55, 1, self.margin)
+        point = kkt.assess(self._data(context), context.sizes, x, y, tol, margin, watch.has_ray)
+        passed = point.error <= tol
+        best = select(point.rank < watch.best.rank, point, watch.best)
+        converged = jnp.where(tol > 0, best.error <= tol, passed)
+        solved = converged & ~watch.has_ray
+        shown = select(solved, best, point)
+
+        # On the way to a certificate, the dual objective rises far above the primal.
+        idle = jnp.where(point.by_norms < watch.best.by_norms / 2, 0, watch.idle + 1)
+        suspect = (idle >= _LONG_IDLE) | ((idle > 0) & (point.overtaken | watch.has_ray))
+        (infeasible, has_ray, ray), deferred = turn.fallback(
+            suspect & ~converged & (tol > 0),
+            lambda _: self._rays(context, watch, point, candidate),
+            (jnp.bool_(False), watch.has_ray, watch.ray),
+        )
+        new_ray = has_ray & ~watch.has_ray
+        origin = jnp.zeros_like(x), jnp.zeros_like(y)
+        last, best = select(new_ray, (origin, kkt.unassessed(x, y)), ((point.x, point.y), best))
+
+        status = jnp.where(solved, int(Status.SOLVED), jnp.int32(RUNNING))
+        status = jnp.where(watch.has_ray & passed, int(Status.DUAL_INFEASIBLE), status)
+        status = jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status)
         # In float32 the gap of a solve that gets no further may miss by a little.
-        acceptable = (shown.error <= kkt.NEAR * tol) & (shown.misfit <= tol) & ~state.has_ray
-        return new, Report(
+        acceptable = (shown.error <= kkt.NEAR * tol) & (shown.misfit <= tol) & ~watch.has_ray
+        return _Watch(last, best, idle, ray, has_ray), Report(
             point=shown,
             value=shown.value,
             residual=shown.residual,
-            status=status,
-            iterations=moves.astype(jnp.int32),
-            evaluations=evaluations,
+            status=jnp.where(context.convex, status, int(Status.NON_CONVEX)),
             acceptable=acceptable,
             merit=shown.rank,
             x=shown.x,
-            preconditioner=self.method.preconditioner(inner),
+            progress=Progress(point.primal, point.dual, point.by_norms, passed),
+            restart=None if turn.lean else (new_ray, Start(origin)),
+            deferred=deferred,
         )
 
-    def _margin(self, tol: Array) -> Array:
-        """The method's margin, as far as it asks for no more than half of the digits."""
-        return jnp.clip(tol / epsilon(tol) ** 0.55, 1, self.method.margin)
+    def _rays(
+        self, context: _Context, watch: _Watch, point: kkt.Assessment, candidate: PrimalDual
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Return whether the problem is proved infeasible, whether it has a ray, and both rays."""
+        data, units, scaling = self._data(context), context.sizes.units, context.qp.scaling
+        dx = point.x - watch.last[0]
+        dy = point.y - watch.last[1]
+        if candidate.null_vector is not None:
+            null_x, null_y = candidate.null_vector
+            known = jnp.maximum(*fold([null_x, null_y])) > 0
+            dx, dy = select(known, (scaling.columns * null_x, scaling.stacked * null_y), (dx, dy))
+        infeasible, ray_y = certificates.infeasibility(data, units, dy, point.x)
+        falls, ray_x = certificates.unboundedness(data, units, dx)
+        ray_x = jnp.where(watch.has_ray, watch.ray[0], ray_x)
+        return infeasible, watch.has_ray | falls, (ray_x, ray_y)
 
-    def _look_for_rays(
-        self, context: _Context, state: _State, before: tuple[Array, Array]
-    ) -> tuple[Array, _State]:
-        """Return whether the last move proves infeasibility, and the state after any new ray."""
-        problem, units, (x, y) = self._problem(context), context.sizes.units, state.last
-        columns, stacked = context.qp.scaling.columns, context.qp.scaling.stacked
-        move = (x - before[0]) / columns, (y - before[1]) / stacked
-        dx, dy = self.method.drift(state.method, move)
-        infeasible, ray_y = certificates.infeasibility(problem, units, stacked * dy, x)
-        falls, ray_x = certificates.unboundedness(problem, units, columns * dx)
-        ray_x = jnp.where(state.has_ray, state.ray[0], ray_x)
-        state = state._replace(ray=(ray_x, ray_y))
-
-        def seek_feasible_point(state: _State) -> _State:
-            origin = jnp.zeros_like(x), jnp.zeros_like(y)
-            qp = dataclasses.replace(context.qp, q=origin[0])
-            afresh = self.method.init(qp, *origin)
-            return _State(afresh, origin, kkt.unassessed(x, y), state.ray, jnp.bool_(True))
-
-        return infeasible, when(falls & ~state.has_ray, seek_feasible_point, state)
-
-    def stage(self, state: _State) -> Array:
-        """The kind of step that comes next. Members of a batch that agree on it step together."""
-        return self.method.stage(state.method)
-
-    def finish(
-        self, context: _Context, state: _State, point: kkt.Assessment, **fields: Any
-    ) -> Solution:
+    def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
+        point, watch = ending.point, ending.watch
         m, status = self.A.shape[0], fields["status"]
         unbounded = status == int(Status.DUAL_INFEASIBLE)
         infeasible = status == int(Status.PRIMAL_INFEASIBLE)
-        ray_x = _of_size_one(jnp.where(unbounded, state.ray[0], 0))
-        ray_y = _of_size_one(jnp.where(infeasible, state.ray[1], 0))
+        ray_x = _of_size_one(jnp.where(unbounded, watch.ray[0], 0))
+        ray_y = _of_size_one(jnp.where(infeasible, watch.ray[1], 0))
         x = jnp.where(unbounded, ray_x, point.x)
         y = jnp.where(infeasible, ray_y, point.y)
 
-        cause = jnp.where(state.has_ray, int(Fault.RAY), point.failed_test)
+        cause = jnp.where(watch.has_ray, int(Fault.RAY), point.failed_test)
         fields["_fault"] = jnp.where(status == int(Status.STALLED), cause, fields["_fault"])
 
-        found = active_set.read(self._problem(context), context.sizes, x, y, point.misfit)
+        found = active_set.read(self._data(context), context.sizes, x, y, point.misfit)
         return QPSolution(
             x=x,
             y=y[:m],
             y_bounds=y[m:],
             certificate=certificates.Certificate(ray_x, ray_y[:m], ray_y[m:]),
             degenerate=found.degenerate & (status <= int(Status.STALLED)),
-            state=Kept(
-                context.sizes.units, found.sides, found.certain, self.method.memory(state.method)
-            ),
+            state=Kept(context.sizes.units, found.sides, found.certain, ending.memory),
             **fields,
         )
 
@@ -257,7 +282,7 @@ class QPTask(DifferentiableTask):
         return jnp.concatenate([solution.x, solution.y, solution.y_bounds]), constants
 
     def verify(self, root: Array, constants: _Constants) -> tuple[Array, _Constants]:
-        problem = self._problem()
+        problem = self._data()
         qp = ScaledQP.of(*problem, constants.units, self.linear_solver)
         problem = problem._replace(Q=qp.solver.Q, A=qp.solver.A)
         x, y = jnp.split(root, [self.q.size])
@@ -276,10 +301,10 @@ class QPTask(DifferentiableTask):
         return root, if_doubtful(constants)
 
     def condition(self, root: Array, constants: _Constants) -> Array:
-        return derivative.condition(self._problem(), root, constants.sides)
+        return derivative.condition(self._data(), root, constants.sides)
 
     def inverse(self, root: Array, constants: _Constants) -> tuple[Solve, Solve]:
-        qp = ScaledQP.of(*self._problem(), constants.units, self.linear_solver)
+        qp = ScaledQP.of(*self._data(), constants.units, self.linear_solver)
         on_the_set = derivative.inverse(qp, constants.sides)
 
         def solve(rhs: Array) -> Array:
@@ -289,7 +314,7 @@ class QPTask(DifferentiableTask):
 
     def outputs(self, root: Array, constants: _Constants) -> dict[str, Any]:
         m, n = self.A.shape
-        value = derivative.optimal_value(self._problem(), root, constants.sides)
+        value = derivative.optimal_value(self._data(), root, constants.sides)
         return {"x": root[:n], "value": value, "y": root[n : n + m], "y_bounds": root[n + m :]}
 
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers.entries import diagonal
-from osop_jax.methods.qp import Scaling
 from osop_jax.problems.qp.data import NOISE, QP
+from osop_jax.problems.qp.scaled import Scaling
 
 # An entry of this size in the user's units is no noise, however huge the others are.
 _PLAINLY_MEANT = 1e-4

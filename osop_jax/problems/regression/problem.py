@@ -1,26 +1,45 @@
-"""A regression as a task for the loop: its data, its derivatives, and its plain step."""
+"""A regression: its data, its test of a point, and its derivative."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.pytree import count_entries, pytree, static
+from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, Work
 from osop_jax.core.arrays import all_finite, epsilon
-from osop_jax.core.implicit import DifferentiableTask, Solve
-from osop_jax.core.loop import RUNNING, Report, Start
-from osop_jax.core.solution import Fault, RegressionSolution, Status
+from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions.entrywise import ElasticNet
 from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
-from osop_jax.linalg import Operator
+from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.anchors import anchored, anchors
-from osop_jax.linalg.gram import WithIntercept
-from osop_jax.methods.composite import CompositeMethod
-from osop_jax.problems.composite.problem import PATIENCE, resume, save
+from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.scalar_loops import streamed
+from osop_jax.problems.composite.view import Estimate, Terms
 from osop_jax.problems.regression import support
-from osop_jax.problems.regression.objective import FLOAT32_ACCEPTABLE, Fit, Objective
+from osop_jax.problems.regression.objective import FLOAT32_ACCEPTABLE, Objective
 from osop_jax.problems.regression.unpenalised import Audit, audit
-from osop_jax.splittings.composite import Splitting
+
+# With second-order steps, a solve on so few numbers ends within about a second.
+_BRIEF_ENTRIES = 2**21
+
+
+@pytree
+class RegressionSolution(Solution):
+    """A `Solution` of a regression.
+
+    Attributes:
+        intercept: 0 unless it was fitted.
+        degenerate: Whether some coefficient is too near to entering or leaving the support to
+            tell which. Derivatives are then one-sided: they keep that coefficient at zero.
+    """
+
+    intercept: Array
+    degenerate: Array | bool = False
+
+    __repr__ = Solution.__repr__
 
 
 @pytree
@@ -68,10 +87,24 @@ class Prepared:
 
 
 @pytree
-class Regression(DifferentiableTask):
-    """The data of a regression, and all that does not depend on how it is solved.
+class Offer(Terms):
+    """What a regression offers a method: the loss and the penalty, and more for Newton's steps."""
+
+    objective: Objective
+    squares: Array
+    gram: Array | None
+    features: int = static()
+
+
+@pytree
+class Regression(Problem):
+    """The arguments of `solve_lasso` or `solve_logistic`.
 
     With an intercept, `w` holds the coefficients and then the intercept of the centred columns.
+
+    Attributes:
+        second_order: Whether the method takes few, long steps, and differentiates no product.
+        keeps_gram: Whether it wants the whole Hessian of a Lasso, which a path then shares.
     """
 
     A: Operator
@@ -79,29 +112,29 @@ class Regression(DifferentiableTask):
     weights: Array | None
     tau: Array
     l2: Array | None
-    method: CompositeMethod
     loss: type[LinearLoss] = static()
     fit_intercept: bool = static()
     anchor_columns: bool = static()
+    second_order: bool = static(default=False)
+    keeps_gram: bool = static(default=False)
 
+    kind = "regression"
     differentiable = ("x", "intercept", "value")
 
-    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[Any, Any]:
-        """The context and the first state."""
-        raise NotImplementedError
+    @property
+    def is_brief(self) -> bool:
+        stored = isinstance(self.A, Dense | Sparse)
+        return self.second_order and stored and count_entries(self.A) <= _BRIEF_ENTRIES
 
-    def saved(self, state: Any) -> Any:
-        """What a Solution keeps of the state."""
-        raise NotImplementedError
-
-    def setup(self, init: Any) -> Start:
+    def setup(self, init: Any) -> Setup:
         return self.restart(*self.prepare(), init)
 
     def prepare(self) -> tuple[Prepared, Array]:
         """The part of the set-up that a whole path shares, and any fault that it finds."""
-        centre = self._centre()
-        objective = self.objective(centre)
-        loss, whole_gram = objective.loss, self._gram(objective)
+        fast = self._streamed()
+        centre = fast._centre()
+        loss = fast.objective(centre).loss
+        whole_gram = gram(loss.A, loss.weights) if self.keeps_gram else None
         squares = (
             loss.A.column_squares(loss.weights) if whole_gram is None else jnp.diag(whole_gram)
         )
@@ -116,7 +149,7 @@ class Regression(DifferentiableTask):
             fault = jnp.where(sound, fault, Fault.WEIGHTS)
         return Prepared(loss.target, centre, squares, whole_gram), fault
 
-    def restart(self, prepared: Prepared, fault: Array, init: Any) -> Start:
+    def restart(self, prepared: Prepared, fault: Array, init: Any) -> Setup:
         """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
         w, saved = jnp.zeros_like(prepared.squares), None
         if init is not None:
@@ -126,9 +159,8 @@ class Regression(DifferentiableTask):
             if penalty is not None:
                 sound = jnp.all(jnp.isfinite(penalty) & (penalty >= 0))
                 fault = jnp.where(sound, fault, Fault.NEGATIVE_PENALTY)
-        context, state = self.start(prepared, w, saved)
         point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
-        return Start((prepared, context), state, point, fault)
+        return Setup(Start(w, saved), point, prepared, Audit.blank(w), fault)
 
     def objective(self, centre: Centre | None, target: Array | None = None) -> Objective:
         m, n = self.A.shape
@@ -146,30 +178,52 @@ class Regression(DifferentiableTask):
             self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
         )
 
-    def report(
-        self, fit: Fit, found: Audit, tol: Array, iterations: Any, evaluations: Any, **extras: Any
-    ) -> Report:
+    def view(self, context: Prepared, watch: Audit) -> Offer:
+        objective = self._streamed().objective(context.centre, context.target)
+        penalty = ElasticNet(objective.tau, objective.l2)
+        return Offer(
+            f=objective.loss,
+            g=penalty,
+            step_may_grow=False,
+            objective=objective,
+            squares=context.squares,
+            gram=context.gram,
+            features=self.A.shape[1],
+        )
+
+    def check(
+        self, context: Prepared, watch: Audit, candidate: Estimate, turn: Turn, work: Work
+    ) -> tuple[Audit, Report]:
+        objective, features = self.view(context, watch).objective, self.A.shape[1]
+        w, z, value = candidate.x, candidate.predictions, candidate.value
+        if z is None or value is None:
+            z = objective.loss.A.mv(w)
+            value = objective.value(w, z)
+        fit = objective.examine(w, z, value, context.squares)
+
+        final = (turn.budget > 0) & (work.iterations >= turn.budget)
+        # Steps that are few are each worth an audit. Others share one until they gain on it.
+        last = Audit.blank(w) if self.second_order else watch
+        found = audit(objective, fit, context.squares, features, turn.tol, last, final)
+
         residual = jnp.maximum(fit.residual, found.excess)
-        status = jnp.where(residual <= tol, Status.SOLVED, RUNNING)
+        status = jnp.where(residual <= turn.tol, Status.SOLVED, RUNNING)
         fault = jnp.where(found.separable, Fault.NO_MINIMISER, Fault.NONE).astype(jnp.int32)
-        return Report(
-            Candidate(fit.w, fit.gradient, fault),
-            fit.value,
-            residual,
-            jnp.where(found.separable, Status.STALLED, status),
-            iterations,
-            evaluations,
+        return found, Report(
+            point=Candidate(w, fit.gradient, fault),
+            value=value,
+            residual=residual,
+            status=jnp.where(found.separable, Status.STALLED, status),
             acceptable=(residual <= FLOAT32_ACCEPTABLE) & ~found.separable,
             # The point that shows there to be no minimiser displaces all earlier ones.
             merit=jnp.where(found.separable, -1, residual),
-            x=fit.w[: self.A.shape[1]],
-            **extras,
+            envelope=None if candidate.evaluation is None else candidate.evaluation.envelope,
+            x=w[:features],
+            progress=fit,
         )
 
-    def finish(
-        self, context: Any, state: Any, point: Candidate, **fields: Any
-    ) -> RegressionSolution:
-        prepared = context[0]
+    def finish(self, context: Prepared, ending: Ending, **fields: Any) -> RegressionSolution:
+        prepared, point = context, ending.point
         objective = self.objective(prepared.centre, prepared.target)
         x, intercept = self._split(point.w, prepared.centre)
         status = fields["status"]
@@ -184,7 +238,7 @@ class Regression(DifferentiableTask):
         return RegressionSolution(
             x=x,
             intercept=_finite(intercept),
-            state=(self.saved(state), _summarise(point, prepared)),
+            state=(ending.memory, _summarise(point, prepared)),
             degenerate=support.is_in_doubt(objective, point.w, point.gradient, prepared.squares),
             **fields,
         )
@@ -227,8 +281,9 @@ class Regression(DifferentiableTask):
         value = objective.value(root, objective.loss.A.mv(root))
         return {"x": x, "intercept": intercept, "value": value}
 
-    def _gram(self, objective: Objective) -> Array | None:
-        return None
+    def _streamed(self) -> "Regression":
+        """This problem with faster products, if they will not be differentiated."""
+        return dataclasses.replace(self, A=streamed(self.A)) if self.second_order else self
 
     def _centre(self) -> Centre | None:
         if not self.fit_intercept:
@@ -272,31 +327,3 @@ def _intercept_is_lost(objective: Objective, centre: Centre, x: Array, value: Ar
     rounding = epsilon(x) / 2 * jnp.linalg.norm(centre.means * x)
     cost = loss.max_curvature * jnp.sum(loss.weights) * rounding**2 / 2
     return cost > FLOAT32_ACCEPTABLE * objective.floored(value)
-
-
-@pytree
-class PlainRegression(Regression):
-    """Each step is one iteration of the method on the problem as it stands, and a check."""
-
-    patience = PATIENCE
-
-    def start(self, prepared: Prepared, w: Array, saved: Any) -> tuple[Splitting, Any]:
-        objective = self.objective(prepared.centre, prepared.target)
-        splitting = self.method._split(objective.loss, ElasticNet(objective.tau, objective.l2), w)
-        return splitting, (resume(self.method, splitting, w, saved), Audit.blank(w))
-
-    def step(self, context: Any, state: Any, tol: Array, budget: Array) -> tuple[Any, Report]:
-        prepared, splitting = context
-        state, found = state
-        state = self.method.step(splitting, state)
-        objective, w = self.objective(prepared.centre, prepared.target), state.point.output
-        z = objective.loss.A.mv(w)
-        fit = objective.examine(w, z, objective.value(w, z), prepared.squares)
-        found = audit(objective, fit, prepared.squares, self.A.shape[1], tol, found, budget == 1)
-        P = self.method.preconditioner(state)
-        return (state, found), self.report(
-            fit, found, tol, budget > 0, 1, envelope=state.point.envelope, preconditioner=P
-        )
-
-    def saved(self, state: Any) -> Any:
-        return save(self.method, state[0])

@@ -1,4 +1,4 @@
-"""A two-block problem and a method, in the form that the loop drives."""
+"""The problem `φ(x) + ψ(z)` with `Ax + Bz = b`."""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.branches import when
-from osop_jax.backend.pytree import pytree, same_layout, select
+from osop_jax.backend.pytree import pytree, select
+from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, Work
 from osop_jax.core.arrays import all_finite, epsilon
-from osop_jax.core.implicit import DifferentiableTask, Solve
-from osop_jax.core.loop import RUNNING, Report, Start
-from osop_jax.core.solution import ADMMSolution, Fault, Solution, Status
-from osop_jax.methods.paper.admm.method import ADMMMethod, State
+from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.problems.two_block.entrywise import entrywise_residual
 from osop_jax.problems.two_block.kkt import Scales, relative_residual
 from osop_jax.splittings.admm.base import Point
@@ -24,6 +23,16 @@ _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance b
 _CONFIRM_EVERY = 8
 # Above this residual, more iterations will not mend a point whose `r` is all rounding.
 _FAR_OFF = 1e-3
+
+
+@pytree
+class ADMMSolution(Solution):
+    """A `Solution` with the second block `z`, and the multiplier `y` of `Ax + Bz = b`."""
+
+    z: Array
+    y: Array
+
+    __repr__ = Solution.__repr__
 
 
 class Guess(NamedTuple):
@@ -50,68 +59,78 @@ class _Anchor(NamedTuple):
     z: Array
 
 
+class Blocks(NamedTuple):
+    """A method's candidate: the paper's output point, and the evaluation that it comes from."""
+
+    x: Array
+    z: Array
+    y: Array
+    evaluation: Point
+
+
 @pytree
-class ADMMTask(DifferentiableTask):
+class TwoBlockProblem(Problem):
     """The arguments of `solve_admm`. The root for derivatives is `λ`, with `λ − T(λ) = 0`."""
 
     data: Data
-    method: ADMMMethod
 
+    kind = "two_block"
     differentiable = ("x", "z", "y", "value")
-    patience = 2000
 
-    def setup(self, init: Guess) -> Start:
-        data, problem = self.data, self.data.splitting()
+    def setup(self, init: Guess) -> Setup:
+        data, splitting = self.data, self.data.splitting()
         usable = all_finite(0, *jax.tree.leaves((init.x, init.z, init.y, init.memory)))
         if init.status is not None:
             usable &= init.status <= int(Status.STALLED)
         x, z, y = jax.tree.map(lambda v: jnp.where(usable, v, 0), init[:3])
-        memory = None
-        if init.memory is not None:
-            cold = self.method.memory(self.method.init(problem))
-            memory = select(usable, init.memory, cold) if same_layout(init.memory, cold) else None
-        state = self.method.resume(problem, x, y, memory, z)
 
-        convex = data.phi.convex() & data.psi.convex()
-        point = state.x, state.z, state.y
-        fault = jnp.where(all_finite(*point, state.point.value) | ~convex, Fault.NONE, Fault.START)
         finite = data.A.is_finite() & data.B.is_finite() & all_finite(data.b)
-        fault = jnp.where(finite, fault, Fault.NOT_FINITE)
-        fault = jnp.where(data.phi.valid() & data.psi.valid(), fault, Fault.FUNCTION)
-        context = _Context(problem, Scales.of(problem), convex)
-        return Start(context, state, _finite(point), fault)
-
-    def step(
-        self, context: _Context, state: State, tol: Array, budget: Array
-    ) -> tuple[State, Report]:
-        moves = budget > 0
-        new = when(moves, lambda old: self.method.step(context.problem, old), state)
-        residual, acceptable, merit = _check(context, new.iterate, tol, budget)
-        status = jnp.where(residual <= tol, Status.SOLVED, RUNNING)
-        status = jnp.where(jnp.isnan(residual), Status.STALLED, status)
-        return new, Report(
-            point=_finite((new.x, new.z, new.y)),
-            value=new.iterate.value,
-            residual=residual,
-            status=jnp.where(context.convex, status, Status.NON_CONVEX),
-            iterations=moves,
-            evaluations=new.evaluations - jnp.where(moves, state.evaluations, 0),
-            acceptable=acceptable,
-            merit=merit,
-            envelope=new.iterate.envelope,
-            x=new.x,
-            preconditioner=self.method.preconditioner(new),
+        fault = jnp.where(finite, Fault.NONE, Fault.NOT_FINITE)
+        sizes = data.A.shape[1], data.B.shape[1], data.A.shape[0]
+        return Setup(
+            start=Start((x, y, z), init.memory, usable),
+            point=tuple(jnp.zeros(size, data.A.dtype) for size in sizes),
+            context=_Context(
+                splitting, Scales.of(splitting), data.phi.convex() & data.psi.convex()
+            ),
+            fault=jnp.where(data.phi.valid() & data.psi.valid(), fault, Fault.FUNCTION),
         )
 
-    def finish(self, context: _Context, state: State, point: Any, **fields: Any) -> Solution:
-        x, z, y = point
+    def view(self, context: _Context, watch: None) -> TwoBlocks:
+        return context.problem
+
+    def check(
+        self, context: _Context, watch: None, candidate: Blocks, turn: Turn, work: Work
+    ) -> tuple[None, Report]:
+        x, z, y, point = candidate
+        residual, acceptable, merit = _check(context, point, turn.tol, turn.budget)
+        status = jnp.where(residual <= turn.tol, Status.SOLVED, RUNNING)
+        status = jnp.where(jnp.isnan(residual), Status.STALLED, status)
+        bad_start = (turn.budget == 0) & ~all_finite(x, z, y, point.value)
+        status = jnp.where(bad_start, Status.INVALID_DATA, status)
+        return None, Report(
+            point=_finite((x, z, y)),
+            value=point.value,
+            residual=residual,
+            status=jnp.where(context.convex, status, Status.NON_CONVEX),
+            acceptable=acceptable,
+            merit=merit,
+            envelope=point.envelope,
+            x=x,
+        )
+
+    def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
+        x, z, y = ending.point
+        status, fault = fields["status"], fields["_fault"]
+        bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
+        fault = jnp.where(bad_start, int(Fault.START), fault)
         if x.dtype == jnp.float32:
-            status = fields["status"]
             hopeless = (status == int(Status.MAX_ITERATIONS)) & (fields["residual"] > _FAR_OFF)
             stuck = hopeless | (status == int(Status.STALLED))
-            rounded = stuck & context.problem.at_rounding(state.iterate)
-            fields["_fault"] = jnp.where(rounded, int(Fault.PRECISION), fields["_fault"])
-        return ADMMSolution(x=x, z=z, y=y, state=self.method.memory(state), **fields)
+            rounded = stuck & context.problem.at_rounding(ending.last.evaluation)
+            fault = jnp.where(rounded, int(Fault.PRECISION), fault)
+        fields["_fault"] = fault
+        return ADMMSolution(x=x, z=z, y=y, state=ending.memory, **fields)
 
     def root(self, solution: Any) -> tuple[Array, _Anchor]:
         found = _Anchor(solution.state[0], solution.x, solution.z)

@@ -9,7 +9,7 @@ import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible
 from experiments.planted.qp_families import solve
 from osop_jax import Status
-from osop_jax.problems.qp.problem import QPTask
+from osop_jax.problems.qp.problem import QuadraticProblem
 from tests.compiling import quick_jit
 from tests.problems.qp.support import INF, small
 
@@ -146,7 +146,7 @@ def test_unreachable_tolerance(u):
 
 def test_equal_methods_share_one_compilation(monkeypatch):
     solve(small(), method=osop.methods.os_newton_admm())
-    monkeypatch.setattr(QPTask, "setup", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(QuadraticProblem, "setup", lambda *_: pytest.fail("traced again"))
     for u in (1, 2.5, 4):
         solution = osop.solve_qp(*small()[:3], u=u, method=osop.methods.os_newton_admm())
         assert_allclose(solution.x.sum(), u)

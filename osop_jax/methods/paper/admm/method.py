@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.branches import rarely
-from osop_jax.backend.pytree import ByValue, pytree, select, static
+from osop_jax.backend.pytree import pytree, select, static
+from osop_jax.core import Start
 from osop_jax.core.arrays import epsilon
 from osop_jax.methods.paper.admm.momentum import Inertia, Momentum
 from osop_jax.methods.paper.admm.null_step import NullStep
 from osop_jax.methods.paper.admm.penalties import Evidence, PenaltyRule
 from osop_jax.methods.paper.admm.qp_form import QPSplitting
-from osop_jax.methods.qp import QPMethod, ScaledQP
+from osop_jax.methods.qp import QPMethod
+from osop_jax.problems.qp.scaled import ScaledQP
+from osop_jax.problems.two_block.problem import Blocks
 from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.online import OnlineScaling
 from osop_jax.splittings.admm.arguments import check_arguments
@@ -62,7 +65,7 @@ class State:
 
 
 @pytree
-class ADMMMethod(QPMethod, ByValue):
+class ADMMMethod(QPMethod):
     """A method for `solve_admm` and `solve_qp`: a pure `init`/`step` pair.
 
     `lax.scan` over its steps can be differentiated in both modes, in the data and in the settings.
@@ -86,6 +89,8 @@ class ADMMMethod(QPMethod, ByValue):
     guarded: bool = static(default=False)
     exact: bool = static(default=False)
     safeguards: bool = static(default=True)
+
+    kinds = ("qp", "two_block")
 
     def prepare(self, phi: Any, psi: Any, A: Any, B: Any = -1.0, b: Any = 0.0) -> ADMMSplitting:
         """The fixed part of a solve, from the arguments of `solve_admm`."""
@@ -118,6 +123,15 @@ class ADMMMethod(QPMethod, ByValue):
             due = schedule.iterations >= schedule.turn
             state = rarely(_adapt, due, (self, problem, start), replace(state, schedule=schedule))
         return state
+
+    def candidate(self, problem: Problem, state: State) -> Any:
+        if isinstance(problem, ScaledQP):
+            return super().candidate(problem, state)
+        return Blocks(state.x, state.z, state.y, state.iterate)
+
+    def _warm(self, problem: Problem, start: Start, memory: Any) -> State:
+        x, y, *z = start.point
+        return self.resume(problem, x, y, memory, *z)
 
     def _probe(self, problem: ADMMSplitting, state: State) -> tuple[Point, Learned | None]:
         """The probe step `λ − P(λ − T(λ))`, and the preconditioner update."""

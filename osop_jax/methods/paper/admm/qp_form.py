@@ -9,7 +9,7 @@ from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import divide
 from osop_jax.functions._newton import differentiable_root
 from osop_jax.linalg.solvers.entries import diagonal
-from osop_jax.methods.qp import ScaledQP
+from osop_jax.problems.qp.scaled import ScaledQP
 from osop_jax.splittings.admm.base import ADMMSplitting, Pair, Point, first_positive
 
 _PENALTY_OVER_CURVATURE = 10
