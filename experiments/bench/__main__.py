@@ -22,7 +22,7 @@ def main() -> None:
         suites["qp_maros"] = ["--data", str(options.maros)]
     else:
         harness.progress("There is no Maros-Mészáros folder, so that benchmark is left out.")
-    for name in ("qp_batch", "qp_control", "regression_costs", "qp_first_call", "qp_scaling"):
+    for name in ("qp_batch", "qp_control", "regression_costs", "first_call", "qp_scaling"):
         suites[name] = []
     for name, arguments in suites.items():
         harness.progress(f"Benchmark: {name}")

@@ -1,4 +1,4 @@
-"""What a regression costs beyond its speed: the first call, derivatives, and growth with size.
+"""What a regression costs beyond its speed: derivatives, and growth with size.
 
 Each row is measured in a new process.
 """
@@ -18,15 +18,6 @@ import scipy.sparse
 import osop_jax as osop
 from experiments.bench import common, harness
 from experiments.bench.harness import Row
-
-# Rows, columns, and non-zeros a row (None if dense).
-_FIRST_CALLS = (
-    (500, 30, None),
-    (5000, 120, 14),
-    (60, 5000, None),
-    (1000, 2000, None),
-    (10**4, 10**4, 50),
-)
 
 
 def _problem(m: int, n: int, per_row: int | None = None) -> tuple[Any, np.ndarray, float]:
@@ -52,12 +43,6 @@ def _peak_megabytes() -> float:
 def _planned_megabytes(function: Callable[..., Any], *arguments: Any) -> float:
     plan = jax.jit(function).lower(*arguments).compile().memory_analysis()
     return (plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes) / 1e6
-
-
-def _first_call(loss: str, shape: Sequence[Any]) -> Row:
-    A, b, tau = _problem(*shape)
-    data = (b, tau) if loss == "lasso" else (b > 0, 0.05 * np.abs(A.T @ np.sign(b)).max() / len(b))
-    return {"first": harness.timed(lambda: getattr(osop, f"solve_{loss}")(A, *data)).first}
 
 
 def _gradient(fraction: float) -> Row:
@@ -119,11 +104,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     def run(measure: Callable[..., Row], **key: Any) -> Row:
         return store.run(functools.partial(_in_new_process, measure, *key.values()), **key)
 
-    first = [
-        run(_first_call, loss=loss, shape=list(shape))
-        for shape in _FIRST_CALLS
-        for loss in ("lasso", "logistic")
-    ]
     gradients = [run(_gradient, fraction=fraction) for fraction in (0.1, 0.01)]
     memory = [run(_gradient_memory, iterations=count) for count in (100, 10_000)]
     growth = []
@@ -132,9 +112,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         growth += [small, large | {f"{k}_growth": large[k] / small[k] for k in ("each", "peak")}]
     common.report(
         store,
-        common.table(
-            first, shape="Rows, columns, non-zeros a row", loss="Loss", first="First call (s)"
-        ),
         "A 1,000 × 2,000 Lasso, differentiated in τ and b:",
         common.table(
             gradients,

@@ -2,11 +2,16 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
+
+from osop_jax.backend.switches import is_on, on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,6 +27,30 @@ _QUICK_COMPILE = {
 
 with jax.core.eval_context():
     _OUTSIDE_ALL_TRANSFORMATIONS = core.get_opaque_trace_state()
+
+
+def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that a later process need not compile them again.
+
+    This turns on JAX's persistent cache, for every program of the process however quickly it
+    compiles. JAX runs what it finds there, so use a folder that only you can write to.
+
+    Args:
+        path: The folder. By default the one that JAX already has, or else `osop_jax` in
+            `$XDG_CACHE_HOME` or `~/.cache`.
+
+    Returns:
+        The folder in use. Delete it at any time to free the space.
+    """
+    if path is None:
+        caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        path = jax.config.values["jax_compilation_cache_dir"] or Path(caches, "osop_jax")
+    folder = os.path.expanduser(path)
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()  # JAX reads these settings once, at its first compilation.
+    return Path(folder)
 
 
 def is_eager() -> bool:
@@ -59,7 +88,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return (outermost() if is_eager() else inner)(*arguments, **keywords)
+        return (outermost() if is_eager() and is_on() else inner)(*arguments, **keywords)
 
     return call
 
@@ -67,7 +96,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 @functools.cache
 def _options() -> dict[str, Any]:
     """The quick options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     nothing = jax.jit(lambda: None).lower()
 

@@ -29,12 +29,14 @@ class _Pattern:
     """Where each value goes in a compressed upper triangle with a full diagonal."""
 
     def __init__(self, key: tuple[int, bytes], indices: np.ndarray) -> None:
-        self.key, size = key, key[0]
+        self.key = key
+        size = key[0]
         rows, cols = indices.astype(np.int64)
         self.upper = np.flatnonzero(rows <= cols)
         places = np.concatenate([(cols * size + rows)[self.upper], np.arange(size) * (size + 1)])
         places, slots = np.unique(places, return_inverse=True)
-        self.slots, self.diagonal = slots[: self.upper.size], slots[self.upper.size :]
+        self.slots = slots[: self.upper.size]
+        self.diagonal = slots[self.upper.size :]
         self.rows = (places % size).astype(np.int32)
         self.starts = np.concatenate([[0], self.diagonal + 1]).astype(np.int32)
         self.factors: OrderedDict[int, _Factor] = OrderedDict()
@@ -46,7 +48,8 @@ class _Factor:
     """An ordering and a symbolic factorisation, which `refactor` fills with numbers."""
 
     def __init__(self, pattern: _Pattern) -> None:
-        self.pattern, size = pattern, pattern.key[0]
+        self.pattern = pattern
+        size = pattern.key[0]
         parts = np.zeros(pattern.rows.size), pattern.rows, pattern.starts
         self.matrix = scipy.sparse.csc_matrix(parts, (size, size))
         self.solver: Any = None
@@ -54,17 +57,28 @@ class _Factor:
         self.token: int | None = None
         self.definite: bool | None = None
         self.broken = False
+        # The values that `matrix` holds, and their part of its diagonal.
+        self._values: bytes | None = None
+        self._own_diagonal = np.zeros(size)
         # The last pivot's place, its unit vector, and its reciprocal as last seen.
         self._last_index = 0
         self._last = np.zeros(size)
         self._last_reciprocal = np.nan
 
-    def refactor(self, token: int, values: np.ndarray, diagonal: np.ndarray) -> None:
-        """Factor the matrix or, if that meets a zero pivot, one as near to it as will do."""
-        pattern, data = self.pattern, self.matrix.data
+    def refactor(self, token: int, values: np.ndarray, diagonal: np.ndarray, raw: bytes) -> None:
+        """Factor the matrix or, if that meets a zero pivot, one as near to it as will do.
+
+        `raw` is the bytes of `values`.
+        """
+        pattern = self.pattern
+        data = self.matrix.data
         self.token = self.definite = None
-        data[:] = np.bincount(pattern.slots, values[pattern.upper], data.size)
-        data[pattern.diagonal] += diagonal
+        if raw != self._values:
+            self._values = None  # In case of an interrupt.
+            data[:] = np.bincount(pattern.slots, values[pattern.upper], data.size)
+            self._own_diagonal = data[pattern.diagonal]
+            self._values = raw
+        data[pattern.diagonal] = self._own_diagonal + diagonal
         self.broken = False
         if not self._factorise():
             self.definite = False
@@ -93,7 +107,8 @@ class _Factor:
         return bool(0 < change < np.inf or np.all(self.solver.factors()[1] != 0))
 
     def _factorise_shifted(self, scale: float) -> bool:
-        data, places = self.matrix.data, self.pattern.diagonal
+        data = self.matrix.data
+        places = self.pattern.diagonal
         diagonal = data[places]
         away_from_zero = diagonal + np.where(diagonal < 0, -scale, scale)
         for shift in _SHIFTS:
@@ -116,6 +131,7 @@ class _Factor:
             self.solver = qdldl.Solver(identity, upper=True)
         if pattern.last_pivot is None:
             lower, _, order = self.solver.factors()
+            # About 16 bytes for each stored entry, and 16 work vectors in float64.
             stored = lower.nnz + 3 * pattern.rows.size + 2 * pattern.upper.size
             pattern.bytes_each = 16 * stored + 128 * pattern.key[0]
             pattern.last_pivot = int(order[-1])
@@ -132,6 +148,7 @@ class FactorCache:
         self._lock = threading.Lock()
         self._factors: OrderedDict[int, _Factor] = OrderedDict()
         self._patterns: dict[tuple[int, bytes], _Pattern] = {}
+        self._recent = b"", b""
         self.bytes = 0
 
     def clear(self) -> None:
@@ -140,6 +157,7 @@ class FactorCache:
             # One by one, which empties the patterns too: another thread may be about to add to one.
             for token in list(self._factors):
                 self._remove(token)
+            self._recent = b"", b""
 
     def factor(self, matrix: Matrix, spare: int = 0) -> int:
         """Factor a matrix and return its token.
@@ -147,31 +165,43 @@ class FactorCache:
         It overwrites the oldest factor of the same pattern, to reuse the ordering, unless that is
         one of the newest `spare`, which the caller still needs.
         """
-        indices, values, diagonal = matrix
-        key = diagonal.size, indices.tobytes()
-        token = hash((key, values.tobytes(), diagonal.tobytes()))
+        token = hash((*self._as_bytes(matrix), matrix[2].tobytes()))
         if self._find(token) is None:
-            self._build(token, key, matrix, spare)
+            self._build(token, matrix, spare)
         return token
 
     def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
         """Solve with the factor of a token. `matrix` is called only if that factor is gone."""
-        return self._use(token, matrix, lambda factor: factor.solve(b))
+        return self._use(token, matrix, _Factor.solve, b)
 
     def is_definite(self, matrix: Matrix) -> bool:
         """Whether every pivot of the matrix is positive."""
         return self._use(self.factor(matrix), lambda: matrix, _Factor.is_definite)
 
-    def _use(self, token: int, matrix: Callable[[], Matrix], act: Callable[[_Factor], T]) -> T:
+    def _as_bytes(self, matrix: Matrix) -> tuple[bytes, bytes]:
+        """The indices and the values, as the very objects of last time if they have not changed.
+
+        A solve changes the diagonal alone. Bytes remember their hash, and comparing them is many
+        times quicker than hashing.
+        """
+        indices, values = self._recent
+        if (new := matrix[0].tobytes()) != indices:
+            indices = new
+        if (new := matrix[1].tobytes()) != values:
+            values = new
+        self._recent = indices, values
+        return indices, values
+
+    def _use(
+        self, token: int, matrix: Callable[[], Matrix], act: Callable[..., T], *arguments: Any
+    ) -> T:
         """Act on the factor of a token, while no other thread can overwrite it."""
         while True:
-            factor = self._find(token)
-            if factor is None:  # Overwrite nothing: two solves would take turns robbing each other.
-                found = matrix()
-                factor = self._build(token, (found[2].size, found[0].tobytes()), found, MAX_FACTORS)
+            # If it is gone, overwrite nothing: two solves would take turns robbing each other.
+            factor = self._find(token) or self._build(token, matrix(), spare=MAX_FACTORS)
             with factor.lock:
                 if factor.token == token:
-                    return act(factor)
+                    return act(factor, *arguments)
 
     def _find(self, token: int) -> _Factor | None:
         with self._lock:
@@ -181,14 +211,16 @@ class FactorCache:
                 factor.pattern.factors.move_to_end(token)
             return factor
 
-    def _build(self, token: int, key: tuple[int, bytes], matrix: Matrix, spare: int) -> _Factor:
+    def _build(self, token: int, matrix: Matrix, spare: int) -> _Factor:
+        indices, values = self._as_bytes(matrix)
+        key = matrix[2].size, indices
         with self._lock:
             pattern = self._patterns.get(key)
             reusable = pattern is not None and len(pattern.factors) > spare
             factor = self._remove(next(iter(pattern.factors))) if pattern and reusable else None
         factor = factor or _Factor(pattern or _Pattern(key, matrix[0]))
         with factor.lock:
-            factor.refactor(token, matrix[1], matrix[2])
+            factor.refactor(token, matrix[1], matrix[2], values)
         with self._lock:
             self._insert(token, factor)
         return factor
