@@ -11,6 +11,7 @@ from osop_jax.core.arrays import epsilon, float_dtype, max_abs
 from osop_jax.functions._points import as_step, check_fit, flatten, is_weight, spread
 from osop_jax.functions.base import Function
 
+# A projection and the test of its result each round several times, in sums and norms.
 _ROUNDINGS = 32
 
 
@@ -62,7 +63,9 @@ class Flat(Function):
         self.bind(x)
         names = self.spread_fields + self.number_fields
         fields = {name: spread(getattr(self, name), x, name) for name in names}
-        return type(self)(**{**vars(self), **fields}), *self._arrange(x)
+        function = type(self)(**(vars(self) | fields))
+        flat, restore = self._arrange(x)
+        return function, flat, restore
 
     def __call__(self, x: Any) -> Array:
         function, flat, _ = self._laid_out(x)

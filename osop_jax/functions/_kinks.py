@@ -13,7 +13,9 @@ def magnitude(x: Array) -> Array:
 
 def root(square: Array) -> Array:
     """The square root, with the derivative 0 at 0."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    # Autodiff also visits the branch not taken, where the root's slope would be infinite.
+    safe = jnp.where(square == 0, 1, square)
+    return jnp.where(square == 0, 0, jnp.sqrt(safe))
 
 
 def unit_of(x: Array) -> Array:
@@ -36,7 +38,8 @@ def is_pinned(size: Array, threshold: Array) -> Array:
 def shrinkage(size: Array, threshold: Array) -> Array:
     """The factor `max(1 − threshold/size, 0)`."""
     pinned = is_pinned(size, threshold)
-    return jnp.where(pinned, 0, 1 - divide(threshold, jnp.where(pinned, 1, size)))
+    safe = jnp.where(pinned, 1, size)
+    return jnp.where(pinned, 0, 1 - divide(threshold, safe))
 
 
 def with_value(value: Array, formula: Array) -> Array:
@@ -47,12 +50,17 @@ def with_value(value: Array, formula: Array) -> Array:
 def largest_entries(v: Array, total: Array) -> Array:
     """Which entries exceed the level `θ` with `Σ max(v − θ, 0) = total`. At least one does."""
     v, total = lax.stop_gradient((v, total))
-    ranked, rank = jnp.sort(v)[::-1], jnp.arange(v.size, dtype=v.dtype)
+    ranked = jnp.sort(v)[::-1]
+    rank = jnp.arange(v.size, dtype=v.dtype)
     drops = jnp.concatenate([jnp.zeros(1, v.dtype), ranked[:-1] - ranked[1:]])
-    count = jnp.sum(jnp.cumsum(rank * drops) < total)
-    return jnp.where(count > 0, v >= ranked[count - 1], jnp.arange(v.size) == jnp.argmax(v))
+    # The sum at each entry's own level. Built from the drops, it is free of cancellation.
+    excess = jnp.cumsum(rank * drops)
+    count = jnp.sum(excess < total)
+    only_largest = jnp.arange(v.size) == jnp.argmax(v)
+    return jnp.where(count > 0, v >= ranked[count - 1], only_largest)
 
 
 def level(v: Array, chosen: Array, total: Array) -> Array:
     """The `θ` at which `v − θ` sums to `total` over the chosen entries."""
-    return (jnp.sum(jnp.where(chosen, v, 0)) - total) / jnp.sum(chosen, dtype=v.dtype)
+    excess = jnp.sum(jnp.where(chosen, v, 0)) - total
+    return excess / jnp.sum(chosen, dtype=v.dtype)

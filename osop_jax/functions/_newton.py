@@ -11,13 +11,19 @@ from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
 from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function
-from osop_jax.linalg import conjugate_gradients
+from osop_jax.linalg.krylov import conjugate_gradients, iteration_limit, solve_definite
 
 Map = Callable[[Array], Array]
 Objective = Callable[[Array], tuple[Array, Array]]
 
+# Newton's method needs far fewer steps once it is near. This only ends a solve that has failed.
 _MAX_STEPS = 500
+# Where the function is nearly flat, a Newton step can be too long by many orders of magnitude.
 _MAX_HALVINGS = 100
+# Armijo's constant: the share of the predicted fall that a step must achieve.
+_SUFFICIENT_DECREASE = 0.1
+# Each linear solve gains at least two digits, so that its step is close to Newton's.
+_LOOSEST_FORCING = 0.01
 
 
 class Smooth(Function):
@@ -27,16 +33,18 @@ class Smooth(Function):
 
     def prox(self, v: Any, gamma: Any) -> Any:
         flat, restore = flatten(v)
-        function, gamma = self.bind(restore(flat)), as_step(gamma, flat.dtype)
+        function = self.bind(restore(flat))
+        gamma = as_step(gamma, flat.dtype)
 
         def objective(x: Array) -> tuple[Array, Array]:
             value, gradient = function.value_and_grad(restore(x))
             pull = flatten(gradient)[0].astype(x.dtype)
             move = x - flat
-            return gamma * value.astype(x.dtype) + move @ move / 2, move + gamma * pull
+            total = gamma * value.astype(x.dtype) + move @ move / 2
+            return total, move + gamma * pull
 
         point = differentiable_root(
-            lambda x: objective(x)[1], flat, lambda x: minimise(objective, x), solve_by_products
+            lambda x: objective(x)[1], flat, lambda x: minimise(objective, x), solve_definite
         )
         return restore(point)
 
@@ -56,28 +64,20 @@ def differentiable_root(
     )
 
 
-def _iteration_limit(size: int) -> int:
-    return min(200 + 20 * size, 50_000)
-
-
-def solve_by_products(product: Map, b: Array) -> Array:
-    """Solve a positive definite system to rounding by conjugate gradients. NaN if that fails."""
-    x, converged = conjugate_gradients(
-        lambda d: product(d.reshape(b.shape)).ravel(),
-        b.ravel(),
-        tol=4 * epsilon(b),
-        max_iter=_iteration_limit(b.size),
-    )
-    return jnp.where(converged, x.reshape(b.shape), jnp.nan)
-
-
 class _Iterate(NamedTuple):
     x: Array
     value: Array
     gradient: Array
 
 
-def _search(objective: Objective, at: _Iterate, direction: Array, record: Array) -> _Iterate:
+class _Progress(NamedTuple):
+    steps: Any
+    at: _Iterate
+    least_norm: Array  # Of all gradients so far.
+    done: Array
+
+
+def _search(objective: Objective, at: _Iterate, direction: Array, least_norm: Array) -> _Iterate:
     """Halve the step until the value falls, the slope is still downhill, or the gradient is small.
 
     The last two tests still work where rounding hides the change in value.
@@ -86,43 +86,59 @@ def _search(objective: Objective, at: _Iterate, direction: Array, record: Array)
 
     def rejected(carry: tuple[Array, _Iterate]) -> Array:
         t, trial = carry
-        falls = trial.value - at.value < 0.1 * t * slope
-        good = falls | (trial.gradient @ direction <= 0) | (norm(trial.gradient) <= record / 2)
-        return (t > 1) | (~(good & jnp.isfinite(trial.value)) & (t > 2.0**-_MAX_HALVINGS))
+        falls = trial.value - at.value < _SUFFICIENT_DECREASE * t * slope
+        downhill = trial.gradient @ direction <= 0
+        small = norm(trial.gradient) <= least_norm / 2
+        accepted = (falls | downhill | small) & jnp.isfinite(trial.value)
+        untried = t > 1
+        return untried | (~accepted & (t > 2.0**-_MAX_HALVINGS))
 
     def halve(carry: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
-        t = carry[0] / 2
+        t, _ = carry
+        t = t / 2
         x = at.x + t * direction
         return t, _Iterate(x, *objective(x))
 
-    return lax.while_loop(rejected, halve, (jnp.full((), 2, at.x.dtype), at))[1]
+    # From t = 2, the loop itself makes the first trial, so the objective is compiled only once.
+    _, found = lax.while_loop(rejected, halve, (jnp.full((), 2, at.x.dtype), at))
+    return found
 
 
 def minimise(objective: Objective, start: Array) -> Array:
     """Minimise a 1-strongly convex function by Newton's method with conjugate gradients."""
-    eps, first = epsilon(start), _Iterate(start, *objective(start))
+    eps = epsilon(start)
+    first = _Iterate(start, *objective(start))
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, at, record, _ = carry
+    def newton_direction(at: _Iterate, size: Array) -> Array:
+        _, hessian = jax.linearize(lambda x: objective(x)[1], at.x)
+        # A forcing term that falls with the gradient keeps the convergence quadratic.
+        forcing = divide(size, norm(first.gradient))
+        forcing = jnp.clip(forcing, eps**0.5, _LOOSEST_FORCING)
+        limit = iteration_limit(start.size)
+        direction, _ = conjugate_gradients(hessian, -at.gradient, tol=forcing, max_iter=limit)
+        # Where the Hessian gave no direction, or NaN, steepest descent stands in.
+        return jnp.where(max_abs(direction) > 0, direction, -at.gradient)
+
+    def step(progress: _Progress) -> _Progress:
+        at = progress.at
         size = norm(at.gradient)
-        direction, _ = conjugate_gradients(
-            jax.linearize(lambda x: objective(x)[1], at.x)[1],
-            -at.gradient,
-            tol=jnp.clip(divide(size, norm(first.gradient)), eps**0.5, 0.01),
-            max_iter=_iteration_limit(start.size),
-        )
-        direction = jnp.where(max_abs(direction) > 0, direction, -at.gradient)
-        new = _search(objective, at, direction, record)
+        direction = newton_direction(at, size)
+        new = _search(objective, at, direction, progress.least_norm)
         reached = norm(new.gradient)
-        scale = max_abs(at.x) + max_abs(start) + 100 * jnp.sqrt(eps * jnp.abs(at.value))
-        settled = jnp.where(reached < size / 2, 4 * eps, eps**0.5) * scale
-        done = (max_abs(direction) <= settled) | (reached <= eps * norm(new.x))
-        return k + 1, new, jnp.minimum(record, reached), done
+        # Rounding in the value hides a move of about this length, which gives a scale even at 0.
+        hidden = jnp.sqrt(eps * jnp.abs(at.value))
+        scale = max_abs(at.x) + max_abs(start) + 100 * hidden
+        # Go on to rounding while the gradient halves. Once it stalls, half the digits must do.
+        precision = jnp.where(reached < size / 2, 4 * eps, eps**0.5)
+        short_step = max_abs(direction) <= precision * scale
+        # By strong convexity, the gradient's norm bounds the distance to the minimiser.
+        at_minimiser = reached <= eps * norm(new.x)
+        least_norm = jnp.minimum(progress.least_norm, reached)
+        return _Progress(progress.steps + 1, new, least_norm, short_step | at_minimiser)
 
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        k, at, _, done = carry
-        return (k < _MAX_STEPS) & ~done & jnp.isfinite(at.value)
+    def unfinished(progress: _Progress) -> Array:
+        return (progress.steps < _MAX_STEPS) & ~progress.done & jnp.isfinite(progress.at.value)
 
-    carry = 0, first, norm(first.gradient), jnp.asarray(False)
-    _, last, _, done = lax.while_loop(unfinished, step, carry)
-    return jnp.where(done, last.x, jnp.nan)
+    initial = _Progress(0, first, norm(first.gradient), jnp.asarray(False))
+    last = lax.while_loop(unfinished, step, initial)
+    return jnp.where(last.done, last.at.x, jnp.nan)

@@ -11,11 +11,16 @@ from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import all_finite, divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.operators import probe_vector
 
+# A decomposition takes cubic time, so past this side a prox is found by iteration.
 MAX_FACTORED_SIDE = 2000
+# A sparse matrix is made dense only if it is then no larger than the largest square one.
 _MAX_DENSIFIED_ENTRIES = MAX_FACTORED_SIDE**2
+# Lanczos finds a small negative eigenvalue slowly. Each step costs one product and no memory.
 _CURVATURE_STEPS = 200
+# Forming a semidefinite matrix can round an eigenvalue below 0, by up to this many ε of the norm.
+_NEGATIVE_ROUNDINGS = 100
 
 
 @pytree
@@ -51,7 +56,9 @@ def symmetric_part(matrix: Any, name: str, dtype: Any) -> Operator:
     if scipy.sparse.issparse(matrix):
         matrix = matrix.astype(dtype)
         return as_operator((matrix + matrix.T) / 2, name, dtype)
-    return Dense((Q.matrix + Q.matrix.T) / 2) if isinstance(Q, Dense) else SymmetricPart(Q)
+    if isinstance(Q, Dense):
+        return Dense((Q.matrix + Q.matrix.T) / 2)
+    return SymmetricPart(Q)
 
 
 def can_factor(A: Operator) -> bool:
@@ -77,20 +84,23 @@ class Spectrum:
     @staticmethod
     def of(matrix: Array) -> "Spectrum":
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
-        rounding = values >= -100 * epsilon(values) * max_abs(values)
-        return Spectrum(jnp.where(rounding, jnp.maximum(values, 0), values), Dense(vectors))
+        lowest = -_NEGATIVE_ROUNDINGS * epsilon(values) * max_abs(values)
+        values = jnp.where(values >= lowest, jnp.maximum(values, 0), values)
+        return Spectrum(values, Dense(vectors))
 
     @staticmethod
     def of_gram(B: Array) -> "Spectrum":
         """That of `BᵀB` for a tall `B`. Forming the product would round small eigenvalues away."""
         R = jnp.linalg.qr(lax.stop_gradient(B), mode="r")
+        # The decomposition is kept from data that is not finite, and NaN is put back after it.
         finite = all_finite(R)
         _, roots, rows = jnp.linalg.svd(jnp.where(finite, R, 0))
         return Spectrum(jnp.where(finite, roots**2, jnp.nan), Dense(rows.T))
 
     def resolve(self, gamma: Array, b: Array) -> Array:
         """`(I + γS)⁻¹ b`."""
-        return self.vectors.mv(scale_rows(1 / (1 + gamma * self.values), self.vectors.rmv(b)))
+        factors = 1 / (1 + gamma * self.values)
+        return self.vectors.mv(scale_rows(factors, self.vectors.rmv(b)))
 
 
 def is_semidefinite(Q: Operator) -> Array:
@@ -98,12 +108,15 @@ def is_semidefinite(Q: Operator) -> Array:
 
     A matrix that cannot be factored is searched by Lanczos, which may miss a slightly negative one.
     """
-    Q, slack = lax.stop_gradient(Q), 100 * epsilon(Q)
+    Q = lax.stop_gradient(Q)
+    slack = _NEGATIVE_ROUNDINGS * epsilon(Q)
     if not Q.shape[0]:
         return jnp.asarray(True)
     matrix = Q.to_dense() if can_factor(Q) else _tridiagonalise(Q)
-    matrix = divide(matrix, max_abs(jnp.sum(jnp.abs(matrix), axis=1)))
+    row_sums = jnp.sum(jnp.abs(matrix), axis=1)
+    matrix = divide(matrix, max_abs(row_sums))  # The largest bounds every eigenvalue.
     shifted = matrix + slack * jnp.eye(len(matrix), dtype=matrix.dtype)
+    # JAX's Cholesky factor is NaN unless the matrix is definite.
     return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
 
 
@@ -116,10 +129,15 @@ def _tridiagonalise(Q: Operator) -> Array:
         alpha = v @ w
         w = w - alpha * v
         beta = norm(w)
-        beta = jnp.where(beta > epsilon(w) ** 0.5 * jnp.abs(alpha), beta, 0)
-        return (v, jnp.where(beta > 0, divide(w, beta), 0), beta), (alpha, beta)
+        # A smaller remainder is mostly rounding, so the recurrence ends there.
+        breakdown = epsilon(w) ** 0.5 * jnp.abs(alpha)
+        beta = jnp.where(beta > breakdown, beta, 0)
+        following = jnp.where(beta > 0, divide(w, beta), 0)
+        return (v, following, beta), (alpha, beta)
 
-    start = probe_vectors(1, Q.shape[0], Q.dtype)[0]
+    start = probe_vector(Q.shape[0], Q.dtype)
     carry = jnp.zeros_like(start), start / norm(start), jnp.zeros((), Q.dtype)
-    alphas, betas = lax.scan(extend, carry, length=min(Q.shape[0], _CURVATURE_STEPS))[1]
-    return jnp.diag(alphas) + jnp.diag(betas[:-1], -1) + jnp.diag(betas[:-1], 1)
+    steps = min(Q.shape[0], _CURVATURE_STEPS)
+    _, (alphas, betas) = lax.scan(extend, carry, length=steps)
+    betas = betas[:-1]
+    return jnp.diag(alphas) + jnp.diag(betas, -1) + jnp.diag(betas, 1)

@@ -9,8 +9,11 @@ from jax import Array
 def softplus(t: Array) -> Array:
     """By the series of `log(1 + u) = 2 atanh(s)`, where `s = u / (2 + u)` is at most 1/3."""
     u = jnp.exp(-jnp.abs(t))
-    s, series = u / (2 + u), jnp.zeros_like(u)
-    squared, terms = s * s, 17 if u.dtype.itemsize > 4 else 8
+    s = u / (2 + u)
+    squared = s * s
+    # Each term is at most a ninth of the last, so these many reach the type's precision.
+    terms = 17 if u.dtype.itemsize > 4 else 8
+    series = jnp.zeros_like(u)
     for k in reversed(range(terms)):
         series = series * squared + 2 / (2 * k + 1)
     return jnp.maximum(t, 0) + s * series

@@ -60,6 +60,7 @@ class Scaled(_Wrapper):
     def __call__(self, x: Any) -> Array:
         value = self.f(x)
         outside = value == jnp.inf
+        # At `c = 0`, a set stays a set, and 0·∞ must not give NaN.
         return jnp.where(outside, value, self._times(jnp.where(outside, 0, value)))
 
     def value_in_domain(self, x: Any) -> Array:
@@ -69,7 +70,8 @@ class Scaled(_Wrapper):
         return self._times(self.f.value_and_grad(x))
 
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
-        point, value = self.f.prox_and_value(v, self.c * as_step(gamma, flatten(v)[0].dtype))
+        step = as_step(gamma, flatten(v)[0].dtype)
+        point, value = self.f.prox_and_value(v, self.c * step)
         return point, self._times(value)
 
     def lipschitz(self) -> Array | None:
@@ -110,8 +112,11 @@ class Shifted(_Wrapper):
         # Adding and subtracting c can round a projection to just outside its set.
         f, fixed = lax.stop_gradient((self.f.bind(inner), inner))
         flat = flatten(fixed)[0]
-        distance = jnp.abs(flatten(f.prox(fixed, epsilon(flat) ** 2))[0] - flat)
-        near = is_within(distance, jnp.max(jnp.abs(flatten(x)[0]) + jnp.abs(flat)))
+        # The prox of so short a step is the projection onto the domain.
+        projected, _ = flatten(f.prox(fixed, epsilon(flat) ** 2))
+        distance = jnp.abs(projected - flat)
+        size = jnp.max(jnp.abs(flatten(x)[0]) + jnp.abs(flat))
+        near = is_within(distance, size)
         return jnp.where((value == jnp.inf) & near, self.f.value_in_domain(inner), value)
 
     def value_in_domain(self, x: Any) -> Array:
@@ -136,7 +141,8 @@ class Shifted(_Wrapper):
         # An entry that was not stopped is spared the rounding of the shift there and back.
         kept = flatten(stopped)[0] == flatten(inner)[0]
         flat, restore = flatten(target)
-        return restore(jnp.where(kept, flat, flatten(self._move(stopped, 1))[0]))
+        shifted_back, _ = flatten(self._move(stopped, 1))
+        return restore(jnp.where(kept, flat, shifted_back))
 
     def conjugate_at(self, y: Any) -> tuple[Array, Array]:
         value, inside = conjugate_value(self.f, y)
@@ -192,14 +198,16 @@ class Separable(Function):
         return sum(self._each(lambda f, block: f.value_in_domain(block), x), zero_like(x))
 
     def value_and_grad(self, x: Any) -> tuple[Array, Any]:
-        values, gradients = zip(*self._each(lambda f, b: f.value_and_grad(b), x), strict=True)
+        results = self._each(lambda f, block: f.value_and_grad(block), x)
+        values, gradients = zip(*results, strict=True)
         return sum(values, zero_like(x)), self._structure.unflatten(gradients)
 
     def prox(self, v: Any, gamma: Any) -> Any:
         return self._structure.unflatten(self._each(lambda f, block: f.prox(block, gamma), v))
 
     def prox_and_value(self, v: Any, gamma: Any) -> tuple[Any, Array]:
-        points, values = zip(*self._each(lambda f, b: f.prox_and_value(b, gamma), v), strict=True)
+        results = self._each(lambda f, block: f.prox_and_value(block, gamma), v)
+        points, values = zip(*results, strict=True)
         return self._structure.unflatten(points), sum(values, zero_like(v))
 
     def lipschitz(self) -> Array | None:

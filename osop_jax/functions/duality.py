@@ -1,6 +1,6 @@
 """The convex conjugate."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,8 +12,11 @@ from osop_jax.functions._points import as_step, flatten
 from osop_jax.functions.base import Function
 from osop_jax.functions.callables import as_function
 
+# The step grows to its cap in 19 of these at most, and the rest run at that length.
 _ASCENT_STEPS = 60
+# Steps grow gradually, so that each prox starts from a maximiser for a step of nearly its length.
 _GROWTH = 4.0
+# A long step all but forgets where it started, so a few give the maximiser's derivatives.
 _DIFFERENTIATED_STEPS = 3
 
 
@@ -28,6 +31,14 @@ def nonzero(factor: Any, like: Array) -> Array:
     return jnp.where(factor == 0, epsilon(like) ** 2, factor)
 
 
+class _Ascent(NamedTuple):
+    steps: Any
+    x: Array
+    gamma: Array
+    slope: Array  # The size of `y − ∇f(x)`.
+    scale: Array  # The largest of `y` and all slopes so far.
+
+
 def _maximise(f: Function, y: Any) -> tuple[Array, Array]:
     """`supₓ ⟨x, y⟩ − f(x)`, by proximal steps that grow.
 
@@ -35,33 +46,39 @@ def _maximise(f: Function, y: Any) -> tuple[Array, Array]:
     steps from the maximiser carry the derivatives.
     """
     target, restore = flatten(y)
-    eps, curvature = epsilon(target), f.lipschitz()
+    eps = epsilon(target)
+    curvature = f.lipschitz()
     first = jnp.asarray(1.0 if curvature is None else divide(1, curvature, 1), target.dtype)
     f = f.factor(first)
 
     def ascend(f: Function, target: Array, x: Array, gamma: Array) -> Array:
         return flatten(f.prox(restore(x + gamma * target), gamma))[0]
 
-    def search(f: Function, target: Array) -> tuple[Any, ...]:
-        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            k, x, gamma, _, scale = carry
-            gamma = jnp.minimum(gamma * _GROWTH, first * eps**-0.7)
-            new = ascend(f, target, x, gamma)
-            slope = max_abs(new - x) / gamma
-            moved = k + 1, new, gamma, slope, jnp.maximum(scale, slope)
-            return select(jnp.isfinite(slope), moved, (k + _ASCENT_STEPS, *carry[1:]))
+    def search(f: Function, target: Array) -> _Ascent:
+        def step(at: _Ascent) -> _Ascent:
+            # The cap leaves `x` some digits in the sum `x + γy`.
+            gamma = jnp.minimum(at.gamma * _GROWTH, first * eps**-0.7)
+            x = ascend(f, target, at.x, gamma)
+            slope = max_abs(x - at.x) / gamma
+            moved = _Ascent(at.steps + 1, x, gamma, slope, jnp.maximum(at.scale, slope))
+            # A prox that fails ends the search at the last good point.
+            stopped = at._replace(steps=at.steps + _ASCENT_STEPS)
+            return select(jnp.isfinite(slope), moved, stopped)
 
-        def unfinished(carry: tuple[Any, ...]) -> Array:
-            k, _, _, slope, scale = carry
-            return (k < _ASCENT_STEPS) & (slope > 8 * eps * scale)
+        def unfinished(at: _Ascent) -> Array:
+            rounding = 8 * eps * at.scale
+            return (at.steps < _ASCENT_STEPS) & (at.slope > rounding)
 
-        start = 0, jnp.zeros_like(target), first, jnp.full_like(first, jnp.inf), max_abs(target)
-        return lax.while_loop(unfinished, step, start)[1:]
+        unknown = jnp.full_like(first, jnp.inf)
+        start = _Ascent(0, jnp.zeros_like(target), first, unknown, max_abs(target))
+        return lax.while_loop(unfinished, step, start)
 
-    x, gamma, slope, scale = search(*lax.stop_gradient((f, target)))
+    _, x, gamma, slope, scale = search(*lax.stop_gradient((f, target)))
+    # The differentiated steps are shorter, so that they keep half the digits.
     gamma = jnp.minimum(gamma, first * eps**-0.5)
     x = lax.fori_loop(0, _DIFFERENTIATED_STEPS, lambda _, x: ascend(f, target, x, gamma), x)
-    return x @ target - f.value_in_domain(restore(x)), is_negligible(slope, scale)
+    value = x @ target - f.value_in_domain(restore(x))
+    return value, is_negligible(slope, scale)
 
 
 @pytree

@@ -42,21 +42,33 @@ def _bounds(v: Array, t: Array) -> Array:
     A step drops one outer knot or takes in one entry. At most `2n` knots are made, so `3n` steps
     suffice. A fixed count keeps the time linear under `vmap` too.
     """
-    n, sides = v.size, jnp.array([-1, 1], v.dtype)
+    n = v.size
+    # Each step treats the left end and the right end at once, as the two rows of its arrays.
+    sides = jnp.array([-1, 1], v.dtype)
     outwards = jnp.array([-1, 1], jnp.int32)
     no_knots = jnp.array([n + 1, n], jnp.int32)
-    data = jnp.stack([jnp.pad(t, (0, 2)), jnp.pad(v[1:], (0, 2))], axis=1)
+    limits = jnp.pad(t, (0, 2))
+    entries = jnp.pad(v[1:], (0, 2))
+    data = jnp.stack([limits, entries], axis=1)
 
     def outer_lines(limit: Any, entry: Array) -> Array:
         return jnp.stack([jnp.ones_like(sides), sides * limit - entry], axis=1)
 
     def step(_: Array, at: _Sweep) -> _Sweep:
-        (limit, entry), (slopes, offsets) = data[at.k], at.lines.T
-        clipped = (sides * (slopes * at.outer[:, 0] + offsets) > limit) & (at.ends[0] <= at.ends[1])
+        limit, entry = data[at.k]
+        slopes, offsets = at.lines.T
+
+        # Drop an outer knot at which the derivative is beyond ±limit: the left one first.
+        heights = slopes * at.outer[:, 0] + offsets
+        any_knots = at.ends[0] <= at.ends[1]
+        clipped = (sides * heights > limit) & any_knots
         drop = jnp.stack([clipped[0], clipped[1] & ~clipped[0]])
+
+        # With none to drop, take in an entry, and add a knot where each outer piece meets ±limit.
         advance = ~jnp.any(drop) & (at.k < n)
         crossings = (sides * limit - offsets) / slopes
         new = jnp.stack([crossings, -sides * slopes, limit - sides * offsets], axis=1)
+        # The new knots are always written, just outside the ends. They count only if those move.
         knots = at.knots.at[at.ends + outwards].set(new, mode="promise_in_bounds")
         ends = at.ends + outwards * (advance.astype(jnp.int32) - drop)
         # A zero weight parts the problem. Old knots would only pass on their rounding.
@@ -66,7 +78,8 @@ def _bounds(v: Array, t: Array) -> Array:
         bounds = at.bounds.at[at.k].set(crossings, mode="promise_in_bounds")
         return _Sweep(at.k + advance, ends, lines, knots[ends], knots, bounds)
 
-    knots, bounds = jnp.zeros((2 * n + 2, 3), v.dtype), jnp.zeros((n + 1, 2), v.dtype)
+    knots = jnp.zeros((2 * n + 2, 3), v.dtype)
+    bounds = jnp.zeros((n + 1, 2), v.dtype)
     start = _Sweep(jnp.int32(0), no_knots, outer_lines(0, v[0]), knots[:2], knots, bounds)
     return lax.fori_loop(0, 3 * n, step, start).bounds[:n]
 
@@ -79,16 +92,21 @@ def _parted(v: Array, t: Array) -> tuple[Array, Array, Array]:
     is then a known pull on each side, and each part can be moved to zero by itself.
     """
     reach = jnp.pad(t, (1, 0)) + jnp.pad(t, (0, 1))
-    certain = jnp.abs(jnp.diff(v)) > reach[:-1] + reach[1:]
-    signs = jnp.where(certain, jnp.sign(jnp.diff(v)), 0)
+    differences = jnp.diff(v)
+    certain = jnp.abs(differences) > reach[:-1] + reach[1:]
+    signs = jnp.where(certain, jnp.sign(differences), 0)
     parts = jnp.pad(jnp.cumsum(certain, dtype=jnp.int32), (1, 0))
 
     def extent(x: Array) -> tuple[Array, Array]:
-        top = jnp.full_like(x, jnp.inf)
-        return top.at[parts].min(x)[parts], (-top).at[parts].max(x)[parts]
+        """The least and the greatest value in each entry's part."""
+        infinity = jnp.full_like(x, jnp.inf)
+        least = infinity.at[parts].min(x)
+        greatest = (-infinity).at[parts].max(x)
+        return least[parts], greatest[parts]
 
     v = v - jnp.clip(0, *extent(v))
-    v = v + jnp.diff(jnp.pad(jnp.where(certain, signs * t, 0), 1))
+    pulls = jnp.where(certain, signs * t, 0)
+    v = v + jnp.diff(jnp.pad(pulls, 1))
     low, high = extent(v)
     enough = v.size * (high - low)[1:]  # No larger weight is ever reached.
     return signs, v, jnp.where(certain, 0, jnp.minimum(t, enough))
@@ -103,14 +121,15 @@ def _jump_signs(v: Array, t: Array) -> Array:
         entry = jnp.clip(following, interval[0], interval[1])
         return entry, jnp.sign(following - entry)
 
-    signs = lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]
+    _, signs = lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)
     return jnp.where(certain == 0, signs, certain)
 
 
 def _denoise(v: Array, t: Array) -> Array:
     """The minimiser of `½‖x − v‖² + Σₖ tₖ|xₖ₊₁ − xₖ|`."""
     signs = _jump_signs(*lax.stop_gradient((v, t)))
-    pieces = jnp.pad(jnp.cumsum((signs != 0) | (t == 0), dtype=jnp.int32), (1, 0))
+    breaks = (signs != 0) | (t == 0)
+    pieces = jnp.pad(jnp.cumsum(breaks, dtype=jnp.int32), (1, 0))
     lengths = jnp.maximum(add_at(jnp.ones_like(v), pieces, v.size), 1)
     pulled = v + jnp.diff(jnp.pad(signs * t, 1))
 
@@ -118,6 +137,7 @@ def _denoise(v: Array, t: Array) -> Array:
         return (add_at(terms, pieces, v.size) / lengths)[pieces]
 
     rough = mean(pulled)
+    # A second pass removes the rounding of the first one's sums.
     return with_value(rough + mean(pulled - rough), rough)
 
 
@@ -136,8 +156,11 @@ class TotalVariation(Homogeneous):
     def _prox(self, v: Array, gamma: Array) -> Array:
         if v.shape[1] < 2:
             return v
-        t = jnp.broadcast_to(gamma * jnp.asarray(self.tau, v.dtype), (v.shape[1] - 1,))
-        return _denoise(v[0], t)[None] if len(v) == 1 else jax.vmap(_denoise, (0, None))(v, t)
+        t = gamma * jnp.asarray(self.tau, v.dtype)
+        t = jnp.broadcast_to(t, (v.shape[1] - 1,))
+        if len(v) == 1:
+            return _denoise(v[0], t)[None]
+        return jax.vmap(_denoise, (0, None))(v, t)
 
     def valid(self) -> Array:
         return is_weight(self.tau)

@@ -10,13 +10,14 @@ from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import all_finite, as_vector, divide, epsilon, float_dtype
 from osop_jax.functions._flat import Set, is_negligible, is_within
 from osop_jax.functions._kinks import norm, unit_of
-from osop_jax.functions._newton import solve_by_products
 from osop_jax.functions._points import everywhere, number, parameter, require_shape
 from osop_jax.functions._quadratic_forms import can_factor
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, as_operator
+from osop_jax.linalg.krylov import solve_definite
 from osop_jax.linalg.operators import probe_vectors
 
+# A row's scale is its largest product with these many probes. One alone could nearly cancel.
 _ROW_PROBES = 8
 
 
@@ -43,7 +44,8 @@ class Halfspace(Set):
         return is_within(jnp.sum(a * x) - b, norm(a) * _size(x))
 
     def _project(self, v: Array) -> Array:
-        (a, b), point = self._scaled(v), v
+        a, b = self._scaled(v)
+        point = v
         for _ in range(2):  # The second pass removes the rounding of the first.
             point = point - divide(jnp.sum(a * point) - b, a @ a) * a
         return jnp.where(jnp.sum(a * v) < b, v, point)
@@ -51,7 +53,9 @@ class Halfspace(Set):
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         a, b = self._scaled(y)
         multiple = divide(a @ y, a @ a)
-        return multiple * b, is_negligible(y - jnp.maximum(multiple, 0) * a, y)
+        # The domain is the ray along `a`.
+        off_ray = y - jnp.maximum(multiple, 0) * a
+        return multiple * b, is_negligible(off_ray, y)
 
     def valid(self) -> Array:
         empty = everywhere(lambda leaf: leaf == 0, self.a) & (self.b < 0)
@@ -70,19 +74,23 @@ class Affine(Set):
     def factor(self, gamma: Any) -> "Affine":
         if self.scales is not None:
             return self
-        A, (m, n) = lax.stop_gradient(self.A), self.A.shape
+        A = lax.stop_gradient(self.A)
+        m, n = A.shape
         sketch = A.mv(probe_vectors(_ROW_PROBES, n, A.dtype).T)
         scales = divide(1, jnp.max(jnp.abs(sketch), axis=1), 1)
         if not can_factor(A):
             return dataclasses.replace(self, scales=scales)
         rows = scales[:, None] * self.A.to_dense()
         rows = jnp.where(jnp.isfinite(rows), rows, 0)
-        inverse = jnp.linalg.pinv(rows, rtol=4 * max(m, n) ** 0.5 * epsilon(rows))
+        # A singular value within the decomposition's rounding marks a dependent row.
+        rounding = 4 * max(m, n) ** 0.5 * epsilon(rows)
+        inverse = jnp.linalg.pinv(rows, rtol=rounding)
         return dataclasses.replace(self, scales=scales, inverse=inverse)
 
     def _correction(self, residual: Array) -> Array:
         """The shortest `d` with `Ad = residual`. The small ridge allows for dependent rows."""
-        scales, ridge = self.scales, 16 * epsilon(self.A)
+        scales = self.scales
+        ridge = 16 * epsilon(self.A)  # Above the rounding of a product with the scaled rows.
         assert scales is not None
         if self.inverse is not None:
             return self.inverse @ (scales * residual)
@@ -90,7 +98,7 @@ class Affine(Set):
         def gram(y: Array) -> Array:
             return scales * self.A.mv(self.A.rmv(scales * y)) + ridge * y
 
-        y = lax.custom_linear_solve(gram, scales * residual, solve_by_products, symmetric=True)
+        y = lax.custom_linear_solve(gram, scales * residual, solve_definite, symmetric=True)
         return self.A.rmv(scales * y)
 
     def _onto(self, v: Array, b: Any) -> Array:
@@ -98,9 +106,12 @@ class Affine(Set):
         factored = self.factor(None)
 
         def refine(x: Array, _: None) -> tuple[Array, None]:
-            return x - factored._correction(self.A.mv(x) - b).astype(x.dtype), None
+            residual = self.A.mv(x) - b
+            return x - factored._correction(residual).astype(x.dtype), None
 
-        return lax.scan(refine, v, length=4 if factored.inverse is None else 2)[0]
+        passes = 4 if factored.inverse is None else 2  # Only the iterative solve has a ridge.
+        point, _ = lax.scan(refine, v, length=passes)
+        return point
 
     def _project(self, v: Array) -> Array:
         return self._onto(v, self.b)
@@ -112,7 +123,10 @@ class Affine(Set):
         return is_negligible(residual.astype(x.dtype), _size(x))
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
-        return y @ self._project(jnp.zeros_like(y)), is_negligible(self._onto(y, 0), y)
+        # The domain is the row space, on which every point of the set gives the same product.
+        nearest = self._project(jnp.zeros_like(y))
+        in_null_space = self._onto(y, 0)
+        return y @ nearest, is_negligible(in_null_space, y)
 
     def valid(self) -> Array:
         factored = self.factor(None)

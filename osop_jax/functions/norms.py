@@ -58,7 +58,8 @@ class LInf(L2):
         return self.tau * jnp.max(magnitude(x), initial=0)
 
     def _prox(self, v: Array, gamma: Array) -> Array:
-        threshold, signs = gamma * self.tau, jnp.where(v < 0, -1, 1).astype(v.dtype)
+        threshold = gamma * self.tau
+        signs = jnp.where(v < 0, -1, 1).astype(v.dtype)
         sizes = signs * v
         clipped = largest_entries(sizes, threshold)
         point = jnp.where(clipped, signs * level(sizes, clipped, threshold), v)
@@ -84,11 +85,18 @@ class GroupL2(Homogeneous):
 
     def _groups(self, rows: Array) -> tuple[Array, Array, Array]:
         """The group of each row, then the weight and the norm of each group."""
-        n, unit = len(rows), unit_of(rows)
-        ids, count = (jnp.arange(n), n) if self.ids is None else (jnp.ravel(self.ids), self.count)
-        ids = jnp.pad(jnp.clip(ids, 0, count), (0, n - ids.size), constant_values=count)
-        tau = jnp.pad(jnp.broadcast_to(jnp.asarray(self.tau, rows.dtype), (count,)), (0, 1))
-        return ids, tau, unit * root(add_at(jnp.sum((rows / unit) ** 2, axis=1), ids, count + 1))
+        n = len(rows)
+        ids = jnp.arange(n) if self.ids is None else jnp.ravel(self.ids)
+        count = n if self.ids is None else self.count
+        # The rows in no group go into one more, whose weight is 0.
+        ids = jnp.clip(ids, 0, count)
+        ids = jnp.pad(ids, (0, n - ids.size), constant_values=count)
+        tau = jnp.broadcast_to(jnp.asarray(self.tau, rows.dtype), (count,))
+        tau = jnp.pad(tau, (0, 1))
+        unit = unit_of(rows)  # Over this, no square overflows.
+        squares = jnp.sum((rows / unit) ** 2, axis=1)
+        norms = unit * root(add_at(squares, ids, count + 1))
+        return ids, tau, norms
 
     def _value(self, x: Array) -> Array:
         _, tau, norms = self._groups(x)
@@ -100,12 +108,16 @@ class GroupL2(Homogeneous):
 
     def _free(self, point: Array) -> Array:
         ids, tau, norms = self._groups(point)
-        return jnp.broadcast_to(((norms != 0) | (tau == 0))[ids, None], point.shape)
+        free = (norms != 0) | (tau == 0)
+        return jnp.broadcast_to(free[ids, None], point.shape)
 
     def _confine(self, point: Array, target: Array) -> Array:
         ids, tau, norms = self._groups(point)
-        along = add_at(jnp.sum(divide(point, norms[ids, None]) * target, axis=1), ids, tau.size)
-        return jnp.where(((along > 0) | (tau == 0))[ids, None], target, 0)
+        directions = divide(point, norms[ids, None])
+        along = add_at(jnp.sum(directions * target, axis=1), ids, tau.size)
+        # A penalised group that would turn by a right angle or more stops at 0.
+        passes = (along > 0) | (tau == 0)
+        return jnp.where(passes[ids, None], target, 0)
 
     def valid(self) -> Array:
         if self.ids is None or self.partial:
@@ -136,13 +148,15 @@ def _check_weights(tau: Any, count: int) -> None:
 
 def _ids_of_index_lists(groups: Any) -> np.ndarray:
     members = [np.asarray(group).ravel() for group in groups]
-    if any(group.size and (group.dtype.kind not in "iu" or group.min() < 0) for group in members):
-        raise ValueError("The index lists in `groups` must hold whole numbers from 0 up.")
+    for group in members:
+        if group.size and (group.dtype.kind not in "iu" or group.min() < 0):
+            raise ValueError("The index lists in `groups` must hold whole numbers from 0 up.")
     indices = np.concatenate(members).astype(int)
     if np.unique(indices).size < indices.size:
         raise ValueError("`groups` overlap. List each index at most once.")
     ids = np.full(indices.max(initial=-1) + 1, len(members), np.int32)
-    ids[indices] = np.repeat(np.arange(len(members)), [group.size for group in members])
+    sizes = [group.size for group in members]
+    ids[indices] = np.repeat(np.arange(len(members)), sizes)
     return ids
 
 

@@ -47,7 +47,9 @@ class Box(Set):
         return is_within(jnp.maximum(self.lower - x, x - self.upper), jnp.abs(x))
 
     def _project(self, v: Array) -> Array:
-        return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
+        # `clip` would split the derivative at a tie. Here all of it goes to the bound.
+        capped = jnp.where(v >= self.upper, self.upper, v)
+        return jnp.where(v <= self.lower, self.lower, capped)
 
     def _free(self, point: Array) -> Array:
         return (self.lower < point) & (point < self.upper)
@@ -69,8 +71,8 @@ class Box(Set):
 
 def _onto_simplex(v: Array, total: Array) -> Array:
     """Two passes and a rescaling keep the sum right to rounding, however far away `v` is."""
-    support = largest_entries(v, total) | jnp.isnan(v)
-    v = v - v[jnp.argmax(v)]
+    support = largest_entries(v, total) | jnp.isnan(v)  # NaN must reach the result.
+    v = v - v[jnp.argmax(v)]  # A common shift leaves the projection as it is.
     for _ in range(2):
         v = jnp.where(support, v - level(v, support, total), 0)
     point = jnp.maximum(v, 0)
@@ -85,7 +87,8 @@ class Simplex(Set):
     number_fields = ("total",)
 
     def _contains(self, x: Array) -> Array:
-        return is_within(jnp.maximum(-x, jnp.abs(jnp.sum(x) - self.total)), self.total)
+        sum_error = jnp.abs(jnp.sum(x) - self.total)
+        return is_within(jnp.maximum(-x, sum_error), self.total)
 
     def _project(self, v: Array) -> Array:
         return _onto_simplex(v, self.total)
@@ -112,7 +115,9 @@ class L1Ball(Set):
         return jnp.where(jnp.sum(jnp.abs(v)) < self.radius, v, surface)
 
     def _free(self, point: Array) -> Array:
-        return (point != 0) | ~is_within(self.radius - jnp.sum(jnp.abs(point)), self.radius)
+        slack = self.radius - jnp.sum(jnp.abs(point))
+        on_surface = is_within(slack, self.radius)
+        return (point != 0) | ~on_surface
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         return self.radius * jnp.max(magnitude(y)), jnp.asarray(True)
@@ -131,7 +136,8 @@ class L2Ball(Set):
     def _project(self, v: Array) -> Array:
         size = norm(v)
         inside = size < self.radius
-        return jnp.where(inside, v, self.radius * divide(v, jnp.where(inside, 1, size)))
+        direction = divide(v, jnp.where(inside, 1, size))
+        return jnp.where(inside, v, self.radius * direction)
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:
         return self.radius * norm(y), jnp.asarray(True)
@@ -145,8 +151,10 @@ class SecondOrderCone(Set, Homogeneous):
         return is_within(norm(x[1:]) - x[0], jnp.abs(x[0]))
 
     def _project(self, v: Array) -> Array:
-        height, width = v[0], norm(v[1:])
-        inside, polar = width < height, width <= -height
+        height = v[0]
+        width = norm(v[1:])
+        inside = width < height
+        polar = width <= -height
         direction = v[1:] / jnp.where(inside | polar, 1, width)
         edge = (height + width) / 2 * jnp.pad(direction, (1, 0), constant_values=1)
         return jnp.where(polar, 0, jnp.where(inside, v, edge))

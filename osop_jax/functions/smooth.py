@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import all_finite, as_array, as_vector, float_dtype
-from osop_jax.functions._newton import Map, Smooth, differentiable_root, solve_by_products
+from osop_jax.functions._newton import Map, Smooth, differentiable_root
 from osop_jax.functions._points import array_shape, as_step, is_weight, number, require_shape
 from osop_jax.functions._quadratic_forms import (
     Spectrum,
@@ -22,6 +22,7 @@ from osop_jax.functions._quadratic_forms import (
 from osop_jax.functions._softplus import softplus
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, as_operator, largest_eigenvalue, squared_norm
+from osop_jax.linalg.krylov import solve_definite
 
 
 @pytree
@@ -113,6 +114,7 @@ class LeastSquares(LinearLoss):
         def resolve(b: Array, target: Any, correlation: Any) -> Array:
             if not self._wide:
                 return spectrum.resolve(gamma, b + gamma * correlation)
+            # Woodbury's identity, since the spectrum is that of the rows' Gram matrix.
             roots = jnp.sqrt(lax.stop_gradient(self.weights))
             dual = spectrum.resolve(gamma, scale_rows(roots, self.A.mv(b) - target))
             return b - gamma * self.A.rmv(scale_rows(roots, dual))
@@ -141,6 +143,7 @@ def _direct_prox(f: Function, v: Any, gamma: Any, prox: Map, resolve: Map) -> Ar
 class Logistic(LinearLoss):
     """`Σᵢ weightsᵢ log(1 + exp(−targetᵢ (Ax)ᵢ))`, with each target ±1."""
 
+    # The greatest value of σ(z)σ(−z).
     max_curvature: ClassVar[float] = 0.25
 
     def loss(self, z: Array) -> Array:
@@ -167,8 +170,11 @@ class Huber(LinearLoss):
         return slope * (z - self.target - slope / 2)
 
     def slope(self, z: Array) -> Array:
-        r, delta = z - self.target, jnp.asarray(self.delta, z.dtype)
-        return jnp.where(r > delta, delta, jnp.where(r < -delta, -delta, r))
+        r = z - self.target
+        delta = jnp.asarray(self.delta, z.dtype)
+        # `clip` would halve the derivative at ±delta, where `curvature` gives 1.
+        floored = jnp.where(r < -delta, -delta, r)
+        return jnp.where(r > delta, delta, floored)
 
     def curvature(self, z: Array) -> Array:
         return (jnp.abs(z - self.target) <= self.delta).astype(z.dtype)
@@ -184,11 +190,14 @@ class Multinomial(LinearLoss):
     A label past the last column makes the value NaN, since only `x` says how many there are.
     """
 
+    # Böhning's bound on the eigenvalues of `diag(p) − ppᵀ`.
     max_curvature: ClassVar[float] = 0.5
 
     def _chosen(self, z: Array) -> Array:
         labels = jnp.asarray(self.target)[:, None]
-        return jnp.where(labels < z.shape[1], labels == jnp.arange(z.shape[1]), jnp.nan)
+        classes = z.shape[1]
+        one_hot = labels == jnp.arange(classes)
+        return jnp.where(labels < classes, one_hot, jnp.nan)
 
     def loss(self, z: Array) -> Array:
         return -jnp.sum(self._chosen(z).astype(z.dtype) * jax.nn.log_softmax(z), axis=1)
@@ -249,7 +258,7 @@ class Quadratic(Smooth):
 
         def resolve(b: Array) -> Array:
             if spectrum is None:
-                return solve_by_products(lambda d: (d + gamma * self.Q.mv(d)).astype(b.dtype), b)
+                return solve_definite(lambda d: (d + gamma * self.Q.mv(d)).astype(b.dtype), b)
             return spectrum.resolve(gamma, b)
 
         return _direct_prox(self, v, gamma, lambda b: resolve(b - gamma * self.q), resolve)
@@ -266,7 +275,8 @@ def label_signs(labels: Any, dtype: Any = None) -> tuple[Any, Any]:
     dtype = float_dtype(labels) if dtype is None else dtype
     if not labels.size:
         return labels.astype(dtype), xp.asarray(True)
-    low, high = labels.min(), labels.max()
+    low = labels.min()
+    high = labels.max()
     positive = xp.where(low == high, labels > 0, labels == high)
     valid = xp.all(((labels == low) | (labels == high)) & xp.isfinite(labels))
     return xp.where(positive, 1, -1).astype(dtype), valid
@@ -284,7 +294,8 @@ def _weights(sample_weight: Any, A: Operator, *, mean: bool) -> Any:
 
 def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Operator, Any, Any]:
     dtype = float_dtype(A, b)
-    A, b = as_operator(A, "A", dtype), as_array(b, "b", dtype)
+    A = as_operator(A, "A", dtype)
+    b = as_array(b, "b", dtype)
     if b.ndim != 2 or b.shape[0] != A.shape[0]:
         b = as_vector(b, "b", A.shape[0], dtype)
     return A, b, _weights(sample_weight, A, mean=False)
@@ -323,6 +334,7 @@ def logistic(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
     """
     A = as_operator(A, "A")
     signs, valid = label_signs(as_vector(labels, "labels", A.shape[0], None), A.dtype)
+    # Invalid labels all become 0, which `Logistic.valid` reports, also under `jit`.
     return Logistic(A, signs * valid, _weights(sample_weight, A, mean=True))
 
 

@@ -36,7 +36,8 @@ def _projector(B: Array, kept: Array) -> Array:
 def _projector_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """With the reflection `S = 2P − I`, `BS·dP + dP·BS = (dB − S·dB·S)/2`."""
     B, kept = primals
-    P, values = _projector(B, kept), jnp.diag(B)
+    P = _projector(B, kept)
+    values = jnp.diag(B)
     S = 2 * P - jnp.eye(len(B), dtype=B.dtype)
 
     def across(Y: Array) -> Array:
@@ -44,9 +45,12 @@ def _projector_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
 
     def operator(Y: Array) -> Array:
         part = across(Y)
+        # On the blocks within one side, where dP is 0, the identity makes the operator invertible.
         return B @ S @ part + part @ B @ S + Y - part
 
-    gaps = jnp.where(kept[:, None] == kept[None], 1, jnp.abs(values[:, None] - values[None]))
+    same_side = kept[:, None] == kept[None]
+    gaps = jnp.abs(values[:, None] - values[None])
+    gaps = jnp.where(same_side, 1, gaps)
     return P, _solve_entrywise(operator, across(tangents[0]), gaps)
 
 
@@ -59,10 +63,13 @@ def _inverse_root(M: Array) -> Array:
 @_inverse_root.defjvp
 def _inverse_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """With `R = M^(1/2)`, `R·dR + dR·R = dM`."""
-    N = _inverse_root(primals[0])
-    R = primals[0] @ N
+    (M,) = primals
+    (dM,) = tangents
+    N = _inverse_root(M)
+    R = M @ N
     sums = jnp.diag(R)[:, None] + jnp.diag(R)[None]
-    return N, -N @ _solve_entrywise(lambda Y: R @ Y + Y @ R, tangents[0], sums) @ N
+    dR = _solve_entrywise(lambda Y: R @ Y + Y @ R, dM, sums)
+    return N, -N @ dR @ N
 
 
 def _split(X: Array) -> tuple[Array, Array]:
@@ -73,8 +80,11 @@ def _split(X: Array) -> tuple[Array, Array]:
 
 def _above(values: Array, threshold: Any, X: Array) -> tuple[Array, Array]:
     """The values, with those within rounding of the threshold put on it; and 1 for each above."""
-    kept = values > threshold + 4 * max(X.shape) ** 0.5 * epsilon(X) * max_abs(values)
-    return jnp.where(kept, values, jnp.minimum(values, threshold)), kept.astype(X.dtype)
+    # A decomposition's error is relative to the largest value, and grows slowly with the size.
+    rounding = 4 * max(X.shape) ** 0.5 * epsilon(X) * max_abs(values)
+    kept = values > threshold + rounding
+    values = jnp.where(kept, values, jnp.minimum(values, threshold))
+    return values, kept.astype(X.dtype)
 
 
 class _Singular(NamedTuple):
@@ -94,11 +104,14 @@ def _singular(X: Array, threshold: Any) -> _Singular:
     constant, motion = _split(X)
     U, sigma, Vt = jnp.linalg.svd(constant, full_matrices=False)
     values, kept = _above(sigma, lax.stop_gradient(threshold), X)
-    base, D = U * sigma, motion @ Vt.T
+    base = U * sigma
+    D = motion @ Vt.T
+    # `YᵀY` for `Y = base + D`, written so that its value is exactly diagonal.
     cross = (base + D / 2).T @ D
     gram = jnp.diag(values**2) + cross + cross.T
     P = _projector(gram, kept)
-    N = _inverse_root(P @ gram + (jnp.eye(len(P), dtype=P.dtype) - P))
+    others = jnp.eye(len(P), dtype=P.dtype) - P
+    N = _inverse_root(P @ gram + others)
     return _Singular(base + D, Vt, P, P @ N, jnp.sum(sigma))
 
 
@@ -116,8 +129,10 @@ class Nuclear(_OfMatrix):
 
     def _value(self, x: Array) -> Array:
         unit = unit_of(x)
-        parts = _singular((x if x.shape[0] >= x.shape[1] else x.T) / unit, 0.0)
-        return self.tau * unit * with_value(parts.total, jnp.vdot(parts.Y, parts.Y @ parts.inverse))
+        tall = x if x.shape[0] >= x.shape[1] else x.T
+        parts = _singular(tall / unit, 0.0)
+        formula = jnp.vdot(parts.Y, parts.Y @ parts.inverse)  # The trace of `(YᵀY)^(1/2)`.
+        return self.tau * unit * with_value(parts.total, formula)
 
     def _prox(self, v: Array, gamma: Array) -> Array:
         if v.shape[0] < v.shape[1]:
@@ -126,8 +141,10 @@ class Nuclear(_OfMatrix):
         # Every threshold past the Frobenius norm gives 0, and a huge one would overflow.
         threshold = jnp.minimum(gamma * self.tau / unit, 4.0 * v.size)
         Y, Vt, kept, inverse, _ = _singular(v / unit, threshold)
-        unshrunk = jnp.where(threshold == 0, 0, kept)
-        return jnp.where(threshold == 0, v, 0) + unit * Y @ (unshrunk - threshold * inverse) @ Vt
+        # At the threshold 0 the prox is the identity, also along zero singular values.
+        identity = threshold == 0
+        shrink = jnp.where(identity, 0, kept) - threshold * inverse
+        return jnp.where(identity, v, 0) + unit * Y @ shrink @ Vt
 
     def bind(self, x: Any) -> Function:
         array_shape(x, "nuclear", "that is a matrix", lambda shape: len(shape) == 2)
@@ -139,16 +156,20 @@ class PSDCone(Set, _OfMatrix):
     """The symmetric matrices with no negative eigenvalue."""
 
     def _contains(self, x: Array) -> Array:
-        lowest = jnp.linalg.eigvalsh(_split(x)[0])[0]
-        return is_within(jnp.maximum(-lowest, max_abs(x - x.T)), norm(x))
+        constant, _ = _split(x)
+        lowest = jnp.linalg.eigvalsh(constant)[0]
+        asymmetry = max_abs(x - x.T)
+        return is_within(jnp.maximum(-lowest, asymmetry), norm(x))
 
     def _project(self, v: Array) -> Array:
-        v, unit = (v + v.T) / 2, unit_of(v)
+        unit = unit_of(v)
+        v = (v + v.T) / 2
         constant, motion = _split(v / unit)
         values, U = jnp.linalg.eigh(constant)
         values, kept = _above(values, 0.0, v)
         B = jnp.diag(values) + U.T @ motion @ U
         point = unit * U @ (B @ _projector(B, kept)) @ U.T
+        # A definite matrix is spared the rounding of the decomposition.
         return jnp.where(jnp.all(kept == 1), v, (point + point.T) / 2)
 
     def bind(self, x: Any) -> Function:

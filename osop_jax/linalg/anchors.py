@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.pytree import count_entries
-from osop_jax.linalg.operators import Dense, Operator, probe_vectors
+from osop_jax.linalg.operators import Dense, Operator, probe_vector
 from osop_jax.linalg.sparse_operator import Sparse, add_at, take
 
 # Anchoring copies the entries. Up to this many, that is too cheap to be worth a second program.
 _SMALL = 2**16
+# A sample can only understate a column's spread, so a small one errs towards anchoring.
 _SAMPLED_ROWS = 16
 # A mean of up to this many spreads costs about one digit, which even float32 can spare.
 _HARMLESS_MEAN = 16
@@ -29,7 +30,8 @@ def may_need_anchors(A: Operator) -> bool:
     if sample is None:
         return True
     with np.errstate(invalid="ignore", over="ignore"):
-        return bool(np.any(_HARMLESS_MEAN * np.ptp(sample, axis=0) < np.abs(sample[0])))
+        spread = np.ptp(sample, axis=0)
+        return bool(np.any(_HARMLESS_MEAN * spread < np.abs(sample[0])))
 
 
 def _sampled_rows(A: Dense | Sparse) -> np.ndarray | None:
@@ -38,11 +40,18 @@ def _sampled_rows(A: Dense | Sparse) -> np.ndarray | None:
         return A.matrix[rows] if isinstance(A.matrix, np.ndarray) else None
     if not (isinstance(A.values, np.ndarray) and A.by_rows):
         return None
-    spans = list(map(slice, np.searchsorted(A.rows, rows), np.searchsorted(A.rows, rows + 1)))
+    starts = np.searchsorted(A.rows, rows)
+    ends = np.searchsorted(A.rows, rows + 1)
+    spans = list(map(slice, starts, ends))
+    # A column that misses a row holds a zero, and so needs no anchor.
     shared = np.asarray(A.cols[spans[0]])
     for span in spans:
         shared = np.intersect1d(shared, A.cols[span])
-    return np.array([A.values[span][np.isin(A.cols[span], shared)] for span in spans])
+    sample = []
+    for span in spans:
+        is_shared = np.isin(A.cols[span], shared)
+        sample.append(A.values[span][is_shared])
+    return np.array(sample)
 
 
 def anchors(A: Operator) -> Array:
@@ -56,7 +65,7 @@ def anchors(A: Operator) -> Array:
     low = infinity.at[A.cols].min(jnp.where(stored, A.values, jnp.inf))
     high = (-infinity).at[A.cols].max(jnp.where(stored, A.values, -jnp.inf))
     # A count would take repeated coordinates for a full column, so the rows' hashes are summed.
-    hashes = lax.bitcast_convert_type(probe_vectors(1, m, np.float32)[0], np.uint32)
+    hashes = lax.bitcast_convert_type(probe_vector(m, np.float32), np.uint32)
     found = add_at(jnp.where(stored, take(hashes, A.rows), 0), A.cols, n)
     full = found == jnp.sum(hashes, dtype=np.uint32)
     return jnp.where(full, jnp.clip(0, low, high), 0)

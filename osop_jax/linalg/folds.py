@@ -13,11 +13,13 @@ def fold(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]
     Booleans count as 0 and 1, and NaN propagates. It is not meant to be differentiated.
     """
     dtype = jnp.result_type(*peaks, *sums)
-    terms = [jnp.abs(v).astype(dtype) for v in peaks] + [v.astype(dtype) for v in sums]
+    terms = [jnp.abs(v).astype(dtype) for v in peaks]
+    terms += [v.astype(dtype) for v in sums]
     results: dict[int, Array] = {}
     for shape in dict.fromkeys(v.shape for v in terms):
         group = [i for i, v in enumerate(terms) if v.shape == shape]
-        totals = _together([terms[i] for i in group], sum(i < len(peaks) for i in group))
+        peaks_in_group = sum(i < len(peaks) for i in group)
+        totals = _together([terms[i] for i in group], peaks_in_group)
         results.update(zip(group, totals, strict=True))
     return [results[i] for i in range(len(terms))]
 
@@ -28,7 +30,9 @@ def _together(terms: list[Array], peaks: int) -> Sequence[Array]:
         return [jnp.maximum(*_together([terms[0], -terms[0]], 2))]
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        return [(lax.max if i < peaks else lax.add)(a[i], b[i]) for i in range(len(terms))]
+        largest = map(lax.max, a[:peaks], b[:peaks])
+        added = map(lax.add, a[peaks:], b[peaks:])
+        return [*largest, *added]
 
     zeros = [np.zeros((), terms[0].dtype)] * len(terms)
     return lax.reduce(terms, zeros, combine, tuple(range(terms[0].ndim)))

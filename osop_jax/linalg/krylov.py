@@ -1,17 +1,25 @@
-"""Iterations on a symmetric positive semidefinite matrix that is known by its products."""
+"""Krylov methods, for a matrix that is known by its products.
+
+All but `conjugate_residuals` need it to be symmetric and positive semidefinite.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.linalg.operators import Operator, probe_vectors
+from osop_jax.linalg.operators import Operator, probe_vector
 
 Product = Callable[[Array], Array]
 
+# The top eigenvalue converges first, and its error bound covers what these steps leave.
 _LANCZOS_STEPS = 24
+# Conjugate residuals keep this many directions. Each costs two vectors, and products with them.
+_RESIDUAL_DEPTH = 12
+# After this many steps in a row without progress, rounding or a null space is in the way.
+_MAX_STALLS = 3
 
 
 def largest_eigenvalue(
@@ -28,29 +36,45 @@ def largest_eigenvalue(
 
     def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Any]:
         basis, v = carry
-        basis, image = basis.at[k].set(v), product(v)
+        basis = basis.at[k].set(v)
+        image = product(v)
+        # One pass of Gram-Schmidt leaves rounding along the basis, and a second removes it.
         w = image - (basis @ image) @ basis
         w = w - (basis @ w) @ basis
         peak = max_abs(w)  # Scaled first, since squares of large entries overflow in float32.
         beta = peak * jnp.linalg.norm(divide(w, peak))
-        beta = jnp.where(peak > 4 * epsilon(w) * max_abs(image), beta, 0)
-        return (basis, divide(w, beta)), (v @ image, beta)
+        # If only rounding is left, the basis spans an invariant subspace and the rest is 0.
+        rounding = 4 * epsilon(w) * max_abs(image)
+        beta = jnp.where(peak > rounding, beta, 0)
+        alpha = v @ image
+        return (basis, divide(w, beta)), (alpha, beta)
 
-    start = probe_vectors(1, size, dtype)[0]
-    carry = jnp.zeros((steps, size), dtype), start / jnp.linalg.norm(start)
-    alphas, betas = lax.scan(extend, carry, jnp.arange(steps))[1]
-    tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], -1)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(tridiagonal), symmetrize_input=False)
-    return lax.stop_gradient(values[-1] + betas[-1] * jnp.abs(vectors[-1, -1]))
+    start = probe_vector(size, dtype)
+    start = start / jnp.linalg.norm(start)
+    basis = jnp.zeros((steps, size), dtype)
+    _, (alphas, betas) = lax.scan(extend, (basis, start), jnp.arange(steps))
+    lower_half = jnp.diag(alphas) + jnp.diag(betas[:-1], -1)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(lower_half), symmetrize_input=False)
+    error_bound = betas[-1] * jnp.abs(vectors[-1, -1])
+    return lax.stop_gradient(values[-1] + error_bound)
 
 
 def squared_norm(A: Operator, weights: Array | None = None) -> Array:
     """`λmax(Aᵀ diag(weights) A)`, estimated from above as in `largest_eigenvalue`."""
     m, n = A.shape
     root = 1 if weights is None else jnp.sqrt(weights)
+    # Both Gram matrices have this eigenvalue, and the smaller needs the shorter basis.
     if m < n:
         return largest_eigenvalue(lambda y: root * A.mv(A.rmv(root * y)), m, A.dtype)
     return largest_eigenvalue(lambda x: A.rmv(root**2 * A.mv(x)), n, A.dtype)
+
+
+class _GradientState(NamedTuple):
+    steps: Array
+    x: Array
+    residual: Array
+    direction: Array
+    rz: Array  # The last residual times its preconditioned self.
 
 
 def conjugate_gradients(
@@ -67,27 +91,100 @@ def conjugate_gradients(
     Returns the iterate and whether it got there. It has no reverse mode: wrap it in
     `lax.custom_linear_solve` for that.
     """
-    scale = max_abs(b)
+    scale = max_abs(b)  # The squares below must neither overflow nor vanish.
     b = divide(b, scale)
     x = jnp.zeros_like(b) if start is None else divide(start, scale)
     r = b if start is None else b - product(x)
     target = tol**2 * jnp.vdot(b, b)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        k, _, r, _, _ = carry
-        return (k < max_iter) & (jnp.vdot(r, r) > target)
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, x, r, d, previous = carry
-        z = precondition(r)
-        rz = jnp.vdot(r, z)
-        d = z + divide(rz, previous) * d
-        image = product(d)
-        curvature = jnp.vdot(d, image)
-        alpha = jnp.where(curvature > 0, divide(rz, curvature), 0)
-        return jnp.where(curvature > 0, k + 1, max_iter), x + alpha * d, r - alpha * image, d, rz
-
     max_iter = jnp.asarray(max_iter, jnp.int32)
-    carry: tuple[Array, ...] = jnp.int32(0), x, r, jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    _, x, r, _, _ = lax.while_loop(unfinished, step, carry)
-    return scale * x, jnp.vdot(r, r) <= target
+
+    def unfinished(at: _GradientState) -> Array:
+        return (at.steps < max_iter) & (jnp.vdot(at.residual, at.residual) > target)
+
+    def step(at: _GradientState) -> _GradientState:
+        z = precondition(at.residual)
+        rz = jnp.vdot(at.residual, z)
+        direction = z + divide(rz, at.rz) * at.direction
+        image = product(direction)
+        curvature = jnp.vdot(direction, image)
+        # A direction without positive curvature ends the iteration where it is.
+        curved = curvature > 0
+        alpha = jnp.where(curved, divide(rz, curvature), 0)
+        return _GradientState(
+            steps=jnp.where(curved, at.steps + 1, max_iter),
+            x=at.x + alpha * direction,
+            residual=at.residual - alpha * image,
+            direction=direction,
+            rz=rz,
+        )
+
+    first = _GradientState(jnp.int32(0), x, r, jnp.zeros_like(b), jnp.zeros((), b.dtype))
+    last = lax.while_loop(unfinished, step, first)
+    converged = jnp.vdot(last.residual, last.residual) <= target
+    return scale * last.x, converged
+
+
+def iteration_limit(size: int, spare: int = 200) -> int:
+    """The steps to allow conjugate gradients. Rounding can make them need many times `size`."""
+    return min(spare + 20 * size, 50_000)
+
+
+def solve_definite(product: Product, b: Array) -> Array:
+    """Solve a positive definite system to rounding, for `b` of any shape. NaN if that fails."""
+    x, converged = conjugate_gradients(
+        lambda d: product(d.reshape(b.shape)).ravel(),
+        b.ravel(),
+        tol=4 * epsilon(b),
+        max_iter=iteration_limit(b.size),
+    )
+    return jnp.where(converged, x.reshape(b.shape), jnp.nan)
+
+
+class _ResidualState(NamedTuple):
+    steps: Array
+    stalls: Array
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array  # The matrix times each direction. They are orthonormal.
+
+
+def conjugate_residuals(
+    product: Product, b: Array, *, tol: Any, max_iter: Any, precondition: Product
+) -> Array:
+    """Solve any square system by truncated generalised conjugate residuals.
+
+    It also stops if it stalls, so the caller must check the residual.
+    """
+    target = tol * jnp.linalg.norm(b)
+
+    def unfinished(at: _ResidualState) -> Array:
+        may_go_on = (at.steps < max_iter) & (at.stalls < _MAX_STALLS)
+        return may_go_on & (jnp.linalg.norm(at.residual) > target)
+
+    def step(at: _ResidualState) -> _ResidualState:
+        direction = precondition(at.residual)
+        image = product(direction)
+        overlaps = at.images @ image
+        direction = direction - overlaps @ at.directions
+        image = image - overlaps @ at.images
+        norm = jnp.linalg.norm(image)
+        direction = divide(direction, norm)
+        image = divide(image, norm)
+        length = image @ at.residual
+        # A shorter step takes less than a hundredth off the residual's square.
+        progress = jnp.abs(length) > 0.1 * jnp.linalg.norm(at.residual)
+        oldest = jnp.arange(_RESIDUAL_DEPTH) == at.steps % _RESIDUAL_DEPTH
+        return _ResidualState(
+            steps=at.steps + 1,
+            stalls=jnp.where(progress, 0, at.stalls + 1),
+            x=at.x + length * direction,
+            residual=at.residual - length * image,
+            directions=jnp.where(oldest[:, None], direction, at.directions),
+            images=jnp.where(oldest[:, None], image, at.images),
+        )
+
+    empty = jnp.zeros((_RESIDUAL_DEPTH, b.size), b.dtype)
+    first = _ResidualState(jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, empty, empty)
+    return lax.while_loop(unfinished, step, first).x

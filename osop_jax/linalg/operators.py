@@ -10,16 +10,38 @@ from jax import Array, lax
 from osop_jax.backend.closure import Closure
 from osop_jax.backend.pytree import pytree, static
 
+# A mean of this many squares has a relative error of about a third, enough for a scaling.
 _SKETCH_SIZE = 16
+# The entries of a probe have the mean square 13/12.
+_PROBE_NORMALISER = 12 / 13
+# 2³² over the golden ratio, whose multiples put the seeds far apart.
+_SEED_STRIDE = np.uint32(0x9E3779B9)
+# The multipliers of MurmurHash3's last mixing step.
+_MIXERS = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))
 
 
-def probe_vectors(count: int, size: int, dtype: Any) -> Array:
-    """Fixed vectors with entries spread over ±[0.5, 1.5], from a hash that is quick to compile."""
-    bits = lax.iota(np.uint32, count * size) + np.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
-    uniform = (bits >> 8).astype(dtype) * 2.0**-23 - 1
-    return (uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)).reshape(count, size)
+def probe_vectors(
+    count: int, size: int, dtype: Any, *, seed: Array | None = None, largest: float = 1.5
+) -> Array:
+    """Fixed vectors with entries spread over ±[0.5, largest], from a hash that is quick to compile.
+
+    Each integer `seed`, which may be traced, gives other vectors. The default is that of 0.
+    """
+    offset = _SEED_STRIDE if seed is None else _SEED_STRIDE * (seed + 1).astype(np.uint32)
+    bits = lax.iota(np.uint32, count * size) + offset
+    for multiplier in _MIXERS:
+        bits = (bits ^ (bits >> 15)) * multiplier
+    top = (bits >> 8).astype(dtype)  # 24 bits, which float32 holds exactly.
+    width = largest - 0.5
+    uniform = top * (width * 2.0**-23) - width
+    # An entry near 0 would hide its column from the probe.
+    gap = jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)
+    return (uniform + gap).reshape(count, size)
+
+
+def probe_vector(size: int, dtype: Any) -> Array:
+    """One such vector."""
+    return probe_vectors(1, size, dtype)[0]
 
 
 class Operator:
@@ -54,12 +76,13 @@ class Operator:
 
     def is_finite(self) -> Array:
         """Whether no entry is NaN or infinite."""
-        return jnp.all(jnp.isfinite(self.mv(probe_vectors(1, self.shape[1], self.dtype)[0])))
+        image = self.mv(probe_vector(self.shape[1], self.dtype))
+        return jnp.all(jnp.isfinite(image))
 
     def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
         """`Σᵢ weightsᵢ (Aᵢⱼ − shiftⱼ)²` for each column. Without entries, an estimate."""
         probes = probe_vectors(_SKETCH_SIZE, self.shape[0], self.dtype).T
-        probes = probes * jnp.sqrt(weights * (12 / 13))[:, None]
+        probes = probes * jnp.sqrt(weights * _PROBE_NORMALISER)[:, None]
         sketch = self.rmv(probes)
         if shift is not None:
             sketch = sketch - jnp.outer(shift, probes.sum(0))

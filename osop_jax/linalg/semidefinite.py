@@ -13,6 +13,9 @@ from osop_jax.linalg.krylov import Product, conjugate_gradients
 
 Block = Callable[[Array], Array]
 
+# Products formed at once, which bounds the memory that their intermediate values take.
+_COLUMN_BATCH = 32
+
 DIRECT_SIZES = (64, 256, 512)
 """A direct solve pads its unknowns to the least of these that holds them."""
 
@@ -45,10 +48,16 @@ def solve_semidefinite(
 
     b = jnp.where(active, b, 0)
     block = block or functools.partial(_block_from_products, restricted, b)
-    count, x, covered = jnp.sum(active), jnp.zeros_like(b), 0
-    for size in sorted({min(size, b.size) for size in DIRECT_SIZES} - {0}):
+    count = jnp.sum(active)
+    x = jnp.zeros_like(b)
+    covered = 0
+    # Shapes are static and `count` is not, so each size is a branch, of which at most one runs.
+    sizes = {min(size, b.size) for size in DIRECT_SIZES} - {0}
+    for size in sorted(sizes):
         direct = functools.partial(_solve_directly, restricted, b, active, block, size, refined)
-        x, covered = when((covered < count) & (count <= size), direct, x), size
+        fits = (covered < count) & (count <= size)
+        x = when(fits, direct, x)
+        covered = size
     if covered == b.size:
         return x
     iterative = functools.partial(_solve_iteratively, restricted, b, count, diagonal)
@@ -57,10 +66,11 @@ def solve_semidefinite(
 
 def _block_from_products(product: Product, like: Array, indices: Array) -> Array:
     def column(index: Array) -> Array:
-        image = product((jnp.arange(like.size) == index).astype(like.dtype))
+        unit_vector = (jnp.arange(like.size) == index).astype(like.dtype)
+        image = product(unit_vector)
         return image.at[indices].get(mode="fill", fill_value=0)
 
-    return lax.map(column, indices, batch_size=min(32, indices.size))
+    return lax.map(column, indices, batch_size=min(_COLUMN_BATCH, indices.size))
 
 
 def _inverse_root(diagonal: Array) -> Array:
@@ -73,7 +83,9 @@ def _solve_directly(
     (indices,) = jnp.nonzero(active, size=size, fill_value=b.size)
     matrix = block(indices)
     scale = _inverse_root(jnp.diag(matrix))
-    inverse = _pseudo_inverse(scale[:, None] * matrix * scale + jnp.diag(scale == 0))
+    # Padding and empty rows get a 1 on the diagonal, lest they make the matrix singular.
+    padding = jnp.diag(scale == 0)
+    inverse = _pseudo_inverse(scale[:, None] * matrix * scale + padding)
 
     def refine(x: Array, residual: Array) -> Array:
         local = residual.at[indices].get(mode="fill", fill_value=0)
@@ -86,33 +98,48 @@ def _solve_directly(
 def _pseudo_inverse(matrix: Array) -> Product:
     """By Cholesky where every pivot is safely positive, else by eigenvalues."""
     factor = jnp.linalg.cholesky(matrix)
-    definite = jnp.min(jnp.diag(factor)) ** 2 > epsilon(matrix) ** 0.5
+    # On a unit diagonal, a smaller pivot leaves less than half the digits. NaN fails the test too.
+    least_pivot = jnp.min(jnp.diag(factor)) ** 2
+    definite = least_pivot > epsilon(matrix) ** 0.5
 
     def whiten(_: Array) -> Array:
+        """The `W` for which `WWᵀ` is the pseudo-inverse."""
         values, vectors = jnp.linalg.eigh(matrix)
-        return vectors * _inverse_root(
-            jnp.where(values < 4 * epsilon(matrix) * values[-1], 0, values)
-        )
+        rounding = 4 * epsilon(matrix) * values[-1]
+        values = jnp.where(values < rounding, 0, values)
+        return vectors * _inverse_root(values)
 
     factor = when(~definite, whiten, factor)
-    return lambda b: jnp.where(definite, cho_solve((factor, True), b), factor @ (b @ factor))
+
+    def solve(b: Array) -> Array:
+        by_cholesky = cho_solve((factor, True), b)
+        by_eigenvalues = factor @ (b @ factor)
+        return jnp.where(definite, by_cholesky, by_eigenvalues)
+
+    return solve
 
 
 def _solve_iteratively(
     product: Product, b: Array, count: Array, diagonal: Callable[[], Array] | None, _: Array
 ) -> Array:
     scale = jnp.ones_like(b) if diagonal is None else _inverse_root(diagonal())
-    b, eps = scale * b, epsilon(b)
+    b = scale * b
+    eps = epsilon(b)
 
     def scaled(x: Array) -> Array:
         return scale * product(scale * x)
 
     def attempt(matrix: Product, rhs: Array, accepted: float) -> Array:
-        x = conjugate_gradients(matrix, rhs, tol=eps**0.8, max_iter=20 * count)[0]
-        return jnp.where(max_abs(matrix(x) - rhs) <= accepted * max_abs(rhs), x, jnp.nan)
+        # Rounding can take many times the `count` steps that exact arithmetic needs.
+        x, _ = conjugate_gradients(matrix, rhs, tol=eps**0.8, max_iter=20 * count)
+        # The iteration's own residual drifts, so the true one decides.
+        error = max_abs(matrix(x) - rhs)
+        return jnp.where(error <= accepted * max_abs(rhs), x, jnp.nan)
 
     def least_squares(_: Array) -> Array:
+        # The normal equations square the condition number, so they must be met more closely.
         return attempt(lambda x: scaled(scaled(x)), scaled(b), eps**0.75)
 
+    # This fails if `b` has a part in the null space.
     x = attempt(scaled, b, eps**0.5)
     return scale * when(jnp.any(jnp.isnan(x)), least_squares, x)

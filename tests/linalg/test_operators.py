@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
 from osop_jax.linalg.gram import Columns, WithIntercept, gram
+from osop_jax.linalg.operators import probe_vectors
 from osop_jax.linalg.semidefinite import solve_semidefinite
 
 RNG = np.random.default_rng(5)
@@ -159,3 +160,15 @@ def test_an_order_that_does_not_fit_is_refused():
         stored.with_values(full.data, order=stored.to_scipy())
     with pytest.raises(TypeError, match="CSC, CSR or COO"):
         stored.with_values(full.data, order=np.eye(2))
+
+
+@pytest.mark.parametrize("largest", [1.0, 1.5])
+def test_seeds_give_unrelated_probes_that_fill_their_range(largest):
+    def probe(seed):
+        return probe_vectors(1, 4000, np.float32, seed=seed, largest=largest)[0]
+
+    probes = np.asarray(jax.jit(jax.vmap(probe))(np.arange(4)))
+    assert np.array_equal(probes[0], probe(None))
+    assert 0.5 <= np.abs(probes).min() < 0.51
+    assert largest - 0.01 < np.abs(probes).max() <= largest
+    assert np.abs(np.corrcoef(probes) - np.eye(4)).max() < 0.1

@@ -17,6 +17,7 @@ from jax import Array, lax
 from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.linalg.operators import probe_vectors
 from osop_jax.splittings.composite import Splitting
 
 # An entry that tends to 0 has no size of its own, so it keeps this share of its start.
@@ -125,12 +126,8 @@ def _linearised(problem: Splitting, x: Array) -> tuple[Any, Callable[[Array], Ar
 
 
 def _jitter(like: Array, seed: Array) -> Array:
-    """Entries of size ½ to 1 with scattered signs, from an integer hash."""
-    bits = lax.iota(jnp.uint32, like.size) + jnp.uint32(0x9E3779B9) * (seed + 1).astype(jnp.uint32)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    uniform = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+    """Entries of size ½ to 1 with scattered signs."""
+    return probe_vectors(1, like.size, like.dtype, seed=seed, largest=1.0)[0]
 
 
 def _probe_count(at: Candidate) -> Array:

@@ -3,9 +3,8 @@
 The root is one vector: `x`, then the multipliers of the rows, then those of the bounds.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,91 +14,71 @@ from osop_jax.backend.branches import when
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import moving_part
 from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.linalg.krylov import Product, conjugate_residuals
+from osop_jax.linalg.least_squares import solve_by_filtering
 from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.problems.qp import newton_system
 from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.scaled import ScaledQP
 
-Product = Callable[[Array], Array]
-
-_DEPTH = 12
+# A well-conditioned system needs only a few solves with the loose factor.
 _QUICK_SOLVES = 8
+# The tight factor is the last attempt at an exact solution, so it is given many more.
 _MAX_SOLVES = 60
-_FILTER_PASSES = 4
 
 
 def _excess(problem: QP, x: Array, sides: Array) -> Array:
     """Return `Cx − bound` on the active rows, and 0 on the others."""
-    bound = jnp.where(sides > 0, problem.upper, jnp.where(sides < 0, problem.lower, 0))
-    return jnp.where(sides == 0, 0, jnp.concatenate([problem.A.mv(x), x]) - bound)
+    bound = jnp.where(sides < 0, problem.lower, 0)
+    bound = jnp.where(sides > 0, problem.upper, bound)
+    Cx = jnp.concatenate([problem.A.mv(x), x])
+    return jnp.where(sides == 0, 0, Cx - bound)
 
 
 def condition(problem: QP, root: Array, sides: Array) -> Array:
     """Stationarity, equality on the active rows and no force on the others: a symmetric system."""
     m, n = problem.A.shape
-    x, y = root[:n], root[n:]
+    x = root[:n]
+    y = root[n:]
     force = jnp.where(sides == 0, 0, y)
-    stationarity = problem.Q.mv(x) + problem.q + problem.A.rmv(force[:m]) + force[m:]
-    return jnp.concatenate([stationarity, _excess(problem, x, sides) - (y - force)])
+    gradient = problem.Q.mv(x) + problem.q
+    stationarity = gradient + problem.A.rmv(force[:m]) + force[m:]
+    inactive_multipliers = y - force
+    complementarity = _excess(problem, x, sides) - inactive_multipliers
+    return jnp.concatenate([stationarity, complementarity])
 
 
 @jax.custom_jvp
 def optimal_value(problem: QP, root: Array, sides: Array) -> Array:
     """The Lagrangian at a solution. It is stationary there, so its derivative needs no solve."""
-    x, y = root[: problem.q.size], root[problem.q.size :]
-    return x @ (problem.Q.mv(x) / 2 + problem.q) + y @ _excess(problem, x, sides)
+    n = problem.q.size
+    x = root[:n]
+    y = root[n:]
+    objective = x @ (problem.Q.mv(x) / 2 + problem.q)
+    return objective + y @ _excess(problem, x, sides)
 
 
 def _envelope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     problem, root, sides = primals
     rebuild, data, data_dot = moving_part(problem, tangents[0])
-    lagrangian = optimal_value.fun
-    slope = jax.jvp(lambda d: lagrangian(rebuild(d), root, sides), (data,), (data_dot,))[1]
+
+    def lagrangian(data: Any) -> Array:
+        return optimal_value.fun(rebuild(data), root, sides)
+
+    _, slope = jax.jvp(lagrangian, (data,), (data_dot,))
     return optimal_value(*primals), slope
 
 
 optimal_value.defjvp(_envelope_rule, symbolic_zeros=True)
 
 
-def _minimal_residual(product: Product, precondition: Product, b: Array, limit: Array) -> Array:
-    """Solve by generalised conjugate residuals, which keep the last `_DEPTH` directions."""
-    target = epsilon(b) ** 0.8 * jnp.linalg.norm(b)
+class _Attempt(NamedTuple):
+    """The latest solution `v` for the right-hand side `b`, and the size of its residual."""
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        k, idle, _, residual, _, _ = carry
-        return (k < limit) & (idle < 3) & (jnp.linalg.norm(residual) > target)
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, idle, v, residual, directions, images = carry
-        direction = precondition(residual)
-        image = product(direction)
-        overlap = images @ image
-        direction, image = direction - overlap @ directions, image - overlap @ images
-        norm = jnp.linalg.norm(image)
-        direction, image = divide(direction, norm), divide(image, norm)
-        length, slot = image @ residual, (jnp.arange(_DEPTH) == k % _DEPTH)[:, None]
-        idle = jnp.where(jnp.abs(length) > 0.1 * jnp.linalg.norm(residual), 0, idle + 1)
-        memory = jnp.where(slot, direction, directions), jnp.where(slot, image, images)
-        return k + 1, idle, v + length * direction, residual - length * image, *memory
-
-    empty = jnp.zeros((_DEPTH, b.size), b.dtype)
-    start: tuple[Array, ...] = jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, empty, empty
-    return lax.while_loop(unfinished, step, start)[2]
-
-
-def _least_norm(product: Product, precondition: Product, b: Array) -> Array:
-    """Apply the pseudo-inverse of a singular system, or return NaN if that does not settle.
-
-    With `M` the inverse of the regularised matrix, `MKM` is nearly the inverse on the range of
-    `K`, and zero on its null space.
-    """
-
-    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reachable = product(precondition(b - product(carry[0])))
-        return carry[0] + precondition(reachable), max_abs(reachable)
-
-    v, left = lax.fori_loop(0, _FILTER_PASSES, step, (jnp.zeros_like(b), max_abs(b)))
-    return jnp.where(left <= epsilon(b) ** 0.33 * max_abs(b), v, jnp.nan)
+    tries: Array
+    error: Array
+    v: Array
+    b: Array
 
 
 def inverse(qp: ScaledQP, sides: Array) -> Product:
@@ -108,44 +87,63 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
     Where dependent rows or flat directions leave a right-hand side without a solution, it gives
     the least-squares one of least norm. Where the solve fails, it gives NaN.
     """
-    n, eps, active = qp.q.size, epsilon(qp.q), sides != 0
-    columns, stacked, cost = qp.scaling.columns, qp.scaling.stacked, qp.scaling.cost
+    n = qp.q.size
+    eps = epsilon(qp.q)
+    active = sides != 0
+    scaling = qp.scaling
+    # A factor with this regularisation magnifies rounding along a null space only to ε^0.65.
     loose = eps**0.35
 
     def join(x: Array, y: Array) -> Array:
         return jnp.concatenate([x, jnp.where(active, y, 0)])
 
     def product(v: Array) -> Array:
-        return join(qp.hessian(v[:n]) + qp.adjoint(v[n:]), qp.rows(v[:n]))
+        stationarity = qp.hessian(v[:n]) + qp.adjoint(v[n:])
+        return join(stationarity, qp.rows(v[:n]))
 
     def preconditioner(primal: Any, dual: Any) -> Product:
         factor = qp.factor(primal, 1 / (newton_system.softness(qp, sides) + dual))
         return lambda v: join(*qp.solve(factor, v[:n], v[n:]))
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(last: _Attempt) -> _Attempt:
         """A loose factor adds no noise along a null space; a tight one bears bad conditioning."""
-        tries, _, _, b = carry
-        amounts = (
-            jnp.where(tries == 0, loose, v).astype(b.dtype) for v in qp.solver.regularisation
+        b = last.b
+        first = last.tries == 0
+        regularisation = [
+            jnp.where(first, loose, tight).astype(b.dtype) for tight in qp.solver.regularisation
+        ]
+        v = conjugate_residuals(
+            product,
+            b,
+            tol=eps**0.8,
+            max_iter=jnp.where(first, _QUICK_SOLVES, _MAX_SOLVES),
+            precondition=preconditioner(*regularisation),
         )
-        limit = jnp.where(tries == 0, _QUICK_SOLVES, _MAX_SOLVES)
-        v = _minimal_residual(product, preconditioner(*amounts), b, limit)
-        return tries + 1, max_abs(b - product(v)), v, b
+        return _Attempt(last.tries + 1, max_abs(b - product(v)), v, b)
 
-    def unsettled(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < 2) & ~(carry[1] <= eps**0.7)
+    def unsettled(last: _Attempt) -> Array:
+        # The true residual may lag a little behind the ε^0.8 that the iteration aims at.
+        accurate = last.error <= eps**0.7
+        return (last.tries < 2) & ~accurate
 
     def solve(rhs: Array) -> Array:
-        b = join(cost * columns * rhs[:n], stacked * rhs[n:])
+        # Equilibrate as the problem was, and scale to size 1, so that the errors are relative.
+        b = join(scaling.cost * scaling.columns * rhs[:n], scaling.stacked * rhs[n:])
         size = max_abs(b)
         b = divide(b, size)
-        start: tuple[Array, ...] = jnp.int32(0), jnp.ones_like(size), b, b
-        _, error, v, _ = lax.while_loop(unsettled, attempt, start)
-        singular = ~(error <= eps**0.4)
-        v = size * when(
-            singular, lambda _: _least_norm(product, preconditioner(loose, loose), b), v
-        )
-        y = jnp.where(active, stacked * v[n:] / cost, -rhs[n:])
-        return jnp.concatenate([columns * v[:n], y])
+        untried = _Attempt(jnp.int32(0), jnp.ones_like(size), b, b)
+        last = lax.while_loop(unsettled, attempt, untried)
+
+        def least_squares(_: Array) -> Array:
+            return solve_by_filtering(product, preconditioner(loose, loose), b)
+
+        # So large a residual is taken to mean that `b` has a part in the null space.
+        singular = ~(last.error <= eps**0.4)
+        v = size * when(singular, least_squares, last.v)
+        x = scaling.columns * v[:n]
+        y = scaling.stacked * v[n:] / scaling.cost
+        # The condition of an inactive row is `−y = 0`.
+        y = jnp.where(active, y, -rhs[n:])
+        return jnp.concatenate([x, y])
 
     return partial(single_kernel, solve) if isinstance(qp.solver, SmallSolver) else solve

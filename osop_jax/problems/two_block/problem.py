@@ -12,11 +12,11 @@ from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, 
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
+from osop_jax.linalg.least_squares import pseudo_inverses
 from osop_jax.problems.two_block.entrywise import entrywise_residual
 from osop_jax.problems.two_block.kkt import Scales, relative_residual
 from osop_jax.splittings.admm.base import Point
 from osop_jax.splittings.admm.general import Data, TwoBlocks
-from osop_jax.splittings.admm.least_squares import pseudo_inverses
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
 # A point that is merely acceptable matters only after a long stall, so few need confirming.

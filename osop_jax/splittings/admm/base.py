@@ -105,7 +105,9 @@ class ADMMSplitting:
 
     def at_rounding(self, point: Point) -> Array:
         """Whether `r` is too small to tell from rounding."""
-        return max_abs(point.r) <= 16 * epsilon(point.r) * self.magnitude(point)
+        # Each term of `r` comes from a solve and a product, and so carries several roundings.
+        rounding = 16 * epsilon(point.r) * self.magnitude(point)
+        return max_abs(point.r) <= rounding
 
     def evaluate(self, factor: Any, variable: Array, near: Point) -> Point:
         """One evaluation of `T`, at the penalty of a nearby point."""
@@ -127,5 +129,6 @@ def first_positive(*candidates: Any) -> Array:
     """The first of some estimates that is positive and finite, or else 1."""
     chosen = jnp.ones_like(candidates[0])
     for candidate in reversed(candidates):
-        chosen = jnp.where(jnp.isfinite(candidate) & (candidate > 0), candidate, chosen)
+        usable = jnp.isfinite(candidate) & (candidate > 0)
+        chosen = jnp.where(usable, candidate, chosen)
     return chosen

@@ -1,6 +1,6 @@
 """A block's subproblem, `argminᵤ h(u) + γ‖Ku − v‖²/2`, and the ways to solve it."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,16 @@ from osop_jax.backend.closure import Closure
 from osop_jax.backend.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions._kinks import norm
-from osop_jax.functions._newton import Map, differentiable_root, minimise, solve_by_products
+from osop_jax.functions._newton import Map, differentiable_root, minimise
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator
-from osop_jax.linalg.operators import probe_vectors
-from osop_jax.splittings.admm.least_squares import solve_by_normal_equations
+from osop_jax.linalg.krylov import solve_definite
+from osop_jax.linalg.least_squares import solve_by_normal_equations
+from osop_jax.linalg.operators import probe_vector
 
+# An inner solve may stop short: the next one resumes from it, and `stationarity` sees the error.
 _MAX_INNER_STEPS = 1000
+# This is relative to the first step, so the inner solves tighten as the outer iteration converges.
 _INNER_REDUCTION = 1e-4
 
 
@@ -92,7 +95,7 @@ class Block:
 
     def curvature(self) -> Array:
         """An estimate of the mean eigenvalue of `∇²h(0)`; 0 if there is none."""
-        probe = probe_vectors(1, self.K.shape[1], self.K.dtype)[0]
+        probe = probe_vector(self.K.shape[1], self.K.dtype)
         if not self.function.smooth:
             return jnp.zeros((), probe.dtype)
         image = jax.jvp(self.gradient, (jnp.zeros_like(probe),), (probe,))[1]
@@ -161,7 +164,7 @@ class SmoothBlock(Block):
         return differentiable_root(slope, guess, find, invert)
 
     def _find(self, factor: Any, gamma: Array, v: Array, slope: Map, near: Array) -> Array:
-        unit = gamma * self.gain**2
+        unit = gamma * self.gain**2  # Over this, the penalty's mean curvature is 1.
 
         def objective(u: Array) -> tuple[Array, Array]:
             penalty = gamma / 2 * jnp.sum((self.K.mv(u) - v) ** 2)
@@ -170,7 +173,7 @@ class SmoothBlock(Block):
         return minimise(objective, near)
 
     def _invert(self, factor: Any, hessian: Map, b: Array) -> Array:
-        return solve_by_products(hessian, b)
+        return solve_definite(hessian, b)
 
 
 @pytree
@@ -186,7 +189,8 @@ class IterativeBlock(Block):
 
     def minimise(self, factor: Any, gamma: Array, v: Array, guess: Array) -> Array:
         def descend(u: Array) -> Array:
-            return self._step(u, gamma * self.K.rmv(self.K.mv(u) - v), gamma)
+            pull = gamma * self.K.rmv(self.K.mv(u) - v)
+            return self._step(u, pull, gamma)
 
         def invert(jacobian: Map, b: Array) -> Array:
             solve = solve_by_normal_equations
@@ -208,21 +212,31 @@ class IterativeBlock(Block):
         return self.function.prox(u - length * pull, length).astype(u.dtype)
 
 
+class _Accelerated(NamedTuple):
+    steps: Array
+    age: Array  # The steps since the momentum last restarted.
+    previous: Array
+    u: Array
+    length: Array
+
+
 def _accelerate(descend: Map, start: Array) -> Array:
     """Iterate a proximal gradient step, with momentum that restarts, until the step is short."""
     first = descend(start)
     length = max_abs(first - start)
-    target = jnp.maximum(_INNER_REDUCTION * length, 4 * epsilon(start) * max_abs(first))
+    rounding = 4 * epsilon(start) * max_abs(first)
+    target = jnp.maximum(_INNER_REDUCTION * length, rounding)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, age, previous, u, _ = carry
-        ahead = u + divide(age, age + 3) * (u - previous)
+    def step(at: _Accelerated) -> _Accelerated:
+        momentum = divide(at.age, at.age + 3)  # Nesterov's weights.
+        ahead = at.u + momentum * (at.u - at.previous)
         new = descend(ahead)
-        age = jnp.where((ahead - new) @ (new - u) > 0, 0, age + 1)
-        return k + 1, age, u, new, max_abs(new - ahead)
+        uphill = (ahead - new) @ (new - at.u) > 0
+        age = jnp.where(uphill, 0, at.age + 1)
+        return _Accelerated(at.steps + 1, age, at.u, new, max_abs(new - ahead))
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _MAX_INNER_STEPS) & (carry[-1] > target)
+    def unfinished(at: _Accelerated) -> Array:
+        return (at.steps < _MAX_INNER_STEPS) & (at.length > target)
 
-    carry: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(length), start, first, length
-    return lax.while_loop(unfinished, step, carry)[3]
+    initial = _Accelerated(jnp.int32(0), jnp.zeros_like(length), start, first, length)
+    return lax.while_loop(unfinished, step, initial).u

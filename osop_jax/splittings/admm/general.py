@@ -10,20 +10,21 @@ from osop_jax.backend.pytree import pytree, static
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, squared_norm
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.operators import probe_vector
 from osop_jax.splittings.admm import blocks
 from osop_jax.splittings.admm.base import ADMMSplitting, Pair, Point, first_positive
 from osop_jax.splittings.admm.blocks import Block
 from osop_jax.splittings.admm.quadratic import QuadraticBlock, hessian_of, make_system
 
+# On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
 
 
 def make_block(function: Function, K: Operator, settled: bool) -> Block:
     """The subproblem of a function and a matrix, with the best way to solve it."""
     frozen = lax.stop_gradient(K)
-    gain = jnp.sqrt(jnp.mean(frozen.column_squares(jnp.ones(K.shape[0], K.dtype))))
-    gain = first_positive(gain)
+    squares = frozen.column_squares(jnp.ones(K.shape[0], K.dtype))
+    gain = first_positive(jnp.sqrt(jnp.mean(squares)))
     if isinstance(function, blocks.Solvable):
         return blocks.UserBlock(function, K, gain, settled)
     if isinstance(K, blocks.ScaledIdentity):
@@ -48,15 +49,18 @@ class TwoBlocks(ADMMSplitting):
     @property
     def solves(self) -> tuple[int, int]:
         """Where both updates are proxes, the pair of them counts for one."""
-        return self.first.solves, self.second.solves or 1 - self.first.solves
+        first = self.first.solves
+        second = self.second.solves or 1 - first
+        return first, second
 
     def natural_penalty(self) -> Array:
         """From the curvature of the smooth blocks, or else from the values at the scale of `b`."""
         first, second, b = lax.stop_gradient((self.first, self.second, self.b))
         curvatures = [block.curvature() / block.gain**2 for block in (first, second)]
-        both = jnp.sqrt(curvatures[0]) * jnp.sqrt(curvatures[1])
-        candidates = [_PENALTY_OVER_CURVATURE * c for c in (both, *curvatures)]
-        candidates.append(divide(_rise(first, b) + _rise(second, b), b @ b))
+        geometric_mean = jnp.sqrt(curvatures[0]) * jnp.sqrt(curvatures[1])
+        candidates = [_PENALTY_OVER_CURVATURE * c for c in (geometric_mean, *curvatures)]
+        rise = _rise(first, b) + _rise(second, b)
+        candidates.append(divide(rise, b @ b))
         # With `b = 0` nothing gives a length, but the penalty can still follow the objective.
         candidates.append(_slope(first) + _slope(second))
         return first_positive(*candidates)
@@ -66,7 +70,8 @@ class TwoBlocks(ADMMSplitting):
 
     def start(self, factor: Any, gamma: Array, x: Any, z: Any, y: Any) -> tuple[Point, int]:
         """The point at `λ = y − γBz`, whose pair is `(z, y)` itself if `−Bᵀy ∈ ∂ψ(z)`."""
-        A, B = self.first.K, self.second.K
+        A = self.first.K
+        B = self.second.K
         variable = jnp.zeros_like(self.b) if y is None else y
         if z is not None:
             variable = variable - gamma * B.mv(z)
@@ -78,12 +83,15 @@ class TwoBlocks(ADMMSplitting):
         return self.x_update(factor, gamma, pair, x), sum(self.solves)
 
     def z_update(self, factor: Any, gamma: Array, variable: Array, guess: Array) -> Pair:
-        z = self.second.minimise(factor[1], gamma, -variable / gamma, guess)
+        _, second_factor = factor
+        z = self.second.minimise(second_factor, gamma, -variable / gamma, guess)
         Bz = self.second.K.mv(z)
         return Pair(z, Bz, variable + gamma * Bz)
 
     def x_update(self, factor: Any, gamma: Array, pair: Pair, guess: Array) -> Point:
-        x = self.first.minimise(factor[0], gamma, self.b - pair.Bz - pair.nu / gamma, guess)
+        first_factor, _ = factor
+        target = self.b - pair.Bz - pair.nu / gamma
+        x = self.first.minimise(first_factor, gamma, target, guess)
         r = self.first.K.mv(x) + pair.Bz - self.b
         value = self.first.value(x) + self.second.value(pair.z)
         return Point(pair.z, pair.Bz, pair.nu, x, r, value, gamma)
@@ -92,24 +100,27 @@ class TwoBlocks(ADMMSplitting):
         return self.first.K.rmv(v)
 
     def magnitude(self, point: Point) -> Array:
-        blocks = self.first.gain * max_abs(point.x) + self.second.gain * max_abs(point.z)
-        return blocks + max_abs(self.b)
+        first = self.first.gain * max_abs(point.x)
+        second = self.second.gain * max_abs(point.z)
+        return first + second + max_abs(self.b)
 
 
 def _rise(block: Block, b: Array) -> Array:
     """The second difference of a block's function about 0, over a step that could meet `b`."""
     step = block.K.rmv(b) / block.gain**2
-    return (block.value(step) + block.value(-step)) / 2 - block.value(jnp.zeros_like(step))
+    mean = (block.value(step) + block.value(-step)) / 2
+    return mean - block.value(jnp.zeros_like(step))
 
 
 def _slope(block: Block) -> Array:
     """The typical slope of a block's function near 0, for each unit of `Ku`."""
-    step = jnp.sign(probe_vectors(1, block.K.shape[1], block.K.dtype)[0])
+    step = jnp.sign(probe_vector(block.K.shape[1], block.K.dtype))
     origin = jnp.zeros_like(step)
     if block.function.smooth:
         return jnp.mean(jnp.abs(block.gradient(origin))) / block.gain
     # Either step alone can leave the value as it was.
-    rises = jax.vmap(block.value)(jnp.stack([step, jnp.ones_like(step)])) - block.value(origin)
+    steps = jnp.stack([step, jnp.ones_like(step)])
+    rises = jax.vmap(block.value)(steps) - block.value(origin)
     return max_abs(rises) / (step.size * block.gain)
 
 
@@ -130,5 +141,6 @@ class Data:
 
     def splitting(self, settled: bool = False) -> TwoBlocks:
         """The splitting, with all that can be worked out before the penalty is known."""
-        first, second = make_block(self.phi, self.A, settled), make_block(self.psi, self.B, settled)
+        first = make_block(self.phi, self.A, settled)
+        second = make_block(self.psi, self.B, settled)
         return TwoBlocks(first, second, jnp.broadcast_to(self.b, self.A.shape[:1]))

@@ -19,6 +19,7 @@ from osop_jax.linalg.solvers import KKTSolver, kkt_solver
 from osop_jax.linalg.solvers.entries import coordinates, diagonal, symmetric_part
 from osop_jax.splittings.admm.blocks import SmoothBlock
 
+# A dense Gram matrix of this side takes 537 MB in float64. Beyond it, only products are formed.
 MAX_DENSE_SIZE = 8192
 
 
@@ -53,7 +54,8 @@ class Hessian(NamedTuple):
     def times(self, c: Array) -> "Hessian":
         Q: Any = self.Q
         name = {Dense: "matrix", Sparse: "values", _Gram: "weights"}[type(Q)]
-        return Hessian(dataclasses.replace(Q, **{name: c * getattr(Q, name)}), c * self.shift)
+        scaled = dataclasses.replace(Q, **{name: c * getattr(Q, name)})
+        return Hessian(scaled, c * self.shift)
 
 
 def hessian_of(function: Function, size: int, dtype: Any) -> Hessian | None:
@@ -65,7 +67,8 @@ def hessian_of(function: Function, size: int, dtype: Any) -> Hessian | None:
         if inner is not None and isinstance(inner.Q, Dense | Sparse | _Gram):
             return inner.times(jnp.asarray(function.c, dtype))
     if isinstance(function, Zero | SquaredL2):
-        return Hessian(_zeros(size, dtype), jnp.asarray(getattr(function, "tau", 0), dtype))
+        tau = jnp.asarray(getattr(function, "tau", 0), dtype)
+        return Hessian(_zeros(size, dtype), tau)
     if isinstance(function, LeastSquares):
         M = as_operator(function.A, "A", dtype)
         return Hessian(_Gram(M, jnp.asarray(function.weights, dtype)))
@@ -92,19 +95,25 @@ class System(NamedTuple):
 
 def make_system(hessian: Hessian, K: Operator) -> System:
     """Choose how to factor `hessian + γKᵀK`. Dense and matrix-free data needs no host callback."""
-    (Q, shift), (m, n) = hessian, K.shape
-    A, weights = K, jnp.zeros(0, K.dtype)
+    Q, shift = hessian
+    m, n = K.shape
+    A = K
+    weights = jnp.zeros(0, K.dtype)
     fixed = shift + (Q.M.column_squares(Q.weights) if isinstance(Q, _Gram) else diagonal(Q))
     if isinstance(Q, _Gram) and isinstance(Q.M, Dense) and n <= MAX_DENSE_SIZE:
         Q = Dense(Q.M.rmv(scale_rows(Q.weights, Q.M.matrix)))
     elif isinstance(Q, _Gram) and isinstance(Q.M, Sparse) and isinstance(K, Dense | Sparse):
-        A, weights = _stack(Q.M, coordinates(K)), Q.weights
+        # The Gram matrix of a sparse `M` can be dense, so its rows join those of `K`.
+        A = _stack(Q.M, coordinates(K))
+        weights = Q.weights
         Q = _zeros(n, K.dtype)
     name = "auto"
-    if isinstance(A, Dense) and not (isinstance(Q, Sparse) and Q.values.size):
+    has_sparse_entries = isinstance(Q, Sparse) and Q.values.size
+    if isinstance(A, Dense) and not has_sparse_entries:
         name = "dense" if n <= MAX_DENSE_SIZE and not isinstance(Q, _Gram) else "cg"
     moving = K.column_squares(jnp.ones(m, K.dtype))
-    return System(kkt_solver(name, Q, A), jnp.asarray(shift, K.dtype), weights, fixed, moving)
+    solver = kkt_solver(name, Q, A)
+    return System(solver, jnp.asarray(shift, K.dtype), weights, fixed, moving)
 
 
 def _zeros(size: int, dtype: Any) -> Sparse:
@@ -113,9 +122,11 @@ def _zeros(size: int, dtype: Any) -> Sparse:
 
 
 def _stack(top: Sparse, bottom: Sparse) -> Sparse:
-    (m, n), join = top.shape, jnp.concatenate
-    rows, cols = join([top.rows, bottom.rows + m]), join([top.cols, bottom.cols])
-    return Sparse(join([top.values, bottom.values]), rows, cols, (m + bottom.shape[0], n))
+    m, n = top.shape
+    values = jnp.concatenate([top.values, bottom.values])
+    rows = jnp.concatenate([top.rows, bottom.rows + m])
+    cols = jnp.concatenate([top.cols, bottom.cols])
+    return Sparse(values, rows, cols, (m + bottom.shape[0], n))
 
 
 @pytree
@@ -129,11 +140,16 @@ class QuadraticBlock(SmoothBlock):
     system: System
 
     def factor(self, gamma: Array) -> Any:
-        (solver, shift, weights, fixed, moving), gamma = lax.stop_gradient((self.system, gamma))
-        entries = fixed + gamma * moving
-        entries = jnp.where(entries > 0, entries, gamma * lax.stop_gradient(self.gain) ** 2)
-        weights = jnp.concatenate([weights, jnp.full(self.K.shape[0], gamma)])
-        return solver.factor(shift + solver.regularisation[0] * entries, weights)
+        system = lax.stop_gradient(self.system)
+        gamma = lax.stop_gradient(gamma)
+        entries = system.fixed + gamma * system.moving
+        # The regularisation is relative to the diagonal, so an empty column needs a stand-in.
+        typical = gamma * lax.stop_gradient(self.gain) ** 2
+        entries = jnp.where(entries > 0, entries, typical)
+        primal_regularisation, _ = system.solver.regularisation
+        shift = system.shift + primal_regularisation * entries
+        weights = jnp.concatenate([system.weights, jnp.full(self.K.shape[0], gamma)])
+        return system.solver.factor(shift, weights)
 
     def _find(self, factor: Any, gamma: Array, v: Array, slope: Map, near: Array) -> Array:
         return near - self._solve(factor, slope(near))
@@ -142,9 +158,11 @@ class QuadraticBlock(SmoothBlock):
         if self.system.solver.iterative:
             return super()._invert(factor, hessian, b)
         u = self._solve(factor, b)
+        # A step of refinement removes most of the regularisation's bias.
         return u + self._solve(factor, b - hessian(u))
 
     def _solve(self, factor: Any, b: Array) -> Array:
         solver = self.system.solver
         guess = jnp.zeros_like(b) if solver.iterative else None
-        return solver.solve(factor, b, jnp.zeros(solver.A.shape[0], b.dtype), guess)[0]
+        row_targets = jnp.zeros(solver.A.shape[0], b.dtype)
+        return solver.solve(factor, b, row_targets, guess)[0]
