@@ -59,7 +59,8 @@ class Learner(ByValue):
             unit: A factor that frees the gradient of the data's scale. Only the default AdaGrad
                 sees it, for the sake of its ε and its clipping.
         """
-        parameter, state = learned.parameter, learned.optimizer_state
+        parameter = learned.parameter
+        state = learned.optimizer_state
         usable = usable & all_finite(gradient)
         if self.optimizer is None:
             gradient = jnp.clip(gradient * unit, -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
@@ -69,6 +70,7 @@ class Learner(ByValue):
             change, state = programs.step(jnp.where(usable, gradient, 0), state, parameter, value)
             usable = usable & all_finite(change)
         moved = Learned(parameter + change, state, learned.misses)
+        # An optimiser may promote types, and the state of a loop must keep its own.
         moved = jax.tree.map(
             lambda new, old: jnp.asarray(new, jax.typeof(old).dtype), moved, learned
         )

@@ -59,9 +59,11 @@ class OnlineScaling(ByValue):
         def feedback(P: Array) -> tuple[Array, Probe]:
             value, probe = envelope(x - self.shape.apply(P, residual))
             progress = divide(value - jnp.where(squared > 0, level, 0), squared)
-            return progress + self.beta / 2 * copies * jnp.sum((P - identity) ** 2), probe
+            regulariser = self.beta / 2 * copies * jnp.sum((P - identity) ** 2)
+            return progress + regulariser, probe
 
         (loss, probe), hypergradient = jax.value_and_grad(feedback, has_aux=True)(learned.parameter)
+        # Over `copies`, the gradient in the stored numbers is the projection of that in the matrix.
         moved = self.learner.update(
             learned, hypergradient / copies, value=loss, usable=squared > 0, unit=gamma
         )

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from osop_jax.backend.kernel import entry, with_entry
 from osop_jax.backend.pytree import pytree
@@ -31,16 +30,21 @@ class Secants:
 
     @property
     def newest_first(self) -> Array:
-        return (self.count - 1 - jnp.arange(len(self.s), dtype=jnp.int32)) % len(self.s)
+        size = len(self.s)
+        ages = jnp.arange(size, dtype=jnp.int32)
+        return (self.count - 1 - ages) % size
 
     def cleared(self) -> Self:
         return dataclasses.replace(self, count=jnp.zeros_like(self.count))
 
     def push(self, s: Array, y: Array, condition: Array) -> Self:
+        """Overwrite the oldest pair, if the condition holds."""
         slot = self.count % len(self.s)
 
         def put(rows: Array, row: Array) -> Array:
-            return with_entry(rows, slot, jnp.where(condition, row, entry(rows, slot)))
+            # Choosing between two rows costs less than choosing between two whole memories.
+            row = jnp.where(condition, row, entry(rows, slot))
+            return with_entry(rows, slot, row)
 
         return type(self)(put(self.s, s), put(self.y, y), self.count + condition)
 
@@ -52,34 +56,31 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
     curvature. The two-loop recursion starts from the diagonal `seed`, sized by the newest pair.
     """
     mask = jnp.broadcast_to(free, r.shape).astype(r.dtype)
-    s, y = pairs.s, pairs.y
+    s = pairs.s
+    y = pairs.y
     curvatures = (s * y) @ mask
-    good = pairs.used & (curvatures > epsilon(r) * ((s * s) @ mask))
+    # A curvature within rounding of 0 would give its pair a huge weight.
+    rounding = epsilon(r) * ((s * s) @ mask)
+    good = pairs.used & (curvatures > rounding)
     rho = divide(1, jnp.where(good, curvatures, 0))
 
-    def older(carry: tuple[Array, Array], slot: Array) -> tuple[Any, Array]:
+    def first_loop(carry: tuple[Array, Array], slot: Array) -> tuple[Any, Array]:
         d, newest = carry
         alpha = entry(rho, slot) * (entry(s, slot) @ d)
+        d = d - alpha * mask * entry(y, slot)
+        # The same pass finds the newest good pair.
         newest = jnp.where(entry(good, newest), newest, slot)
-        return (d - alpha * mask * entry(y, slot), newest), alpha
+        return (d, newest), alpha
 
-    def newer(d: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+    def second_loop(d: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         slot, alpha = row
-        return d + (alpha - entry(rho, slot) * (entry(y, slot) @ d)) * mask * entry(s, slot), None
+        beta = entry(rho, slot) * (entry(y, slot) @ d)
+        return d + (alpha - beta) * mask * entry(s, slot), None
 
     slots = pairs.newest_first
-    (d, newest), alphas = lax.scan(older, (mask * r, slots[0]), slots)
-    stretch = entry(rho, newest) * (entry(y, newest) ** 2 @ (seed * mask))
-    d = divide(seed * d, stretch, d)
-    return jnp.where(free, lax.scan(newer, d, (slots, alphas), reverse=True)[0], r)
-
-
-def anderson_direction(pairs: Secants, r: Array, regularization: Any) -> Array:
-    """The step of type-II Anderson acceleration, with a slight ridge on its least squares."""
-    gram = pairs.y @ pairs.y.T
-    usable = pairs.used & (jnp.diag(gram) > 0)
-    scale = usable / jnp.sqrt(jnp.where(usable, jnp.diag(gram), 1))
-    ridge = jnp.where(usable, regularization + 10 * epsilon(r), 1).astype(r.dtype)
-    factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + jnp.diag(ridge))
-    weights = scale * cho_solve((factor, True), scale * (pairs.y @ r))
-    return r + weights @ (pairs.s - pairs.y)
+    (d, newest), alphas = lax.scan(first_loop, (mask * r, slots[0]), slots)
+    # The usual scaling yᵀy / sᵀy, in the metric of the seed. Without a good pair it is 0.
+    curvature = entry(rho, newest) * (entry(y, newest) ** 2 @ (seed * mask))
+    d = divide(seed * d, curvature, d)
+    d, _ = lax.scan(second_loop, d, (slots, alphas), reverse=True)
+    return jnp.where(free, d, r)

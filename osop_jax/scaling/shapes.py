@@ -76,6 +76,7 @@ class Dense(Preconditioner):
         identity = jnp.eye(len(P), dtype=P.dtype)
         squared = jnp.sum((P - identity) ** 2)
         outside = squared > self.radius**2
+        # The inner choice keeps the derivative finite at `P = I`.
         shrink = self.radius / jnp.sqrt(jnp.where(outside, squared, 1))
         return jnp.where(outside, identity + shrink * (P - identity), P).astype(P.dtype)
 

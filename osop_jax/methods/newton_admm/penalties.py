@@ -11,7 +11,14 @@ from jax import Array
 from osop_jax.problems.qp.scaled import Progress, ScaledQP
 from osop_jax.scaling.learner import Learned, Learner
 
+# A row's penalty stays within a factor of 1000 of γ, which bounds the factor's conditioning.
 _RANGE = math.log(1e3)
+# The problem is equilibrated, so a penalty of order 1 suits it.
+_FIRST_GAMMA = 0.3
+# One epoch's residuals are a noisy guide, so γ changes by about a factor of 3 at most.
+_GAMMA_FACTORS = (0.3, 3.0)
+# A residual that never falls, as on an infeasible problem, must not drive γ to 0 or ∞.
+_GAMMA_BOUNDS = (1e-6, 1e6)
 
 
 class Penalties(NamedTuple):
@@ -24,7 +31,7 @@ class Penalties(NamedTuple):
 def initial(qp: ScaledQP, learner: Learner) -> Penalties:
     """Return the penalties before any learning."""
     theta = jnp.zeros_like(qp.lower)
-    return Penalties(jnp.full((), 0.3, theta.dtype), learner.init(theta))
+    return Penalties(jnp.full((), _FIRST_GAMMA, theta.dtype), learner.init(theta))
 
 
 def _free(qp: ScaledQP) -> Array:
@@ -34,7 +41,9 @@ def _free(qp: ScaledQP) -> Array:
 def rho(qp: ScaledQP, penalties: Penalties) -> Array:
     """Return each row's penalty: stiff on equalities, and only a proximal term on free rows."""
     single = jnp.finfo(qp.q.dtype).bits < 64
-    stiff, loose = (1e2, 1e-3) if single else (1e3, 1e-6)
+    # float32 has too few digits for a factor with the wider spread.
+    stiff = 1e2 if single else 1e3
+    loose = 1e-3 if single else 1e-6
     learned = jnp.where(_free(qp), loose, jnp.exp(penalties.theta.parameter))
     return penalties.gamma * jnp.where(qp.lower == qp.upper, stiff, learned)
 
@@ -46,7 +55,9 @@ def learn(qp: ScaledQP, penalties: Penalties, learner: Learner, dz: Array, dy: A
     multiplier moved gets stiffer, and a row whose value moved gets looser.
     """
     current = rho(qp, penalties)
-    dual, primal = dy**2 / current, current * dz**2
+    dual = dy**2 / current
+    primal = current * dz**2
+    # The floor keeps the logarithm finite for a row that stood still.
     travel = primal + dual + jnp.finfo(dz.dtype).tiny
     fixed = _free(qp) | (qp.lower == qp.upper)
     gradient = jnp.where(fixed, 0, (primal - dual) / travel)
@@ -58,6 +69,9 @@ def learn(qp: ScaledQP, penalties: Penalties, learner: Learner, dz: Array, dy: A
 def balance(penalties: Penalties, progress: Progress) -> Penalties:
     """Move the common penalty towards equal primal and dual residuals."""
     eps = jnp.finfo(penalties.gamma.dtype).eps
-    ratio = jnp.sqrt(jnp.sqrt((progress.primal + eps) / (progress.dual + eps)))
-    gamma = penalties.gamma * jnp.clip(jnp.nan_to_num(ratio, nan=1.0), 0.3, 3.0)
-    return penalties._replace(gamma=jnp.clip(gamma, 1e-6, 1e6))
+    imbalance = (progress.primal + eps) / (progress.dual + eps)
+    # OSQP's rule takes the square root. The fourth root goes half as far, in logarithm.
+    factor = jnp.sqrt(jnp.sqrt(imbalance))
+    factor = jnp.clip(jnp.nan_to_num(factor, nan=1.0), *_GAMMA_FACTORS)
+    gamma = jnp.clip(penalties.gamma * factor, *_GAMMA_BOUNDS)
+    return penalties._replace(gamma=gamma)

@@ -7,6 +7,7 @@ from jax import Array
 
 from osop_jax.backend.pytree import pytree, static
 from osop_jax.methods.composite import CompositeMethod, step_size
+from osop_jax.methods.paper.nesterov import next_t
 from osop_jax.splittings.composite import Point, Splitting
 
 
@@ -21,10 +22,12 @@ class FISTA(CompositeMethod):
     restart: bool = static()
 
     def advance(self, problem: Splitting, point: Point, memory: Momentum) -> tuple[Point, Momentum]:
-        move, t = point.output - memory.previous, memory.t
+        move = point.output - memory.previous
+        t = memory.t
         if self.restart:
-            t = jnp.where(point.residual @ move > 0, 1, t)
-        t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+            uphill = point.residual @ move > 0
+            t = jnp.where(uphill, 1, t)
+        t_next = next_t(t)
         ahead = point.output + (t - 1) / t_next * move
         return problem.evaluate(ahead, point.gamma), Momentum(point.output, t_next)
 

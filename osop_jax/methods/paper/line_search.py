@@ -10,7 +10,8 @@ from osop_jax.backend.pytree import pytree, select, static
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import count, number
 from osop_jax.methods.composite import CompositeMethod, step_size
-from osop_jax.scaling.secants import Secants, anderson_direction, lbfgs_direction
+from osop_jax.scaling.anderson import anderson_direction
+from osop_jax.scaling.secants import Secants, lbfgs_direction
 from osop_jax.splittings.composite import Point, Splitting, envelope_change
 from osop_jax.splittings.step_size import is_overshoot
 
@@ -38,6 +39,7 @@ class LineSearch(CompositeMethod):
     shrink: Any
     decrease: Any
 
+    # Below this weight, a probe is hardly more than the plain step.
     shortest: ClassVar[float] = 2.0**-10
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
@@ -50,16 +52,21 @@ class LineSearch(CompositeMethod):
         return target
 
     def advance(self, problem: Splitting, point: Point, memory: Search) -> tuple[Point, Search]:
-        r, t = point.residual, memory.t
+        r = point.residual
+        t = memory.t
         direction = self.direction(problem, point, memory)
         detour = jnp.where(all_finite(direction), t * (direction - r), 0)
-        probe = problem.evaluate(self.confine(problem, point, point.output - detour), point.gamma)
+        target = self.confine(problem, point, point.output - detour)
+        probe = problem.evaluate(target, point.gamma)
 
         wanted = self.decrease * _PLAIN_DECREASE * (r @ r) / point.gamma
         falls = envelope_change(point, probe) <= -wanted
         falls &= jnp.logical_not(is_overshoot(problem, point, probe))
-        kept = falls | ((t == 0) & ~probe.is_pending)
-        t = jnp.where(kept, 1, jnp.where(self.gives_up(t, detour, r), 0, t * self.shrink))
+        # The plain step ends the search, so it need not pass the test.
+        plain = (t == 0) & ~probe.is_pending
+        kept = falls | plain
+        shorter = jnp.where(self.gives_up(t, detour, r), 0, t * self.shrink)
+        t = jnp.where(kept, 1, shorter)
         pairs = memory.pairs.push(probe.x - point.x, probe.residual - r, kept)
         learned = select(kept, self.learn(problem, point, probe, memory), memory.learned)
         return select(kept, probe, point), Search(pairs, t, learned)
@@ -85,10 +92,16 @@ class PANOC(LineSearch):
 class Anderson(LineSearch):
     regularization: Any
 
+    # At the default `shrink`, this allows two damped probes before the plain step.
     shortest = 0.05
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
         return anderson_direction(search.pairs, point.residual, self.regularization)
+
+
+def _shrink(shrink: Any) -> Any:
+    """At 1, a rejected probe would be repeated for ever."""
+    return number(shrink, "shrink", 0, 0.99)
 
 
 def panoc(
@@ -106,9 +119,7 @@ def panoc(
         decrease: The share of the plain step's guaranteed decrease that a probe must achieve.
     """
     share = number(decrease, "decrease", 0, 1)
-    return PANOC(
-        step_size(gamma), count(memory, "memory"), number(shrink, "shrink", 0, 0.99), share
-    )
+    return PANOC(step_size(gamma), count(memory, "memory"), _shrink(shrink), share)
 
 
 def anderson(
@@ -128,5 +139,7 @@ def anderson(
         shrink: The factor by which a rejected step is damped. At 0 the plain step follows at once.
         regularization: The ridge on the least-squares problem, whose columns have unit length.
     """
-    damping, ridge = number(shrink, "shrink", 0, 0.99), number(regularization, "regularization")
-    return Anderson(step_size(gamma), count(memory, "memory"), damping, 0.5, ridge)
+    shrink = _shrink(shrink)
+    ridge = number(regularization, "regularization")
+    decrease = 0.5  # PANOC's default.
+    return Anderson(step_size(gamma), count(memory, "memory"), shrink, decrease, ridge)

@@ -17,6 +17,7 @@ from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.online import OnlineScaling, make_scaling
 from osop_jax.splittings.composite import DouglasRachford, Point, Splitting, envelope_change
 
+# The null steps in a row after which `P` is taken to be stuck, and returns to `I`.
 _RESTART = 50
 
 

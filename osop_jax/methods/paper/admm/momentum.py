@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.pytree import ByValue, pytree
+from osop_jax.methods.paper.nesterov import next_t
 from osop_jax.splittings.admm.base import Pair, Point
 
 
@@ -28,17 +29,24 @@ class Momentum(ByValue):
     def init(self, point: Point) -> Inertia:
         # Large rather than infinite, so that derivatives in the threshold are not NaN.
         unbounded = jnp.finfo(point.gamma.dtype).max ** 0.75
-        return Inertia(
-            point.pair, jnp.ones_like(point.gamma), jnp.full_like(point.gamma, unbounded)
-        )
+        measure = jnp.full_like(point.gamma, unbounded)
+        return Inertia(point.pair, jnp.ones_like(point.gamma), measure)
 
     def extrapolate(self, inertia: Inertia, start: Point, new: Point) -> tuple[Pair, Inertia]:
         """The next input pair, after the step from the extrapolated pair `start` to `new`."""
-        gamma, alpha = start.gamma, inertia.alpha
-        measure = jnp.sum((new.nu - start.nu) ** 2 / gamma + gamma * (new.Bz - start.Bz) ** 2)
+        gamma = start.gamma
+        alpha = inertia.alpha
+        multiplier_move = (new.nu - start.nu) ** 2 / gamma
+        block_move = gamma * (new.Bz - start.Bz) ** 2
+        measure = jnp.sum(multiplier_move + block_move)
         falls = measure < self.threshold * inertia.measure
-        next_alpha = jnp.where(falls, (1 + jnp.sqrt(1 + 4 * alpha**2)) / 2, 1)
+        next_alpha = jnp.where(falls, next_t(alpha), 1)
+        # A restart goes back to the previous pair, which is the weight −1.
         weight = jnp.where(falls, (alpha - 1) / next_alpha, -1)
-        pair = jax.tree.map(lambda a, b: a + weight * (a - b), new.pair, inertia.previous)
+
+        def ahead(now: Array, before: Array) -> Array:
+            return now + weight * (now - before)
+
+        pair = jax.tree.map(ahead, new.pair, inertia.previous)
         measure = jnp.where(falls, measure, inertia.measure / self.threshold)
         return pair, Inertia(new.pair, next_alpha, measure.astype(gamma.dtype))

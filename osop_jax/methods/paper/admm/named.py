@@ -14,6 +14,7 @@ from osop_jax.scaling.online import OnlineScaling, make_scaling
 
 Optimizer: TypeAlias = optax.GradientTransformation
 
+# Iterations are counted in int32, and a count plus a period must fit.
 _MAX_PERIOD = 10**9
 
 

@@ -9,6 +9,7 @@ from osop_jax.backend.pytree import pytree, select
 from osop_jax.core.arrays import epsilon
 from osop_jax.splittings.admm.base import Point
 
+# A null step leaves the point as it was, so a test that no probe passes would stall the solve.
 _MAX_REJECTIONS = 100
 
 
@@ -36,8 +37,10 @@ class NullStep:
         """The probe or the point."""
         by_residual = self.by_residual | (self.rejections >= _MAX_REJECTIONS)
         by_residual |= _beyond_theory(point, probe)
-        shrinks = probe.r @ probe.r <= (1 + epsilon(point.r) ** 0.5) * (point.r @ point.r)
-        accepted = jnp.where(by_residual, shrinks, _envelope_change(point, probe) <= 0)
+        slack = 1 + epsilon(point.r) ** 0.5  # Rounding must not reject a residual that stays level.
+        shrinks = probe.r @ probe.r <= slack * (point.r @ point.r)
+        descends = _envelope_change(point, probe) <= 0
+        accepted = jnp.where(by_residual, shrinks, descends)
         accepted |= self.wants_plain_step
         rejections = jnp.where(accepted, 0, self.rejections + 1)
         return select(accepted, probe, point), NullStep(by_residual, rejections)
@@ -49,14 +52,20 @@ def _beyond_theory(old: Point, new: Point) -> Array:
     The dual's smooth term has the gradient `−Bz` at `ν`. If that is `L`-Lipschitz, then
     `⟨u, Δν⟩ ≥ ‖u‖²/(γL)` for `u = −γ B Δz`.
     """
-    u, move = old.gamma * (old.Bz - new.Bz), new.nu - old.nu
+    u = old.gamma * (old.Bz - new.Bz)
+    move = new.nu - old.nu
+    # The verdict is final, so it must hold even if half the digits of `Bz` are wrong.
     error = epsilon(u) ** 0.5 * old.gamma * jnp.linalg.norm(old.Bz)
-    return u @ (u - move) > error * (jnp.linalg.norm(u) + jnp.linalg.norm(move))
+    margin = error * (jnp.linalg.norm(u) + jnp.linalg.norm(move))
+    return u @ (u - move) > margin
 
 
 def _envelope_change(old: Point, new: Point) -> Array:
     """`F_γ(new) − F_γ(old)`. Once rounding hides that, the trapezoid rule stands in for it."""
     difference = new.envelope - old.envelope
-    noise = 10 * epsilon(difference) * (jnp.abs(old.value) + jnp.abs(old.nu) @ jnp.abs(old.Bz))
-    trapezoid = -(old.r + new.r) @ (new.nu - old.nu + old.gamma * (new.Bz - old.Bz)) / 2
+    terms = jnp.abs(old.value) + jnp.abs(old.nu) @ jnp.abs(old.Bz)
+    noise = 10 * epsilon(difference) * terms  # A few roundings in each of the two envelopes.
+    # The envelope's gradient is `−r`, pulled back through the reflection `ν + γBz`.
+    move = new.nu - old.nu + old.gamma * (new.Bz - old.Bz)
+    trapezoid = -(old.r + new.r) @ move / 2
     return jnp.where(jnp.abs(difference) <= noise, trapezoid, difference)

@@ -10,6 +10,15 @@ from osop_jax.core.arrays import divide
 from osop_jax.functions._kinks import norm, root
 from osop_jax.splittings.admm.base import ADMMSplitting, Point
 
+# One secant is trusted this far, so that a turn changes γ by a factor of 10 at most.
+_LARGEST_RATIO = 100
+# A penalty under which the residual fell by this factor since the last turn is left alone.
+_GOOD_PROGRESS = 100
+# A change within these factors is not worth a new factorisation.
+_DEAD_BAND = (2 / 3, 3 / 2)
+# The error in the multiplier is γ times that in `r`, so at rounding only a cut can help.
+_CUT_AT_ROUNDING = 0.1
+
 
 class Evidence(NamedTuple):
     """What a rule may look at.
@@ -52,9 +61,11 @@ class ResidualBalancing(PenaltyRule):
 
     def propose(self, problem: ADMMSplitting, evidence: Evidence) -> Array:
         _, previous, point, metric, unit = evidence
-        gamma, weights = point.gamma, jnp.sqrt(jnp.where(metric > 0, metric, 1))
+        gamma = point.gamma
+        weights = jnp.sqrt(jnp.where(metric > 0, metric, 1))
         primal = norm(weights * point.r)
-        dual = gamma / unit * norm(problem.pull_back((point.Bz - previous.Bz) / weights))
+        move = (point.Bz - previous.Bz) / weights
+        dual = gamma / unit * norm(problem.pull_back(move))
         lowered = jnp.where(dual > self.ratio * primal, gamma / self.factor, gamma)
         return jnp.where(primal > self.ratio * dual, gamma * self.factor, lowered)
 
@@ -66,22 +77,30 @@ class Spectral(PenaltyRule):
     correlation: Any
 
     def propose(self, problem: ADMMSplitting, evidence: Evidence) -> Array:
-        old, new = evidence.anchor, evidence.point
-        first, first_passes = self._step(new.nu - old.nu, old.Bz - new.Bz)
-        second, second_passes = self._step(
-            new.multiplier - old.multiplier, (new.Bz - new.r) - (old.Bz - old.r)
-        )
-        one = jnp.where(first_passes, first, jnp.where(second_passes, second, new.gamma))
-        return jnp.where(first_passes & second_passes, root(first) * root(second), one)
+        old = evidence.anchor
+        new = evidence.point
+        psi_step, psi_passes = self._step(new.nu - old.nu, old.Bz - new.Bz)
+        # `Bz − r = b − Ax`.
+        slack_change = (new.Bz - new.r) - (old.Bz - old.r)
+        phi_step, phi_passes = self._step(new.multiplier - old.multiplier, slack_change)
+        single = jnp.where(phi_passes, phi_step, new.gamma)
+        single = jnp.where(psi_passes, psi_step, single)
+        geometric_mean = root(psi_step) * root(phi_step)
+        return jnp.where(psi_passes & phi_passes, geometric_mean, single)
 
     def _step(self, move: Array, gradient_change: Array) -> tuple[Array, Array]:
         """The hybrid of the two Barzilai-Borwein steps, and whether it passes the safeguard."""
-        length, change = norm(move), norm(gradient_change)
+        length = norm(move)
+        change = norm(gradient_change)
         cosine = divide(move, length) @ divide(gradient_change, change)
         passes = cosine > self.correlation
-        ratio, cosine = divide(length, change), jnp.where(passes, cosine, 1)
-        steepest, minimal = ratio / cosine, ratio * cosine
-        return jnp.where(2 * minimal > steepest, minimal, steepest - minimal / 2), passes
+        cosine = jnp.where(passes, cosine, 1)  # An unused step must not divide by 0.
+        ratio = divide(length, change)
+        steepest_descent = ratio / cosine
+        minimum_gradient = ratio * cosine
+        close = 2 * minimum_gradient > steepest_descent
+        step = jnp.where(close, minimum_gradient, steepest_descent - minimum_gradient / 2)
+        return step, passes
 
 
 @pytree
@@ -92,12 +111,19 @@ class Secant(PenaltyRule):
     """
 
     def wait(self, iterations: Array) -> Any:
+        # Turns grow rarer, so their number grows only as the logarithm of the iterations.
         return self.period + iterations // 10
 
     def propose(self, problem: ADMMSplitting, evidence: Evidence) -> Array:
-        old, new = evidence.anchor, evidence.point
-        ratio = divide(norm(new.nu - old.nu), new.gamma * norm(new.Bz - old.Bz), 100)
-        factor = jnp.sqrt(jnp.clip(ratio, 0.01, 100))
-        keep = (norm(new.r) < norm(old.r) / 100) | ((factor > 2 / 3) & (factor < 3 / 2))
-        # The error in the multiplier is γ times that in `r`, so at rounding only a cut can help.
-        return new.gamma * jnp.where(problem.at_rounding(new), 0.1, jnp.where(keep, 1, factor))
+        old = evidence.anchor
+        new = evidence.point
+        dual_move = norm(new.nu - old.nu)
+        primal_move = new.gamma * norm(new.Bz - old.Bz)
+        ratio = divide(dual_move, primal_move, _LARGEST_RATIO)
+        factor = jnp.sqrt(jnp.clip(ratio, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+        converging = norm(new.r) < norm(old.r) / _GOOD_PROGRESS
+        low, high = _DEAD_BAND
+        slight = (factor > low) & (factor < high)
+        factor = jnp.where(converging | slight, 1, factor)
+        factor = jnp.where(problem.at_rounding(new), _CUT_AT_ROUNDING, factor)
+        return new.gamma * factor
