@@ -16,7 +16,9 @@ from osop_jax.linalg.folds import fold
 from osop_jax.problems.qp.newton_system import SLACK, Direction
 from osop_jax.problems.qp.scaled import ScaledQP
 
-_TO_BOUNDARY = 0.99  # The share of the way to the nearest bound that a step may go.
+# A step stops short of the nearest bound by a share that follows the error, within these limits. So
+# the last steps are long, and the first do not jam against a bound.
+_LEFT_OF_THE_WAY = 1e-3, 1e-2
 
 # If the barrier fades while a residual stays, the iterate is trapped at the wrong bounds. So it is
 # held at this share of what the linear solves leave, though it always falls by a tenth.
@@ -113,11 +115,18 @@ def aim(
 
 
 def advance(
-    qp: ScaledQP, point: Interior, Cx: Array, target: Array, move: Direction, sound: Array
+    qp: ScaledQP,
+    point: Interior,
+    Cx: Array,
+    target: Array,
+    move: Direction,
+    sound: Array,
+    error: Array,
 ) -> Interior:
     """Follow `move` as far as the bounds allow, or stay if it is not `sound`."""
     d_slack, d_force, shrink = _changes(qp, point, Cx, target, move.y)
-    length = 1 / jnp.maximum(fold([shrink])[0] / _TO_BOUNDARY, 1)
+    reach = 1 - jnp.clip(error, *_LEFT_OF_THE_WAY)
+    length = 1 / jnp.maximum(fold([shrink])[0] / reach, 1)
     change = Interior(move.x, d_slack, d_force, jnp.where(qp.lower == qp.upper, move.y, 0))
     sound &= length > 0
     return Interior(

@@ -223,7 +223,7 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
     move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
 
     sound = move.error < 2  # A solve that doubles the residual had a broken factor.
-    new = barrier.advance(qp, old, Cx, target, move, smooth & sound)
+    new = barrier.advance(qp, old, Cx, target, move, smooth & sound, state.progress.error)
     x = x + move.x
     y = jnp.where(sides == 0, 0, y + move.y)
     found = select(

@@ -17,6 +17,9 @@ _BARRIER_IDLE = 40
 _BARRIER_STEPS = 600
 _NEAR = 1e-3  # The barrier's active set is trusted below this error.
 _TRIES = 3
+# How far the error must fall between attempts, in ADMM and in the barrier: about one epoch, or two
+# of the barrier's last steps.
+_RETRY_GAINS = 10, 1000
 _PROBE = 3  # An idle barrier tries its active set once in so many steps.
 
 
@@ -55,7 +58,9 @@ def warm(schedule: Schedule) -> Schedule:
 
 def retries(old: Schedule, progress: Progress, changes: Array, active: Array) -> Array:
     """Whether an active-set step that missed deserves another: only a few rows must change."""
-    return (changes > 0) & (changes <= 2 + active / 5) & (old.tries > 1) & ~progress.passed
+    # The barrier's guess is good. If many of its rows are wrong, the set is degenerate.
+    few = 2 + active / jnp.where(old.home == BARRIER, 50, 5)
+    return (changes > 0) & (changes <= few) & (old.tries > 1) & ~progress.passed
 
 
 def advance(old: Schedule, progress: Progress, changes: Array, active: Array) -> Schedule:
@@ -74,7 +79,8 @@ def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Sched
     stuck = (idle >= _BARRIER_IDLE) | (age >= _BARRIER_STEPS)
     switch = jnp.where(in_admm, slow, stuck)
     home = jnp.where(switch, ADMM + BARRIER - old.home, old.home)
-    promising = settled & (error < old.tried / 10) & (in_admm | (error < _NEAR))
+    gained = error < old.tried / jnp.where(in_admm, *_RETRY_GAINS)
+    promising = settled & gained & (in_admm | (error < _NEAR))
     # On a problem with no solution, an active-set step drifts along the ray that proves it.
     probing = ~in_admm & settled & (idle % _PROBE == _PROBE - 1)
     attempt = progress.passed | promising | probing

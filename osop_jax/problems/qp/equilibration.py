@@ -59,6 +59,8 @@ def _log_size(v: Array) -> Array:
     return jnp.log(_or_one(jnp.abs(v)))
 
 
+# A batch takes its members one by one, so that it needs no room for more copies of its matrices.
+@jax.custom_batching.sequential_vmap
 def _logarithmic_fit(problem: QP) -> Array:
     """Return column factors that bring the logarithms of the entries near zero, by least squares.
 

@@ -22,7 +22,8 @@ from osop_jax.problems.qp.data import QP
 from osop_jax.problems.qp.sizes import Sizes
 
 NEAR = 10
-"""A point is tested entry by entry once its norms are within this factor of the tolerance."""
+"""In float32, a point whose norms are within this factor of the tolerance may be the best that can
+be had, so it is tested entry by entry too."""
 
 # A sum is uncertain by this many roundings of its terms, the solve that gave them included.
 _ROUNDINGS = 8
@@ -30,6 +31,10 @@ _ROUNDINGS = 8
 # Rounding excuses an error up to this share of a row's or column's own size. Beyond that, the
 # precision cannot tell a solution from a wrong point.
 _MOST_BLUR = 1e-3
+
+# The gap already bounds the sum of slack times multiplier. Entry by entry, a thirtieth of each
+# product is enough to catch one that hides behind a huge cost, and spares a barrier step.
+_STRAY = 0.03
 
 
 class Errors(NamedTuple):
@@ -170,7 +175,8 @@ def assess(
     by_norms = jnp.where(rows_only, primal, _largest(misfit, residual, gap / even_level))
 
     zero = jnp.zeros_like(value)
-    near = by_norms <= NEAR * tol
+    near_enough = NEAR * tol if x.dtype == jnp.float32 else tol
+    near = by_norms <= near_enough
     errors = when(
         near,
         lambda _: _by_entries(problem, sizes, point, even_level, margin, rows_only),
@@ -178,7 +184,7 @@ def assess(
     )
     misfit = _largest(misfit, errors.rows, errors.columns, errors.blur)
     error = _largest(by_norms, misfit, errors.objective)
-    rank = jnp.where(near, NEAR * tol * error / (1 + error), error)
+    rank = jnp.where(near, near_enough * error / (1 + error), error)
     failed = jnp.where(misfit > tol, jnp.int32(Fault.COLUMN), jnp.int32(Fault.OBJECTIVE))
     failed = jnp.where(_largest(primal, errors.rows) > tol, int(Fault.ROW), failed)
     if x.dtype == jnp.float32:
@@ -204,7 +210,7 @@ def _by_entries(
 
     # A slack constraint may exert no force. Its multiplier counts by the share that it is slack.
     slack = _beyond_rounding(inside - pressed_bounds(problem, point.y), row_terms, row_size)
-    stray = jnp.abs(point.y) * jnp.minimum(slack / row_size, 1)
+    stray = _STRAY * jnp.abs(point.y) * jnp.minimum(slack / row_size, 1)
     stray = column_norms(problem.A, stray[:m]) + stray[m:]
 
     weight = units.cost * units.columns

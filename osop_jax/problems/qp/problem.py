@@ -24,9 +24,9 @@ from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibra
 from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP, Scaling
 from osop_jax.problems.qp.sizes import Sizes, measure
 
-# Rays are looked for when the gap shows no sign of one only after this many steps in which the
-# error has not halved.
-_LONG_IDLE = 20
+# Rays are looked for once the gap has pointed to one for this many steps, which is more than a
+# failed attempt on an active set takes; or else when the error has long failed to halve.
+_STREAK, _LONG_IDLE = 4, 25
 
 
 @pytree
@@ -103,6 +103,7 @@ class _Watch(NamedTuple):
     Attributes:
         last: The `(x, y)` of the step before.
         idle: The steps since one halved the error.
+        streak: The steps in a row that were `overtaken`. From `_STREAK` on it is never reset.
         ray: The latest candidates for a certificate, in `x` and in `y`.
         has_ray: Whether the objective is known to fall for ever along the ray in `x`. That makes
             the problem unbounded only if it is feasible, so the solve then looks for any feasible
@@ -112,6 +113,7 @@ class _Watch(NamedTuple):
     last: tuple[Array, Array]
     best: kkt.Assessment
     idle: Array
+    streak: Array
     ray: tuple[Array, Array]
     has_ray: Array
 
@@ -178,7 +180,7 @@ class QuadraticProblem(Problem):
             context=_Context(
                 qp, data.lower, data.upper, measure(data, units), is_convex(qp.solver)
             ),
-            watch=_Watch((x, y), first, jnp.int32(0), (x, y), jnp.bool_(False)),
+            watch=_Watch((x, y), first, jnp.int32(0), jnp.int32(0), (x, y), jnp.bool_(False)),
             fault=find_fault(data, self.Q),
         )
 
@@ -202,7 +204,8 @@ class QuadraticProblem(Problem):
 
         # On the way to a certificate, the dual objective rises far above the primal.
         idle = jnp.where(point.by_norms < watch.best.by_norms / 2, 0, watch.idle + 1)
-        suspect = (idle >= _LONG_IDLE) | ((idle > 0) & (point.overtaken | watch.has_ray))
+        streak = jnp.where(point.overtaken | (watch.streak >= _STREAK), watch.streak + 1, 0)
+        suspect = (idle >= _LONG_IDLE) | ((idle > 0) & (streak >= _STREAK))
         (infeasible, has_ray, ray), deferred = turn.fallback(
             suspect & ~converged & (tol > 0),
             lambda _: self._rays(context, watch, point, candidate),
@@ -217,7 +220,7 @@ class QuadraticProblem(Problem):
         status = jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status)
         # In float32 the gap of a solve that gets no further may miss by a little.
         acceptable = (shown.error <= kkt.NEAR * tol) & (shown.misfit <= tol) & ~watch.has_ray
-        return _Watch(last, best, idle, ray, has_ray), Report(
+        return _Watch(last, best, idle, streak, ray, has_ray), Report(
             point=shown,
             value=shown.value,
             residual=shown.residual,
