@@ -2,18 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
+PYTEST := $(RUN) -m pytest -n auto --dist loadfile
+NEWEST_PYTHON ?= python3.13
 
 # Folders of benchmark data: LIBSVM files, and the Maros-Mészáros problems as .mat files.
 LIBSVM ?= ../shared/data/libsvm
 MAROS ?= ../shared/data/maros_meszaros
 
-.PHONY: demo test lint experiments notebooks bench
+.PHONY: demo test test-full test-newest lint experiments notebooks bench
 
 demo: $(VENV)/.has-sklearn
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -n auto --dist loadfile
+	$(PYTEST) -m "not full"
+
+test-full: test
+	$(PYTEST) -m full
+
+# The newest JAX does not install on Python 3.11.
+test-newest:
+	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .

@@ -155,3 +155,10 @@ def test_the_method_is_chosen_on_the_solver():
     assert counts[0] > 2 * counts[1] > 0
     with pytest.raises(ValueError, match="'simplex'"):
         problem.solve(solver=OSOP(method="simplex"))
+
+
+def test_infeasible_with_a_ray_is_infeasible():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(-x[1]), [x[0] >= 3, x[0] <= 2])
+    problem.solve(solver=OSOP())
+    assert problem.status == cp.INFEASIBLE
