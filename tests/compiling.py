@@ -2,10 +2,10 @@
 
 import jax
 
-from osop_jax.backend.compile import _options
+from osop_jax.backend.compile import quick_options
 
 
 def quick_jit(function, **options):
     """`jax.jit`, without the optimisations that take longer than a tiny program runs."""
-    flags = _options() | {"xla_backend_optimization_level": 0}
+    flags = quick_options() | {"xla_backend_optimization_level": 0}
     return jax.jit(function, compiler_options=flags, **options)

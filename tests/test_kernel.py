@@ -1,14 +1,23 @@
 """A loop compiled as one kernel gives what it gives otherwise."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from osop_jax.backend import kernel
 from osop_jax.backend.kernel import kernels_available, single_kernel
+from osop_jax.backend.switches import is_on, on_one_cpu, self_test
 
-pytestmark = pytest.mark.skipif(not kernels_available(), reason="single kernels are off here")
+# The self-test is no reason to skip: where kernels should work, these tests say if they do not.
+pytestmark = pytest.mark.skipif(
+    not (is_on("OSOP_JAX_SINGLE_KERNELS") and on_one_cpu())
+    or jax.__version_info__[:2] not in kernel._TESTED_JAX,
+    reason="single kernels are off here",
+)
 
 
 def halve(x, bound, unused, empty):
@@ -44,6 +53,7 @@ def test_nested_batches():
     [
         (lambda M: M + M[0] @ M, True),
         (lambda M: M + M[1:].sum(), True),
+        (lambda M: M ** M[0], True),
         (lambda M: M + M.sum(), False),
         (lambda M: M @ M, False),
         (jnp.sort, False),
@@ -59,6 +69,23 @@ def test_what_a_kernel_cannot_hold_runs_as_usual(body, fits):
     np.testing.assert_allclose(jax.jit(lambda M: single_kernel(loop, M))(M), loop(M))
 
 
-def test_environment_variable_turns_kernels_off(monkeypatch):
-    monkeypatch.setenv("OSOP_JAX_SINGLE_KERNELS", "0")
+@pytest.mark.parametrize("switch", ["OSOP_JAX_SINGLE_KERNELS", "OSOP_JAX_BACKEND"])
+def test_environment_variable_turns_kernels_off(monkeypatch, switch):
+    monkeypatch.setenv(switch, "0")
     assert not is_marked(lambda x: single_kernel(jnp.exp, x), 1.0)
+
+
+def refuse(results, **marks):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    "marking",
+    [lambda results, **marks: results, lambda results, **marks: ([results[0][0] + 1], 0), refuse],
+    ids=["ignored", "wrong", "refused"],
+)
+def test_a_failed_self_test_turns_kernels_off(monkeypatch, marking):
+    monkeypatch.setattr(kernel, "set_xla_metadata", marking)
+    monkeypatch.setattr(kernel, "_mark_works", self_test(inspect.unwrap(kernel._mark_works)))
+    assert not kernels_available()
+    assert jax.jit(lambda x: single_kernel(jnp.square, x))(3.0) == 9

@@ -17,11 +17,15 @@ from jax.extend import core
 from osop_jax.backend.compile import solver_settings
 from osop_jax.backend.kernel import fits, kernels_available, single_kernel
 from osop_jax.backend.pytree import count_entries
+from osop_jax.backend.switches import is_on, on_one_cpu
 
 T = TypeVar("T")
 
 STAGES = 4
+# With more data than this, dispatch is a small part of a step, and a kernel uses one core alone.
 _KERNEL_ENTRIES = 2**16
+# A chunk's data should stay in cache. Its members should be enough to share the cost of dispatch,
+# and few enough to be found at one stage.
 _CHUNK_ENTRIES = 2**17
 _CHUNK_MEMBERS = (4, 64)
 
@@ -39,7 +43,7 @@ def staged_while_loop(
     def plain(fixed: Any, carry: T) -> T:
         return lax.while_loop(lambda c: stage(fixed, c) >= 0, lambda c: step(fixed, c), carry)
 
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not (is_on() and on_one_cpu()):
         return plain(fixed, carry)
     program = jax.make_jaxpr(plain)(fixed, carry)
 
@@ -47,7 +51,7 @@ def staged_while_loop(
         leaves = core.jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
-    if count_entries(fixed) <= _KERNEL_ENTRIES and kernels_available() and fits(program.jaxpr):
+    if count_entries(fixed) <= _KERNEL_ENTRIES and fits(program.jaxpr) and kernels_available():
         return single_kernel(traced, fixed, carry)
     loop = custom_vmap(traced)
 

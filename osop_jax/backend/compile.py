@@ -84,7 +84,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.cache
     def outermost() -> Callable[..., T]:
-        return jax.jit(precise, compiler_options=_options())
+        return jax.jit(precise, compiler_options=quick_options())
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -94,7 +94,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def quick_options() -> dict[str, Any]:
     """The quick options that this version of XLA knows."""
     if not on_cpu():
         return {}

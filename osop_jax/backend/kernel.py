@@ -7,19 +7,23 @@ compile. Everywhere else it changes nothing, and results differ by rounding alon
 """
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from osop_jax.backend.compile import quick_options
+from osop_jax.backend.switches import is_on, on_one_cpu, self_test
+
 T = TypeVar("T")
 
+_MARK = "xla_cpu_small_call"
 _TESTED_JAX = ((0, 10), (0, 11), (0, 12))
 
 # From this size on, XLA hands a sum or a maximum to a library, which a kernel cannot call.
@@ -29,8 +33,8 @@ _PLAIN = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy
     custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
     iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
-    reduce rem reshape rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient
-    sub transpose unstack while xor""".split()  # noqa: SIM905
+    pow reduce rem reshape rsqrt scan select_n sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 
@@ -38,11 +42,29 @@ _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", 
 def kernels_available() -> bool:
     """Whether `single_kernel` acts. With several devices XLA may put communication in a loop."""
     return (
-        os.environ.get("OSOP_JAX_SINGLE_KERNELS") != "0"
+        is_on("OSOP_JAX_SINGLE_KERNELS")
         and jax.__version_info__[:2] in _TESTED_JAX
-        and jax.default_backend() == "cpu"
-        and jax.device_count() == 1
+        and on_one_cpu()
+        and _mark_works()
     )
+
+
+@self_test
+def _mark_works() -> bool:
+    """Whether XLA keeps a marked loop apart, and gets its result right.
+
+    XLA aborts on some kernels that it cannot compile, so only tested versions get this far.
+    """
+
+    def double_past_100(x: Array) -> list[Array]:
+        return [lax.while_loop(lambda x: lax.lt(x, np.int32(100)), lambda x: lax.add(x, x), x)]
+
+    start = jax.device_put(np.int32(3))
+    program = jax.jit(_marked(double_past_100)).lower(start).compile(quick_options())
+    # XLA marks the smallest loops by itself, but with the first attribute alone.
+    lines = (program.as_text() or "").splitlines()
+    is_kept = any(" call(" in line and _MARK in line and "inlineable" in line for line in lines)
+    return is_kept and jax.device_get(program(start)) == [192]
 
 
 def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
@@ -91,7 +113,7 @@ def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     def kernel(*inputs: Any) -> list[Any]:
         # The barriers keep XLA from moving constants in, or dropping results.
         results = jax.jit(reading_every_input)(*lax.optimization_barrier(inputs))
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        results = set_xla_metadata(results, **{_MARK: "true", "inlineable": "false"})
         return lax.optimization_barrier(results)[0]
 
     @kernel.def_vmap

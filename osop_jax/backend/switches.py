@@ -30,6 +30,7 @@ def self_test(check: Callable[[], bool]) -> Callable[[], bool]:
     """Run a check once in a process, when first asked. If it raises, it has failed."""
 
     @functools.cache
+    @functools.wraps(check)
     def passes() -> bool:
         outcome = [False]
 

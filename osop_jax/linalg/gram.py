@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.pytree import pytree
+from osop_jax.backend.sparse_loops import Selection
 from osop_jax.linalg.operators import Operator
 from osop_jax.linalg.scalar_loops import (
-    Selection,
     are_few,
     gram_by_pairs,
     select_columns,
@@ -82,11 +82,11 @@ class Columns(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.entries.A.shape[0], self.entries.width
+        return self.entries.shape
 
     @property
     def dtype(self) -> jnp.dtype:
-        return self.entries.A.dtype
+        return self.entries.whole.value.dtype
 
     def mv(self, x: Array) -> Array:
         return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)
@@ -95,10 +95,10 @@ class Columns(Operator):
         return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
 
     def gram(self, weights: Array) -> Array:
-        raw, offsets = self.entries.gram(weights), self.offsets
-        return (
-            raw if offsets is None else _centred(raw, self.entries.rmv(weights), weights, offsets)
-        )
+        raw = self.entries.gram(weights)
+        if self.offsets is None:
+            return raw
+        return _centred(raw, self.entries.rmv(weights), weights, self.offsets)
 
 
 def _offsets(A: WithIntercept, indices: Array) -> Array:
@@ -113,10 +113,12 @@ def gram(
     An index past the last column gives zeros. If all but the first `count` are such, the work
     shrinks to suit.
     """
-    offsets, by_pairs = None, _by_pairs(A, A.shape[1] if indices is None else indices.size)
+    offsets = None
+    by_pairs = _by_pairs(A, A.shape[1] if indices is None else indices.size)
     if isinstance(A, WithIntercept):
         indices = jnp.arange(A.shape[1]) if indices is None else indices
-        offsets, A = _offsets(A, indices), A.A
+        offsets = _offsets(A, indices)
+        A = A.A
     width = A.shape[1] if indices is None else indices.size
     if by_pairs and isinstance(A, Sparse):
         raw = gram_by_pairs(A, weights, indices)
@@ -159,14 +161,12 @@ def _gram(
     def product(width: int, columns: Array, roots: Array) -> Array:
         block = columns[:, :width] - (0 if offsets is None else offsets[:width])
         block = roots[:, None] * block
-        return jnp.pad(
-            lax.dot_general(block, block, (((0,), (0,)), ((), ()))), (0, capacity - width)
-        )
+        square = lax.dot_general(block, block, (((0,), (0,)), ((), ())))
+        return jnp.pad(square, (0, capacity - width))
 
     def gathered(width: int) -> Array:
-        return product(
-            width, A.to_dense() if indices is None else A.columns(indices[:width]), roots
-        )
+        columns = A.to_dense() if indices is None else A.columns(indices[:width])
+        return product(width, columns, roots)
 
     widths = _widths(A.shape[0], capacity) if count is not None else [capacity]
     tier = jnp.sum(jnp.array(widths[:-1], int) < (0 if count is None else count))
@@ -179,6 +179,7 @@ def _gram(
 
 
 def _widths(rows: int, capacity: int) -> list[int]:
+    """The widths to compile a product for. One within a quarter of the capacity saves little."""
     halves = (width for width in _WIDTHS if 1.25 * width < capacity)
     return [width for width in halves if rows * (2 * width) ** 2 > _CHEAP_PRODUCT] + [capacity]
 
@@ -187,7 +188,8 @@ def _sum_over_blocks(
     A: Sparse, roots: Array, indices: Array | None, width: int, product: Callable[..., Array]
 ) -> Array:
     """Add up `product` over dense blocks of rows of the chosen columns."""
-    (m, n), entries = A.shape, A.values.size
+    m, n = A.shape
+    entries = A.values.size
     blocks = -(-m * width // BLOCK_ENTRIES)
     height = -(-m // blocks)
     slots = None if indices is None else slots_of(indices, n)
@@ -205,6 +207,7 @@ def _sum_over_blocks(
     A = A.sorted_by_rows()
     bounds = jnp.searchsorted(A.rows, height * jnp.arange(blocks + 1, dtype=jnp.int32))
     roots = jnp.pad(roots, (0, blocks * height - m)).reshape(blocks, height)
+    # A block reads its entries in about four runs, so little of the last run is wasted.
     length = -(-entries // (4 * blocks))
 
     def add_block(index: Array, total: Array) -> Array:

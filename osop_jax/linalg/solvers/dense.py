@@ -4,11 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from osop_jax.backend.barrier import barrier
 from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.linalg.operators import Dense
 from osop_jax.linalg.solvers.base import KKTSolver
 
+# Up to this many variables, dispatching a solve costs about as much as a factorisation.
 _SMALL = 100
 
 
@@ -41,7 +43,7 @@ class DenseSolver(KKTSolver):
 
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
         A = self.A.matrix
-        condensed = self.Q.matrix + lax.optimization_barrier(A.T * weights) @ A
+        condensed = self.Q.matrix + barrier(A.T * weights) @ A
         return _cholesky(shifted(condensed, shift, jitter=True)), weights
 
     def solve(

@@ -1,0 +1,217 @@
+"""Sparse products and Gram matrices, for a matrix given by its coordinates. No reverse mode.
+
+In a single kernel they are scalar loops. Each trip of such a loop costs as much as several updates,
+so a trip makes many. Without kernels the same sums are scatters, over a chunk of entries at a time.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.kernel import entry, kernels_available, single_kernel, with_entry
+from osop_jax.backend.pytree import pytree, static
+
+# A product walks this many stretches of the entries at once, so that no update awaits the last.
+_STREAMS = 4
+# The entries that one trip of a scalar loop reads.
+_TILE = 4
+# The entries in one scatter: enough to hide the cost of dispatching it.
+_CHUNK = 4096
+
+
+class Entries(NamedTuple):
+    """One entry of a matrix, or arrays of them. Every index is in range."""
+
+    value: Array
+    row: Array
+    column: Array
+
+
+def product(A: Entries, x: Array, size: int, power: int = 1) -> Array:
+    """`Ax` for a matrix of `size` rows, with each entry raised to `power`."""
+    if kernels_available():
+        return single_kernel(_streamed_product, A, x, size, power)
+    terms = A.value**power * _read(x, A.column)
+    return _add(jnp.zeros(size, terms.dtype), A.row, terms)
+
+
+@pytree
+class Selection:
+    """The entries of a matrix that lie in chosen columns, as a matrix of their own.
+
+    Attributes:
+        whole: The entries of the whole matrix, sorted by rows. There is at least one.
+        slots: For each of its columns, the new one. None if they stay as they are.
+        positions: Where the `count` entries are stored in `whole`. None if they are the first.
+    """
+
+    whole: Entries
+    slots: Array | None
+    positions: Array | None
+    count: Array
+    shape: tuple[int, int] = static()
+
+    @classmethod
+    def of(cls, whole: Entries, slots: Array | None, shape: tuple[int, int]) -> "Selection":
+        """Find, in one pass, the entries of the columns whose slot is below `shape[1]`."""
+        if slots is None:
+            return cls(whole, None, None, jnp.int32(whole.value.size), shape)
+        wanted = slots < shape[1]
+        if kernels_available():
+            return cls(whole, slots, *single_kernel(_find, whole.column, wanted), shape)
+        found = _read(wanted, whole.column)
+        positions = jnp.flatnonzero(found, size=found.size).astype(jnp.uint32)
+        return cls(whole, slots, positions, jnp.sum(found, dtype=jnp.int32), shape)
+
+    def read(self, at: Array) -> Entries:
+        """The entries at some places. Past `count` they are arbitrary."""
+        at = at if self.positions is None else _read(self.positions, at)
+        column = _read(self.whole.column, at)
+        slot = column if self.slots is None else _read(self.slots, column)
+        return Entries(_read(self.whole.value, at), _read(self.whole.row, at), slot)
+
+    def copied(self) -> "Selection":
+        """The same matrix with its entries side by side, which pays if most are read often."""
+        if self.positions is None or self.slots is None:
+            return self
+        value, row, column = (_read(part, self.positions) for part in self.whole)
+        entries = Entries(value, row, _read(self.slots, column))
+        return Selection(entries, None, None, self.count, self.shape)
+
+    def mv(self, x: Array) -> Array:
+        return single_kernel(_selected_product, self, x, False)
+
+    def rmv(self, y: Array) -> Array:
+        return single_kernel(_selected_product, self, y, True)
+
+    def gram(self, weights: Array, copy: bool = False) -> Array:
+        """`Cᵀ diag(weights) C`, from the pairs of entries that share a row."""
+        add_pairs = _pairs_by_tiles if kernels_available() else _pairs_by_chunks
+        flat = single_kernel(lambda: add_pairs(self.copied() if copy else self, weights))
+        one_sided = flat.reshape(self.shape[1], self.shape[1])
+        return one_sided + one_sided.T
+
+
+def _read(array: Array, at: Array) -> Array:
+    """`array[at]`. Past the end it gives the last."""
+    return jnp.asarray(array).at[at].get(mode="clip") if at.ndim else entry(array, at)
+
+
+def _add(total: Array, place: Array, term: Array) -> Array:
+    if place.ndim:
+        return total.at[place].add(term, mode="drop", wrap_negative_indices=False)
+    return with_entry(total, place, entry(total, place) + term)
+
+
+def _streamed_product(A: Entries, x: Array, size: int, power: int) -> Array:
+    count = A.value.size
+    length = -(-count // _STREAMS)
+
+    def advance(step: Array, total: Array) -> Array:
+        for stream in range(_STREAMS):
+            at = step + stream * length
+            term = entry(A.value, at) ** power * entry(x, entry(A.column, at))
+            if (stream + 1) * length > count:  # This stream runs past the end.
+                term = jnp.where(at < count, term, 0)
+            total = _add(total, entry(A.row, at), term)
+        return total
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(length), advance, jnp.zeros(size, A.value.dtype))
+
+
+def _find(columns: Array, wanted: Array) -> tuple[Array, Array]:
+    """The positions of the entries in wanted columns, and their count."""
+    wanted = wanted.astype(jnp.uint8)
+
+    def keep(at: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, count = carry
+        found = entry(wanted, entry(columns, at))
+        return with_entry(positions, count, jnp.uint32(at)), count + found
+
+    start = jnp.zeros(columns.size, jnp.uint32), jnp.int32(0)
+    return lax.fori_loop(0, columns.size, keep, start, unroll=_STREAMS)
+
+
+def _chunk(chosen: Selection) -> Array:
+    return jnp.arange(min(_CHUNK, chosen.whole.value.size), dtype=jnp.int32)
+
+
+def _selected_product(chosen: Selection, x: Array, transposed: bool) -> Array:
+    offsets = range(_TILE) if kernels_available() else [_chunk(chosen)]
+    stride = _TILE if kernels_available() else _chunk(chosen).size
+
+    def advance(step: Array, total: Array) -> Array:
+        for offset in offsets:
+            at = stride * step + offset
+            value, row, column = chosen.read(at)
+            target, source = (column, row) if transposed else (row, column)
+            total = _add(total, target, jnp.where(at < chosen.count, value * _read(x, source), 0))
+        return total
+
+    total = jnp.zeros(chosen.shape[1 if transposed else 0], x.dtype)
+    return lax.fori_loop(jnp.int32(0), (chosen.count + stride - 1) // stride, advance, total)
+
+
+def _pairs_by_chunks(chosen: Selection, weights: Array) -> Array:
+    """Sum each row's pairs of entries once, and half of its squares, into a flat matrix.
+
+    A chunk is paired with itself shifted by 0, 1, 2 and so on, while any pair shares a row.
+    """
+    width = chosen.shape[1]
+    chunk = _chunk(chosen)
+
+    def add_shifted(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, first, shift = carry
+        own = chosen.read(first + chunk)
+        other = chosen.read(first + chunk + shift)
+        paired = (own.row == other.row) & (first + chunk + shift < chosen.count)
+        terms = _read(weights, own.row) * own.value * other.value
+        terms = jnp.where(shift == 0, terms / 2, terms)
+        total = _add(total, width * own.column + other.column, jnp.where(paired, terms, 0))
+        more = jnp.any(paired)
+        return total, jnp.where(more, first, first + chunk.size), jnp.where(more, shift + 1, 0)
+
+    zero = jnp.int32(0)
+    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.whole.value.dtype), zero, zero
+    return lax.while_loop(lambda carry: carry[1] < chosen.count, add_shifted, carry)[0]
+
+
+def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
+    """The sum of `_pairs_by_chunks`, in scalar loops.
+
+    A row is cut into tiles. Each is paired with itself and with the row's earlier ones.
+    """
+    count = chosen.count
+    width = chosen.shape[1]
+
+    def tile(first: Array) -> list[Entries]:
+        return [chosen.read(first + offset) for offset in range(_TILE)]
+
+    def add_tile(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, first, row_start, last_row = carry
+        own = tile(first)
+        row = own[0].row
+        row_start = jnp.where(row == last_row, row_start, first)
+        inside = [(each.row == row) & (first + k < count) for k, each in enumerate(own)]
+        values = [jnp.where(real, each.value, 0) for real, each in zip(inside, own, strict=True)]
+        weight = entry(weights, row)
+        weighted = [weight * value for value in values]
+        lines = [width * each.column for each in own]
+        for i, j in itertools.combinations_with_replacement(range(_TILE), 2):
+            term = weighted[i] * values[j]
+            total = _add(total, lines[i] + own[j].column, term / 2 if i == j else term)
+
+        def add_earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, earlier = carry
+            for i, other in itertools.product(range(_TILE), tile(earlier)):
+                total = _add(total, lines[i] + other.column, weighted[i] * other.value)
+            return total, earlier + _TILE
+
+        total = lax.while_loop(lambda carry: carry[1] < first, add_earlier, (total, row_start))[0]
+        return total, first + sum(map(jnp.int32, inside)), row_start, row
+
+    zero = jnp.int32(0)
+    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.whole.value.dtype), zero, zero, zero
+    return lax.while_loop(lambda carry: carry[1] < count, add_tile, carry)[0]
