@@ -82,7 +82,12 @@ def switch(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("case", CASES)
+QUICK = ("tall sparse lasso", "dense QP")
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.full) for case in CASES]
+)
 def test_the_same_iterations(switch, case):
     switch("1")
     on = CASES[case]()

@@ -99,14 +99,14 @@ def quick_options() -> dict[str, Any]:
     if not on_cpu():
         return {}
     nothing = jax.jit(lambda: None).lower()
-
-    def known(options: dict[str, Any]) -> bool:
+    options = dict(_QUICK_COMPILE)
+    while options:
         try:
             nothing.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if known(_QUICK_COMPILE):
-        return _QUICK_COMPILE
-    return {name: value for name, value in _QUICK_COMPILE.items() if known({name: value})}
+        except jax.errors.JaxRuntimeError as error:
+            # The message names the unknown option. If it names none, do without them all.
+            for name in [name for name in options if name in str(error)] or list(options):
+                del options[name]
+        else:
+            break
+    return options

@@ -13,10 +13,12 @@ import jax
 import numpy as np
 from jax import lax
 
+from osop_jax.backend.barrier import barrier
 from osop_jax.backend.bits import as_bits, from_bits
 from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.interrupts import deferred_ctrl_c
 from osop_jax.backend.meshes import on_any_mesh
+from osop_jax.backend.placement import on_device
 from osop_jax.backend.pytree import count_entries, is_traced, pytree, static
 from osop_jax.core import implicit, loop, progress
 from osop_jax.core.options import Options
@@ -34,7 +36,6 @@ _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
 _COPY_ONCE = 2**16
-_HUGE_PAGE_BYTES, _ALIGNMENT = 2**22, 64
 
 
 def run(
@@ -101,7 +102,7 @@ def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | N
 
 def detach(tree: Any) -> Any:
     """Derivatives bypass the iterations. The barrier stops XLA folding set-up at compile time."""
-    return lax.optimization_barrier(lax.stop_gradient(tree))
+    return barrier(lax.stop_gradient(tree))
 
 
 @pytree
@@ -170,7 +171,7 @@ def _in_slices(
     leaves, structure = jax.tree.flatten((task, init))
     entries = count_entries(leaves)
     if entries >= _COPY_ONCE:
-        task = jax.tree.map(_on_device, task)
+        task = jax.tree.map(on_device, task)
     mode = _Mode.current()
     fixed, carry = _begin(task, init, options, mode)
     pace = _pace_of(structure, entries)
@@ -195,21 +196,3 @@ def _in_slices(
             return solution
         affordable = int(per_second * min(_SLICE_SECONDS, deadline - now))
         length = max(1, min(affordable, _SLICE_GROWTH * length))
-
-
-def _on_device(leaf: Any) -> Any:
-    if not isinstance(leaf, np.ndarray) or leaf.size <= 4096:
-        return leaf
-    large = leaf.nbytes >= _HUGE_PAGE_BYTES and leaf.flags.c_contiguous
-    return jax.device_put(_aligned(leaf) if large and jax.default_backend() == "cpu" else leaf)
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """The array at an address that XLA can use in place. NumPy copies into huge pages, and XLA
-    into small ones, which is several times slower."""
-    if array.ctypes.data % _ALIGNMENT == 0:
-        return array
-    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _ALIGNMENT)
-    copy[...] = array
-    return copy
