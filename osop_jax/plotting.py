@@ -17,9 +17,9 @@ except ModuleNotFoundError as error:
 __all__ = ["convergence", "performance_profile", "preconditioner", "regularization_path"]
 
 _DASHES = ("-", "--", "-.", ":")
-_MAX_LEGEND = 16
-_MAX_LINES = 200
-_NAMED_FEATURES = 10
+_MAX_LEGEND = 16  # A longer legend would crowd out the curves.
+_MAX_LINES = 200  # More lines than this merge into a band.
+_NAMED_FEATURES = 10  # The colours in Matplotlib's default cycle.
 
 
 def convergence(
@@ -117,13 +117,15 @@ def regularization_path(
     if names is not None and len(names) != coefficients.shape[1]:
         raise ValueError(f"`names` must have {coefficients.shape[1]} entries, not {len(names)}.")
     order = np.argsort(taus)
-    taus, coefficients = taus[order], coefficients[order]
+    taus = taus[order]
+    coefficients = coefficients[order]
     sizes = np.abs(coefficients).max(axis=0)
     active = np.argsort(-sizes)[: np.count_nonzero(sizes)]
     ax = _axes(ax)
     ax.plot(taus, coefficients[:, active[_NAMED_FEATURES:]], color="0.7", linewidth=0.6)
     for j in active[:_NAMED_FEATURES]:
-        ax.plot(taus, coefficients[:, j], label=None if names is None else np.asarray(names)[j])
+        label = None if names is None else np.asarray(names)[j]
+        ax.plot(taus, coefficients[:, j], label=label)
     ax.set(xlabel="τ", ylabel="coefficient", xscale="log" if taus[0] > 0 else "linear")
     ax.xaxis.set_inverted(True)
     if names is not None and active.size:
@@ -142,7 +144,8 @@ def performance_profile(
         measure: The name of the cost, for the axis.
     """
     columns = [np.asarray(column, dtype=float) for column in costs.values()]
-    if len({c.shape for c in columns}) != 1 or columns[0].ndim != 1 or not columns[0].size:
+    shapes = {column.shape for column in columns}
+    if len(shapes) != 1 or columns[0].ndim != 1 or not columns[0].size:
         raise ValueError("`costs` must give each solver one cost for each of the same problems.")
     table = np.where(np.isnan(columns), np.inf, columns)
     if (table <= 0).any():

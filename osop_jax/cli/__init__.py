@@ -8,7 +8,10 @@ from osop_jax.core.solution import Status
 
 __all__ = ["main"]
 
-_SOLVED, _NOT_SOLVED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+_SOLVED = 0
+_NOT_SOLVED = 1
+_BAD_INPUT = 2  # As argparse exits.
+_INTERRUPTED = 130  # The shell's code for SIGINT.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,11 +21,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         summary = _run(argv)
         code = {"SOLVED": _SOLVED, "INVALID_DATA": _BAD_INPUT}.get(summary["status"], _NOT_SOLVED)
     except (OSError, ValueError, ImportError) as error:
-        summary, code = _failure(Status.INVALID_DATA.name, _explain(error)), _BAD_INPUT
+        summary = _failure(Status.INVALID_DATA.name, _explain(error))
+        code = _BAD_INPUT
     except MemoryError:
-        summary, code = _failure("OUT_OF_MEMORY", "the problem does not fit in memory"), _NOT_SOLVED
+        summary = _failure("OUT_OF_MEMORY", "the problem does not fit in memory")
+        code = _NOT_SOLVED
     except KeyboardInterrupt:
-        summary, code = _failure("INTERRUPTED", "interrupted"), _INTERRUPTED
+        summary = _failure("INTERRUPTED", "interrupted")
+        code = _INTERRUPTED
     if code in (_BAD_INPUT, _INTERRUPTED) or "iterations" not in summary:
         print(f"osop: {summary['message']}", file=sys.stderr)
     if "--json" in argv:

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from osop_jax import io
 
+# A share of the least tau that makes x zero, so that it suits data of any scale.
 DEFAULT_TAU_RATIO = 0.01
 
 
@@ -64,7 +65,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _add_solver_options(add: Callable[..., object]) -> None:
-    number, count = _non_negative(float), _non_negative(int)
+    number = _non_negative(float)
+    count = _non_negative(int)
     add("--method", metavar="NAME", help="a name from osop_jax.methods (default: the fastest)")
     add("--tol", type=number, help="the target for the residual (default: 1e-6)")
     add("--max-iter", type=count, metavar="N", help="stop after this many iterations")

@@ -9,7 +9,9 @@ from contextlib import contextmanager, redirect_stdout
 
 import jax
 
-_FIRST_WAIT, _LONGEST_WAIT = 2.0, 30.0
+# In seconds. A quick solve prints nothing, and a long one still shows that it is alive.
+_FIRST_WAIT = 2.0
+_LONGEST_WAIT = 30.0
 
 
 class Progress(io.TextIOBase):
@@ -27,7 +29,9 @@ class Progress(io.TextIOBase):
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[Progress]:
     """Report the stage of the block's work every few seconds, and ever less often."""
-    progress, done, start = Progress(), threading.Event(), time.perf_counter()
+    progress = Progress()
+    done = threading.Event()
+    start = time.perf_counter()
 
     def report() -> None:
         wait = _FIRST_WAIT
@@ -41,6 +45,7 @@ def showing_progress(quiet: bool) -> Iterator[Progress]:
         try:
             yield progress
         finally:
+            # The solver's last lines must arrive while the output is still redirected.
             jax.effects_barrier()
             done.set()
             reporter.join()

@@ -15,9 +15,10 @@ from osop_jax.cli._progress import showing_progress
 from osop_jax.core.solution import Solution, Status
 from osop_jax.interop._host import solve_in_float64
 
+# Each report is a call from the compiled loop to Python, so they are kept rare.
 _ITERATIONS_PER_REPORT = 50
 _WITH_A_POINT = (Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STALLED)
-_DEFAULT_TOL = 1e-6
+_DEFAULT_TOL = 1e-6  # That of the solvers in float64.
 _KEYWORD = re.compile(r"`?\b(tol|max_iter|time_limit)\b`?")
 _USE_FLOAT64 = re.compile(r" or use float64|; in float32, use float64[^.]*")
 _ADVICE = {
@@ -111,7 +112,8 @@ def _fit(data: io.Dataset, args: Namespace, options: dict) -> Result:
         )
     # Only the features that occur are solved for, so that one huge index costs nothing.
     used, columns = np.unique(data.A.indices, return_inverse=True)
-    A = sparse.csr_array((data.A.data, columns, data.A.indptr), (data.b.size, max(used.size, 1)))
+    shape = data.b.size, max(used.size, 1)
+    A = sparse.csr_array((data.A.data, columns, data.A.indptr), shape)
     intercept = bool(args.fit_intercept)
     ratio = DEFAULT_TAU_RATIO if args.tau_ratio is None else args.tau_ratio
     tau = ratio * _tau_max(A, data.b, loss, intercept) if args.tau is None else args.tau

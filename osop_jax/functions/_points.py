@@ -30,14 +30,16 @@ def children(tree: Any) -> tuple[list[Any], Any]:
 def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
     """All entries of a tree as one floating vector, and the way back."""
     leaves, structure = jax.tree.flatten(x)
-    dtype, shapes = float_dtype(*leaves), [shape_of(leaf) for leaf in leaves]
+    dtype = float_dtype(*leaves)
+    shapes = [shape_of(leaf) for leaf in leaves]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
 
     def restore(flat: Array) -> Any:
         parts = jnp.split(flat, ends[:-1]) if len(shapes) > 1 else [flat]
         return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))
 
-    return jnp.concatenate([jnp.ravel(as_array(leaf, "x", dtype)) for leaf in leaves]), restore
+    vectors = [jnp.ravel(as_array(leaf, "x", dtype)) for leaf in leaves]
+    return jnp.concatenate(vectors), restore
 
 
 def as_step(gamma: Any, dtype: Any) -> Array:
@@ -107,7 +109,9 @@ def _pair(value: Any, x: Any, name: str) -> list[tuple[Any, tuple[int, ...]]]:
     if is_leaf(value) and not shape_of(value):
         return [(value, shape_of(leaf)) for leaf in jax.tree.leaves(x)]
     if is_leaf(x) and not isinstance(value, dict):
-        part, shape = as_array(value, name), shape_of(x)
+        part = as_array(value, name)
+        shape = shape_of(x)
+        # Broadcasting aligns the last axes.
         sizes = zip(part.shape[::-1], shape[::-1], strict=False)
         if part.ndim > len(shape) or any(size not in (1, full) for size, full in sizes):
             raise ValueError(
@@ -117,7 +121,8 @@ def _pair(value: Any, x: Any, name: str) -> list[tuple[Any, tuple[int, ...]]]:
         return [(part, shape)]
     if isinstance(x, list) and is_leaf(value):
         value = list(value)
-    (parts, structure), (blocks, wanted) = children(value), children(x)
+    parts, structure = children(value)
+    blocks, wanted = children(x)
     if structure != wanted:
         raise ValueError(
             f"`{name}` has the structure {structure}, but the point has {wanted}. Give one "

@@ -91,7 +91,8 @@ class Proximable(Function):
         x = _describe(x)
         step = jax.ShapeDtypeStruct((), float_dtype(*jax.tree.leaves(x)))
         operator, out = _trace(self.operator, x, step)
-        found, wanted = jax.tree.map(shape_of, out), jax.tree.map(shape_of, x)
+        found = jax.tree.map(shape_of, out)
+        wanted = jax.tree.map(shape_of, x)
         if found != wanted:
             raise ValueError(f"`prox` must return the shape of its point, {wanted}, not {found}.")
         return Proximable(_trace_value(self.value, x, "value"), operator)

@@ -25,7 +25,9 @@ def _keep_signs(point: Array, target: Array, tau: Array) -> Array:
 
 def _inverse_form(y: Array, tau: Array, size: Array) -> tuple[Array, Array]:
     """`½ Σⱼ yⱼ²/τⱼ`, and whether `y` vanishes wherever `τ` does."""
-    return jnp.sum(divide(y * y, tau)) / 2, is_negligible(jnp.where(tau == 0, y, 0), size)
+    value = jnp.sum(divide(y * y, tau)) / 2
+    unpenalised = jnp.where(tau == 0, y, 0)
+    return value, is_negligible(unpenalised, size)
 
 
 @pytree

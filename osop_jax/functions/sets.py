@@ -29,7 +29,8 @@ def _is_ordered(lower: Any, upper: Any) -> Array:
         return everywhere(lambda leaf: leaf <= upper, lower)
     if is_leaf(lower) and is_leaf(upper):
         return jnp.all(lower <= upper)
-    lows, highs = (list(end) if is_leaf(end) else children(end)[0] for end in (lower, upper))
+    lows = list(lower) if is_leaf(lower) else children(lower)[0]
+    highs = list(upper) if is_leaf(upper) else children(upper)[0]
     if len(lows) != len(highs):
         return _is_ordered(jnp.asarray(lower), jnp.asarray(upper))
     return jnp.all(jnp.asarray(list(map(_is_ordered, lows, highs))))

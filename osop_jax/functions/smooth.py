@@ -362,5 +362,6 @@ def quadratic(Q: Any, q: Any = None, constant: Any = 0.0) -> Function:
     """
     dtype = float_dtype(Q, q)
     Q = symmetric_part(Q, "Q", dtype)
-    q = as_vector(np.zeros(Q.shape[0]) if q is None else q, "q", Q.shape[0], dtype)
+    n = Q.shape[0]
+    q = as_vector(np.zeros(n) if q is None else q, "q", n, dtype)
     return Quadratic(Q, q, number(constant, "constant"))

@@ -27,8 +27,12 @@ def fit_multinomial(
     weights = np.ones(labels.size) if sample_weight is None else sample_weight
     A, shift, scale = standardise(X, weights / weights.sum(), fit_intercept)
     A, labels, sample_weight = padded(A, labels, sample_weight)
-    start = extended(np.vstack([(coef * scale).T, intercept + coef @ shift]), A.shape[1])
-    penalties = np.broadcast_to(extended(alpha / scale, A.shape[1])[:, None], start.shape)
+    size = A.shape[1]
+    # In the standardised variables, the last row is the intercept.
+    start = np.vstack([(coef * scale).T, intercept + coef @ shift])
+    start = extended(start, size)
+    penalties = extended(alpha / scale, size)
+    penalties = np.broadcast_to(penalties[:, None], start.shape)
 
     def solve() -> Solution:
         loss = osop.functions.multinomial(A, labels, sample_weight=sample_weight)
@@ -37,6 +41,7 @@ def fit_multinomial(
     solution = solve_in_float64(solve)
     coef = solution.x[: scale.size].T / scale
     intercept = solution.x[scale.size] - coef @ shift if fit_intercept else np.zeros(classes)
+    # The softmax ignores a common part of the intercepts, so they are made to sum to 0.
     return coef, intercept - intercept.mean(), solution
 
 
@@ -59,7 +64,8 @@ def standardise(
         X = X - shift
     spread = np.sqrt(weights @ (X * X))
     # What centring leaves of a constant column is rounding, which must not be scaled up.
-    scale = np.where(spread > 1e-13 * np.abs(shift), spread, np.maximum(np.abs(shift), 1.0))
+    varies = spread > 1e-13 * np.abs(shift)
+    scale = np.where(varies, spread, np.maximum(np.abs(shift), 1.0))
     if sparse.issparse(X):
         return sparse.hstack([X @ sparse.diags_array(1 / scale), last], "csr"), shift, scale
     return np.hstack([X / scale, last]), shift, scale

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+# Padding adds work to every iteration, so only small data is padded.
 MAX_PADDED_ENTRIES = 2**16
-_ROWS, _COLUMNS = (256, 1024, 4096), (16, 64, 256)
+# Each size is four times the last, so that few shapes cover all small data.
+_ROWS = (256, 1024, 4096)
+_COLUMNS = (16, 64, 256)
 
 
 def padded(X: Any, y: np.ndarray, weights: np.ndarray | None) -> tuple[Any, np.ndarray, Any]:
@@ -20,9 +23,11 @@ def padded(X: Any, y: np.ndarray, weights: np.ndarray | None) -> tuple[Any, np.n
     dense[:m, :n] = X.toarray() if sparse.issparse(X) else X
     dense[m:] = dense[m - 1]  # Rows of zeros would make a constant column vary.
     weights = extended(np.ones(m) if weights is None else weights, rows)
-    return dense, y[np.minimum(np.arange(rows), m - 1)], weights
+    source_rows = np.minimum(np.arange(rows), m - 1)
+    return dense, y[source_rows], weights
 
 
 def extended(array: np.ndarray, length: int) -> np.ndarray:
     """The array with zeros added along its first axis."""
-    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]))])
+    zeros = np.zeros((length - len(array), *array.shape[1:]))
+    return np.concatenate([array, zeros])

@@ -60,7 +60,9 @@ def fit_positive(
     unit = np.sqrt(weights @ (y - mean) ** 2) or 1.0
     A, target, weights = padded(A, (y - mean) / unit, weights)
 
-    features, size = scale.size, A.shape[1]
+    features = scale.size
+    size = A.shape[1]
+    # The intercept follows the features, and is the one variable with no bound.
     lower = np.where(np.arange(size) == features, -np.inf, 0.0)
     penalty = _OneSidedPenalty(
         extended(l1 / (unit * scale), size), extended(l2 / scale**2, size), lower
@@ -89,4 +91,6 @@ def _duality_gap(
     covered = penalty.l1 > 0
     share = 1 / np.max(-gradient[covered] / penalty.l1[covered], initial=1)
     squares = weights @ residual**2 + penalty.l2 @ x**2
-    return float((1 - share) ** 2 * squares / 2 + np.abs(x * (share * gradient + penalty.l1)).sum())
+    smooth_gap = (1 - share) ** 2 * squares / 2
+    complementarity = np.abs(x * (share * gradient + penalty.l1)).sum()
+    return float(smooth_gap + complementarity)

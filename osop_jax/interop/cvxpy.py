@@ -34,6 +34,7 @@ _STATUSES = {
     Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
     Status.DUAL_INFEASIBLE: settings.UNBOUNDED,
 }
+# CVXPY's own default tolerance for OSQP. A stalled solve within it is reported as inaccurate.
 _NEARLY_SOLVED = 1e-5
 
 
@@ -156,7 +157,8 @@ def _solve(problem: dict[str, Any], **options: Any) -> QPSolution:
 
 def _standard_form(data: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `solve_qp` for CVXPY's `Ax = b` and `Fx ≤ g`."""
-    b, g = data[settings.B], data[settings.G]
+    b = data[settings.B]
+    g = data[settings.G]
     return {
         "Q": data[settings.P],
         "q": data[settings.Q],

@@ -91,9 +91,13 @@ class _LinearModel(BaseEstimator):
     ) -> list[RegressionSolution]:
         """One solve for each column of `targets`."""
         X, targets, weights = padded(X, targets, weights)
-        last, fits = self._last_fit(targets.shape[1]), []
+        last = self._last_fit(targets.shape[1])
+        fits = []
         for k, target in enumerate(targets.T):
-            init = last and _start(extended(last[0][k], X.shape[1]), last[1][k])
+            init = None
+            if last:
+                coefs, intercepts = last
+                init = _start(extended(coefs[k], X.shape[1]), intercepts[k])
             fit = solve_in_float64(
                 solve, X, target, tau, sample_weight=weights, init=init, **options
             )
@@ -143,7 +147,8 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, _LinearModel):
             targets = check_array(y, dtype=np.float64, ensure_2d=False).reshape(X.shape[0], -1)
             weights = _check_weights(sample_weight, X.shape[0])
         fit_all = self._fit_positive if self.positive else self._fit_signed
-        l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
+        l1 = self.alpha * self.l1_ratio
+        l2 = self.alpha * (1 - self.l1_ratio)
         fits = fit_all(X, targets, weights, l1, l2, **options)
         for fit in fits:
             _check_status(fit.solution)
@@ -309,13 +314,16 @@ class SparseLogisticRegression(ClassifierMixin, _LinearModel):
         if classes.size == 2:
             targets = labels[:, None]
             (fit,) = self._fit_each(osop.solve_logistic, X, targets, weights, self.alpha, **options)
-            coef, intercept = np.array([fit.x]), np.array([fit.intercept])
+            coef = np.array([fit.x])
+            intercept = np.array([fit.intercept])
         else:
             last = self._last_fit(classes.size)
             coef, intercept, fit = fit_multinomial(X, labels, weights, self.alpha, last, **options)
         _check_status(fit)
         self.n_iter_ = np.array([fit.iterations])
-        self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
+        self.classes_ = classes
+        self.coef_ = coef
+        self.intercept_ = intercept
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

@@ -34,7 +34,8 @@ def read(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram | Da
 
 
 def _parse_text(text: str) -> QuadraticProgram | Dataset:
-    number, line = next((pair for pair in lines(text) if not is_comment(pair[1])), (0, ""))
+    records = ((number, line) for number, line in lines(text) if not is_comment(line))
+    number, line = next(records, (0, ""))
     if not line:
         raise FormatError("the file holds only comments")
     word = line.split(None, 1)[0]

@@ -149,5 +149,6 @@ def _fault(row: str) -> str | None:
 
 def _repeated_index(A: sparse.csr_array, samples: _Samples, base: int) -> FormatError:
     rows = np.repeat(np.arange(A.shape[0]), samples.counts)
-    entry = np.flatnonzero((np.diff(A.indices) == 0) & (np.diff(rows) == 0))[0]
+    repeats = (np.diff(A.indices) == 0) & (np.diff(rows) == 0)
+    entry = np.flatnonzero(repeats)[0]
     return FormatError(f"index {A.indices[entry] + base} appears twice", samples.line_of(entry))

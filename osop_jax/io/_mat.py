@@ -16,12 +16,15 @@ from osop_jax.io._source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, con
 
 _REQUIRED = ("P", "q", "A", "l", "u")
 _OPTIONAL = ("r", "lb", "ub")
+# Sizes and codes of the MAT-file level 5 format. The header ends in a version and a byte order.
 _HEADER_SIZE = 128
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}
-# Codes of the MAT-file level 5 format.
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_SPARSE_CLASS, _DENSE_CLASSES, _COMPLEX_FLAG = 5, range(6, 16), 0x800
+_SPARSE_CLASS = 5
+_DENSE_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
 _DAMAGED = "the MATLAB file is truncated or damaged"
 
 
@@ -52,29 +55,43 @@ def parse_mat(data: bytes, path: FilePath, max_bytes: int) -> QuadraticProgram:
     found = _load(data, max_bytes)
     if missing := [name for name in _REQUIRED if name not in found]:
         raise FormatError(f"expected the variables P, q, A, l and u; missing: {', '.join(missing)}")
-    n, m = found["P"].shape[0], found["A"].shape[0]
-    q, l, u = _vector(found, "q", n), _vector(found, "l", m), _vector(found, "u", m)
-    Q, A = _matrix(found, "P", (n, n)), _matrix(found, "A", (m, n))
+    n = found["P"].shape[0]
+    m = found["A"].shape[0]
+    q = _vector(found, "q", n)
+    l = _vector(found, "l", m)
+    u = _vector(found, "u", m)
+    Q = _matrix(found, "P", (n, n))
+    A = _matrix(found, "A", (m, n))
     (r,) = _vector(found, "r", 1, default=0.0)
     for name, values in (("P", Q.data), ("q", q), ("A", A.data), ("r", r)):
         if not np.isfinite(values).all():
             raise FormatError(f"{name} holds a value that is not finite")
-    if (sparse.triu(Q, 1).nnz == 0) != (sparse.tril(Q, -1).nnz == 0):
+    has_upper = sparse.triu(Q, 1).nnz > 0
+    has_lower = sparse.tril(Q, -1).nnz > 0
+    if has_upper != has_lower:
         raise FormatError("P holds only one triangle; save the full symmetric matrix")
-    lb, ub = _vector(found, "lb", n, default=-np.inf), _vector(found, "ub", n, default=np.inf)
-    if m >= n and (A[m - n :] != sparse.eye_array(n)).nnz == 0:
-        lb, ub = np.maximum(lb, l[m - n :]), np.minimum(ub, u[m - n :])
-        A, l, u = A[: m - n], l[: m - n], u[: m - n]
+    lb = _vector(found, "lb", n, default=-np.inf)
+    ub = _vector(found, "ub", n, default=np.inf)
+    rows = m - n
+    ends_in_identity = rows >= 0 and (A[rows:] != sparse.eye_array(n)).nnz == 0
+    if ends_in_identity:
+        lb = np.maximum(lb, l[rows:])
+        ub = np.minimum(ub, u[rows:])
+        A = A[:rows]
+        l = l[:rows]
+        u = u[:rows]
     l, u, lb, ub = map(with_infinities, (l, u, lb, ub))
     name = Path(path).name.partition(".")[0]
-    return QuadraticProgram((Q / 2 + Q.T / 2).tocsc(), q, A, l, u, lb, ub, float(r), name=name)
+    Q = (Q / 2 + Q.T / 2).tocsc()  # Halved first, so that the sum cannot overflow.
+    return QuadraticProgram(Q, q, A, l, u, lb, ub, float(r), name=name)
 
 
 def _vector(found: dict[str, Any], name: str, size: int, default: float = np.nan) -> np.ndarray:
     if name not in found:
         return np.full(size, default)
     value = found[name]
-    if value.shape not in ((size, 1), (1, size)) and (size or 0 not in value.shape):
+    rightly_empty = size == 0 and 0 in value.shape
+    if value.shape not in ((size, 1), (1, size)) and not rightly_empty:
         raise FormatError(f"{name} should have {size} entries, but has the shape {value.shape}")
     vector = (value.toarray() if sparse.issparse(value) else value).astype(float).ravel()
     if np.isnan(vector).any():
@@ -125,9 +142,14 @@ def _elements(data: bytes, order: str) -> Iterator[tuple[int, bytes]]:
     while at < len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
         if kind >> 16:  # A small element keeps its size and content within the tag.
-            kind, size, start, end = kind & 0xFFFF, kind >> 16, at + 4, at + 8
+            size = kind >> 16
+            kind &= 0xFFFF
+            start = at + 4
+            end = at + 8
         else:
-            start, end = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            padding = 0 if kind == _COMPRESSED else -size % 8
+            start = at + 8
+            end = start + size + padding
         if kind == 0 or start + size > min(end, len(data)):
             raise FormatError(_DAMAGED)
         yield kind, data[start : start + size]
@@ -138,11 +160,14 @@ def _variables(data: bytes, order: str, max_bytes: int) -> Iterator[bytes]:
     room = max_bytes
     for kind, content in _elements(data, order):
         if kind == _COMPRESSED:
-            _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(content, 8))
+            # The inner tag states the size, so the limit is checked before the rest is unpacked.
+            tag = zlib.decompressobj().decompress(content, 8)
+            _, size = struct.unpack(order + "II", tag)
             if (room := room - size) < 0:
                 raise too_large(max_bytes)
             inflater = zlib.decompressobj()
-            kind, content = next(_elements(inflater.decompress(content, size + 16), order))
+            element = inflater.decompress(content, size + 16)  # With room for tag and padding.
+            kind, content = next(_elements(element, order))
             if not inflater.eof:
                 raise FormatError(_DAMAGED)
         if kind != _MATRIX:
@@ -158,13 +183,17 @@ def _is_needed(variable: bytes, order: str) -> bool:
     if name not in _REQUIRED + _OPTIONAL:
         return False
     bits, _ = struct.unpack(order + "II", flags)
-    is_sparse = bits & 0xFF == _SPARSE_CLASS
-    if bits & _COMPLEX_FLAG or not (is_sparse or bits & 0xFF in _DENSE_CLASSES):
+    array_class = bits & 0xFF
+    is_sparse = array_class == _SPARSE_CLASS
+    if bits & _COMPLEX_FLAG or not (is_sparse or array_class in _DENSE_CLASSES):
         raise FormatError(f"{name} should hold real numbers")
     if len(dimensions) != 8:
         raise FormatError(f"{name} should have two dimensions")
     if max(struct.unpack(order + "II", dimensions)) > MAX_INDEX:
         raise FormatError(f"a dimension of {name} is past the limit of {MAX_INDEX:,}")
-    if len(parts) != (6 if is_sparse else 4) or not {kind for kind, _ in parts} <= _NUMBER_TYPES:
+    # Flags, dimensions, name and values; a sparse matrix adds its row indices and column starts.
+    expected = 6 if is_sparse else 4
+    kinds = {kind for kind, _ in parts}
+    if len(parts) != expected or not kinds <= _NUMBER_TYPES:
         raise FormatError(_DAMAGED)
     return True

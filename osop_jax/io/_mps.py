@@ -14,7 +14,8 @@ from osop_jax.io._source import MAX_BYTES, FilePath, FormatError, contents, deco
 
 _SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 _SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
-_VALUED_BOUNDS, _BARE_BOUNDS = ("LO", "UP", "FX"), ("FR", "MI", "PL")
+_VALUED_BOUNDS = ("LO", "UP", "FX")
+_BARE_BOUNDS = ("FR", "MI", "PL")
 _DISCRETE_BOUNDS = {"BV": "binary", "LI": "integer", "UI": "integer"}
 _DISCRETE_BOUNDS |= {"SC": "semi-continuous", "SI": "semi-integer"}
 _CONTINUOUS_ONLY = "only continuous problems are supported"
@@ -51,6 +52,7 @@ def parse_mps(text: str) -> QuadraticProgram:
             return _Reader(split).read(text)
         except FormatError as error:
             errors.append(error.with_traceback(None))
+    # The form that read furthest is most likely the file's own.
     raise max(errors, key=lambda error: error.line or 0)
 
 
@@ -71,6 +73,7 @@ class _Reader:
         self.last_column = ""
         self.entries: dict[tuple[int, int], float] = {}
         self.quadratic: dict[tuple[int, int], float] = {}
+        # The quadratic entries as written, and the mirror images that QMATRIX still owes, by line.
         self.listed: set[tuple[int, int]] = set()
         self.unpaired: dict[tuple[int, int], int] = {}
         self.row_values: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
@@ -152,7 +155,8 @@ class _Reader:
             self.objective = name
 
     def column(self, fields: list[str]) -> None:
-        if len(fields) > 2 and fields[-1].strip("'\"").upper() in ("INTORG", "INTEND", "SOSORG"):
+        marker = fields[-1].strip("'\"").upper() if len(fields) > 2 else None
+        if marker in ("INTORG", "INTEND", "SOSORG"):
             raise FormatError(f"this marker declares integer variables; {_CONTINUOUS_ONLY}")
         if len(fields) in (2, 4) and self.continues_column(fields):
             fields = [self.last_column, *fields]
@@ -173,9 +177,10 @@ class _Reader:
         """A record of RHS or RANGES, whose leading set name may be left out."""
         section = self.sections[-1]
         pairs = _expect(fields, (2, 3, 4, 5), "a set name, then one or two rows with a value each")
-        if len(fields) % 2 == 0 and fields[1] in self.rows and fields[0] not in self.rows:
+        has_set_name = len(fields) % 2 == 1
+        if not has_set_name and fields[1] in self.rows and fields[0] not in self.rows:
             raise FormatError(f"the row {quote(fields[-1])} has no value")
-        if len(fields) % 2:
+        if has_set_name:
             self.check_set(fields[0])
             pairs = fields[1:]
         for name, value in zip(pairs[::2], pairs[1::2], strict=True):
@@ -187,7 +192,9 @@ class _Reader:
 
     def bound(self, fields: list[str]) -> None:
         kind = _expect(fields, (2, 3, 4), "a bound type, a set name, a column and a value")[0]
-        kind, names, value = kind.upper(), fields[1:], 0.0
+        kind = kind.upper()
+        names = fields[1:]
+        value = 0.0
         if kind in _DISCRETE_BOUNDS:
             raise FormatError(
                 f"{kind} makes a variable {_DISCRETE_BOUNDS[kind]}; {_CONTINUOUS_ONLY}"
@@ -218,7 +225,8 @@ class _Reader:
     def quadratic_term(self, fields: list[str]) -> None:
         name, *pairs = _expect(fields, (3, 5), "two columns and a value")
         for other, field in zip(pairs[::2], pairs[1::2], strict=True):
-            i, j = self.column_number(name), self.column_number(other)
+            i = self.column_number(name)
+            j = self.column_number(other)
             value = records.coefficient(field)
             awaited = self.unpaired.pop((i, j), None)
             if awaited and self.quadratic[i, j] != value:
@@ -268,7 +276,8 @@ class _Reader:
         n = len(self.columns)
         maximize = self.commented_maximize if self.maximize is None else self.maximize
         sign = -1.0 if maximize else 1.0
-        rhs, ranges = self.row_values["RHS"], self.row_values["RANGES"]
+        rhs = self.row_values["RHS"]
+        ranges = self.row_values["RANGES"]
         table = _matrix(self.entries, (len(self.rows) + 1, n))  # The last row stays zero.
         objective = self.rows[self.objective] if self.objective else len(self.rows)
         kept = {name: i for name, i in self.rows.items() if self.row_types[i] != "N"}
@@ -316,16 +325,19 @@ def _sides(kind: str, rhs: float, width: float | None) -> tuple[float, float]:
     """A row's bounds. A range widens an equality in the direction of its sign."""
     if width is None:
         width = 0.0 if kind == "E" else math.inf
+    # An infinite width is not added, since an infinite `rhs` could turn the sum into NaN.
     if kind == "L" or (kind == "E" and width < 0):
         return -math.inf if math.isinf(width) else rhs - abs(width), rhs
     return rhs, math.inf if math.isinf(width) else rhs + abs(width)
 
 
 def _variable_bounds(bounds: dict[tuple[str, int], float], n: int) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = np.full(n, np.nan), np.full(n, np.inf)
+    lower = np.full(n, np.nan)  # Until a bound is given.
+    upper = np.full(n, np.inf)
     for (kind, column), value in bounds.items():
         if kind in ("LO", "FX", "MI", "FR"):
             lower[column] = value if kind in _VALUED_BOUNDS else -np.inf
         if kind in ("UP", "FX", "PL", "FR"):
             upper[column] = value if kind in _VALUED_BOUNDS else np.inf
-    return np.where(np.isnan(lower), np.where(upper < 0, -np.inf, 0.0), lower), upper
+    default = np.where(upper < 0, -np.inf, 0.0)
+    return np.where(np.isnan(lower), default, lower), upper

@@ -30,6 +30,7 @@ _SENSE = re.compile(
     r"[\s*#]+(?:obj(?:ective)?[ _]?)?sense\s*[:=]?\s*((?:max|min)(?:imi[sz]e)?)\s*", re.IGNORECASE
 )
 _ROW_TYPES = tuple("NELGnelg")
+# The six fields of the fixed form, and the columns before each, which must be blank.
 _FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 38), slice(39, 47), slice(49, 71))
 _GAPS = (slice(0, 1), slice(3, 4), slice(12, 14), slice(22, 24), slice(38, 39), slice(47, 49))
 
@@ -72,7 +73,9 @@ def _free(line: str) -> list[str]:
 
 def _fixed(line: str) -> list[str]:
     line = line.expandtabs()
-    if line[14:15] == "$" and len(line[:14].split()) == 2 and line[1:3].strip() in _ROW_TYPES:
+    # A `$` at the start of the third or the fifth field begins a comment.
+    declares_row = len(line[:14].split()) == 2 and line[1:3].strip() in _ROW_TYPES
+    if line[14:15] == "$" and declares_row:
         line = line[:14]
     if line[39:40] == "$":
         line = line[:39]

@@ -19,7 +19,9 @@ MAX_INDEX = 100_000_000
 
 FilePath = str | os.PathLike[str]
 
+# Work goes a megabyte at a time, so that a limit is noticed before much memory is spent.
 _CHUNK = 2**20
+# Up to this size a stream is unpacked once. A larger one is measured first, and so unpacked twice.
 _SMALL = 2**26
 _LOAD_ARRAYS = "load it with numpy.load, and pass its arrays to solve_qp or solve_lasso"
 _PACKINGS: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -47,7 +49,9 @@ class FormatError(ValueError):
 
     def __init__(self, cause: str, line: int | None = None, path: str | None = None) -> None:
         super().__init__(cause)
-        self.cause, self.line, self.path = cause, line, path
+        self.cause = cause
+        self.line = line
+        self.path = path
 
     def __str__(self) -> str:
         place = ", ".join(filter(None, [self.path, f"line {self.line}" if self.line else None]))
@@ -132,7 +136,10 @@ def _encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:4096:2], data[1:4096:2]
+    # In UTF-16, most bytes at one parity are zero, and few at the other.
+    head = data[:4096]
+    even = head[0::2]
+    odd = head[1::2]
     if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
         return "utf-16-le"
     if 2 * even.count(0) > len(even) > 2 * odd.count(0):
@@ -153,7 +160,9 @@ def decode(data: bytes) -> str:
             text = data.decode("cp1252")
         except UnicodeDecodeError:  # Windows-1252 leaves five bytes undefined.
             text = data.decode("latin-1")
-    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "")  # Byte order marks.
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a")  # The end-of-file mark of DOS.
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FormatError("found binary data where text was expected", line)
@@ -164,13 +173,15 @@ def decode(data: bytes) -> str:
 
 def blocks(text: str) -> Iterator[tuple[int, str]]:
     """Runs of whole lines of about a megabyte, each with the number of its first line."""
-    start, line = 0, 1
+    start = 0
+    line = 1
     while start < len(text):
         end = text.find("\n", start + _CHUNK) + 1 or len(text)
         block = text[start:end]
         if not block.isspace():
             yield line, block
-        start, line = end, line + block.count("\n")
+        start = end
+        line += block.count("\n")
 
 
 def numbered(block: str, first: int) -> list[tuple[int, str]]:

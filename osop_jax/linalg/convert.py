@@ -18,6 +18,7 @@ from osop_jax.core.arrays import as_array, float_dtype
 from osop_jax.linalg.operators import Dense, MatrixFree, Operator
 from osop_jax.linalg.sparse_operator import Sparse, SparseMatrix
 
+# Coordinates are stored as int32, which JAX has in either precision.
 _MAX_INDEX = np.iinfo(np.int32).max
 _AS_REAL = "Stack the real and imaginary parts, as in jnp.concatenate([z.real, z.imag])."
 
@@ -76,6 +77,7 @@ def sparse(matrix: Any) -> SparseMatrix:
     else:
         matrix = scipy.sparse.csr_array(np.asarray(given.to_dense()))
     found = _from_scipy(matrix, "matrix")
+    # The pattern is static, so equal patterns must compare equal to share a compiled program.
     digest = hashlib.sha256(found.rows.tobytes() + found.cols.tobytes()).digest()
     pattern = Keyed((found.rows, found.cols, found.shape), (digest, found.shape))
     return SparseMatrix(jnp.asarray(found.values), pattern)
@@ -161,4 +163,9 @@ def _from_jax_sparse(matrix: Any, name: str) -> Sparse:
     m, n = matrix.shape
     rows, cols = matrix.indices.astype(np.int32).T
     real = (rows < m) & (cols < n)  # JAX pads with indices past the end.
-    return Sparse(*(jnp.where(real, part, 0) for part in (matrix.data, rows, cols)), (m, n))  # type: ignore[call-arg,arg-type]
+    return Sparse(
+        values=jnp.where(real, matrix.data, 0),
+        rows=jnp.where(real, rows, 0),
+        cols=jnp.where(real, cols, 0),
+        size=(m, n),
+    )

@@ -90,7 +90,8 @@ class Operator:
 
     def columns(self, indices: Array) -> Array:
         """The chosen columns as a dense matrix. An index past the last gives zeros."""
-        return self.mv((jnp.arange(self.shape[1])[:, None] == indices).astype(self.dtype))
+        unit_vectors = jnp.arange(self.shape[1])[:, None] == indices
+        return self.mv(unit_vectors.astype(self.dtype))
 
 
 @pytree

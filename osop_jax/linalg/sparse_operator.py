@@ -50,11 +50,12 @@ class Sparse(Operator):
         n = self.size[1]
         if shift is None:
             return _product(self.values**2, self.cols, self.rows, weights, n)
-        stored = _product(
-            (self.values - take(shift, self.cols)) ** 2, self.cols, self.rows, weights, n
-        )
+        deviations = self.values - take(shift, self.cols)
+        stored = _product(deviations**2, self.cols, self.rows, weights, n)
+        # Each entry that is not stored is 0, and so deviates by the shift itself.
         covered = add_at(take(weights, self.rows), self.cols, n)
-        return stored + jnp.maximum(jnp.sum(weights) - covered, 0) * shift**2
+        missing = jnp.maximum(jnp.sum(weights) - covered, 0)
+        return stored + missing * shift**2
 
     def sorted_by_rows(self) -> "Sparse":
         """The same matrix with `by_rows` true."""
@@ -66,6 +67,7 @@ class Sparse(Operator):
 
 def take(x: Array, indices: Array) -> Array:
     """`x[indices]` for indices known to be in range, which spares the checks."""
+    # JAX cannot gather entries from an empty axis.
     if not x.shape[0]:
         return jnp.zeros(indices.shape + x.shape[1:], x.dtype)
     return jnp.asarray(x).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

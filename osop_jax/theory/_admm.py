@@ -74,7 +74,9 @@ def admm_constants(
             "or give its `mu` in `psi_constants`."
         )
     low, high = gram_range(entries(data.B).T)
-    A_norm, radius = math.sqrt(gram_range(entries(data.A))[1]), scalar(radius, "radius")
+    _, A_squared = gram_range(entries(data.A))
+    A_norm = math.sqrt(A_squared)
+    radius = scalar(radius, "radius")
     return ADMMConstants(
         size=m,
         L=high / own.mu,
@@ -102,7 +104,9 @@ def kkt_bounds(
     if gap is None and gradient_norm is None:
         raise ValueError("Give `gap`, `gradient_norm` or both.")
     t = gamma * constants.L
-    by_gap = np.inf if gap is None else np.sqrt(2 * amounts(gap, "gap") / (gamma * (1 - t)))
+    by_gap: Any = np.inf
+    if gap is not None:
+        by_gap = np.sqrt(2 * amounts(gap, "gap") / (gamma * (1 - t)))
     slope = np.inf if gradient_norm is None else amounts(gradient_norm, "gradient_norm")
     feasibility = np.minimum(by_gap, (1 + t) / (1 - t) * slope)
     return KKTBounds(feasibility, gamma * constants.B_norm * feasibility)

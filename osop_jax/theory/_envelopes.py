@@ -59,7 +59,8 @@ def envelope_constants(constants: Constants, gamma: float, splitting: str) -> En
         >>> osop.theory.envelope_constants(quadratic, 0.25, "fbs")
         EnvelopeConstants(L=3.0, mu=0.75)
     """
-    gamma, c = check_step(constants, gamma, closed=True), constants
+    gamma = check_step(constants, gamma, closed=True)
+    c = constants
     if c.H and not math.isfinite(c.H * (c.D + c.G)):
         raise ValueError(
             f"`constants` has H={c.H:g}, D={c.D:g} and G={c.G:g}. Unless the smooth term is "
@@ -105,5 +106,6 @@ def residual_pl_constant(
     if not constants.H:
         bounds.append(gamma**2 * constants.mu / (1 - gamma * constants.mu))
     if error_bound is not None:
-        bounds.append(1 / (envelope.L * scalar(error_bound, "error_bound", above=True) ** 2))
+        kappa = scalar(error_bound, "error_bound", above=True)
+        bounds.append(1 / (envelope.L * kappa**2))
     return max(bounds)

@@ -14,7 +14,9 @@ from osop_jax.functions._quadratic_forms import SymmetricPart
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.splittings.admm.blocks import ScaledIdentity
 
+# All eigenvalues take cubic time, so past this side only the largest is found.
 MAX_EXACT_SIDE = 2000
+# A matrix-free matrix is written out in full, which at this size takes 134 MB.
 _MAX_PROBED_ENTRIES = 2**24
 
 
@@ -47,8 +49,9 @@ def entries(A: Operator) -> Any:
     if isinstance(A, Dense):
         return np.asarray(A.matrix, float)
     if isinstance(A, Sparse):
-        values, rows, cols = np.asarray(A.values, float), np.asarray(A.rows), np.asarray(A.cols)
-        return scipy.sparse.csr_array((values, (rows, cols)), A.shape)
+        values = np.asarray(A.values, float)
+        coordinates = np.asarray(A.rows), np.asarray(A.cols)
+        return scipy.sparse.csr_array((values, coordinates), A.shape)
     if isinstance(A, ScaledIdentity):
         return float(A.scale) * scipy.sparse.eye_array(A.size, format="csr")
     if math.prod(A.shape) > _MAX_PROBED_ENTRIES:
@@ -64,26 +67,35 @@ def eigenvalue_range(S: Any) -> tuple[float, float]:
 
     The least is 0 where it is lost in rounding, or the matrix is too large to decompose.
     """
-    if scipy.sparse.issparse(S) and S.count_nonzero() == np.count_nonzero(S.diagonal()):
+    is_diagonal = scipy.sparse.issparse(S) and S.count_nonzero() == np.count_nonzero(S.diagonal())
+    if is_diagonal:
         return float(S.diagonal().min()), float(S.diagonal().max())
     if S.shape[0] > MAX_EXACT_SIDE:
         return 0.0, _largest(S)
     values = np.linalg.eigvalsh(S.toarray() if scipy.sparse.issparse(S) else S)
-    low, high = float(values[0]), float(values[-1])
-    return (low if low > 4 * len(values) * np.finfo(float).eps * high else 0.0), high
+    low = float(values[0])
+    high = float(values[-1])
+    rounding = 4 * len(values) * np.finfo(float).eps * high
+    return (low if low > rounding else 0.0), high
 
 
 def gram_range(A: Any) -> tuple[float, float]:
     """The extreme eigenvalues of `AᵀA`, as in `eigenvalue_range`."""
     m, n = A.shape
-    if min(m, n) > MAX_EXACT_SIDE and not (scipy.sparse.issparse(A) and A.nnz <= max(m, n)):
+    # With so few entries the Gram matrix may be diagonal, and then its range is exact at any size.
+    very_sparse = scipy.sparse.issparse(A) and A.nnz <= max(m, n)
+    if min(m, n) > MAX_EXACT_SIDE and not very_sparse:
         operator = scipy.sparse.linalg.aslinearoperator(A)
         return 0.0, _largest(operator.T @ operator)
-    return eigenvalue_range(A.T @ A) if m >= n else (0.0, eigenvalue_range(A @ A.T)[1])
+    if m >= n:
+        return eigenvalue_range(A.T @ A)
+    _, high = eigenvalue_range(A @ A.T)
+    return 0.0, high
 
 
 def _largest(S: Any) -> float:
     start = np.random.default_rng(0).standard_normal(S.shape[0])
-    if not np.any(S @ start):
+    if not np.any(S @ start):  # ARPACK fails on the zero matrix.
         return 0.0
-    return float(scipy.sparse.linalg.eigsh(S, 1, which="LA", v0=start, tol=1e-12)[0][0])
+    (largest,), _ = scipy.sparse.linalg.eigsh(S, 1, which="LA", v0=start, tol=1e-12)
+    return float(largest)

@@ -45,7 +45,9 @@ def ideal_preconditioner(
     if not np.all(np.isfinite(jacobian)):
         raise ValueError("`T` has no finite Jacobian at `x`. Pass a solution of the problem.")
     values = np.linalg.svd(jacobian, compute_uv=False)
-    if values[-1] <= 8 * np.finfo(vector.dtype).eps * max(values[0], 1):
+    # `I − M` is a difference from `I`, so its rounding is never less than that of 1.
+    rounding = 8 * np.finfo(vector.dtype).eps * max(values[0], 1)
+    if values[-1] <= rounding:
         raise ValueError(
             "`I − M` is singular at `x`, so there is no ideal preconditioner: `f` has no curvature "
             "along some direction in which the prox of `g` moves freely."

@@ -79,9 +79,12 @@ def prescribe(
     envelope = envelope_constants(constants, gamma, splitting)
     decrease = sufficient_decrease(constants, gamma, splitting)
 
-    beta, diameter = max(0.0, -envelope.mu), _diameter(shape, constants.size)
+    beta = max(0.0, -envelope.mu)
+    diameter = _diameter(shape, constants.size)
     lipschitz = 1 / gamma + envelope.L + (envelope.L + beta) * diameter
-    rate, regret = diameter / (lipschitz * math.sqrt(K)), diameter * lipschitz * math.sqrt(K)
+    # The constant step of online gradient descent that minimises its bound on the regret.
+    rate = diameter / (lipschitz * math.sqrt(K))
+    regret = diameter * lipschitz * math.sqrt(K)
     return Prescription(
         method=getattr(methods, f"os_{splitting}")(optax.sgd(rate), shape, gamma, beta),
         gamma=gamma,
@@ -116,10 +119,10 @@ def prescribed_method(
         >>> osop.solve(f, g, np.ones(2), method=method).x.round(3).tolist()
         [2.0, 0.0]
     """
-    splitting, found = check_splitting(splitting, ("fbs", "drs")), constants(f, g, x0)
-    return prescribe(
-        found, iterations, splitting, preconditioner=preconditioner, gamma=gamma
-    ).method
+    splitting = check_splitting(splitting, ("fbs", "drs"))
+    found = constants(f, g, x0)
+    prescribed = prescribe(found, iterations, splitting, preconditioner=preconditioner, gamma=gamma)
+    return prescribed.method
 
 
 def _diameter(shape: Any, size: int) -> float:

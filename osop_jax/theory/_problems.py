@@ -131,9 +131,11 @@ def _classifier(f: Logistic | Multinomial) -> Smoothness:
 
     A unit change moves the scores apart by at most `span`, which bounds those cumulants.
     """
-    A, weights = entries(f.A), np.asarray(f.weights, float)
+    A = entries(f.A)
+    weights = np.asarray(f.weights, float)
     span = math.sqrt(2) if isinstance(f, Multinomial) else 1.0
-    top, lengths = gram_range(_weighted(A, weights))[1], np.sqrt((A * A).sum(axis=1))
+    _, top = gram_range(_weighted(A, weights))
+    lengths = np.sqrt((A * A).sum(axis=1))
     return Smoothness(
         L=f.max_curvature * top,
         mu=0.0,

@@ -45,8 +45,11 @@ def stationarity_rate(gap: Any, gamma: Any, progress: Any, iterations: Any) -> A
         gap, progress, iterations: As in `linear_rate`.
     """
     total = amounts(iterations, "iterations") * amounts(progress, "progress")
-    gap, total = amounts(gap, "gap"), total * amounts(gamma, "gamma") ** 2
-    return np.where(total > 0, gap / np.where(total > 0, total, 1), np.inf)[()]
+    gap = amounts(gap, "gap")
+    total = total * amounts(gamma, "gamma") ** 2
+    positive = total > 0
+    bound = np.where(positive, gap / np.where(positive, total, 1), np.inf)
+    return bound[()]  # A number, if every argument was one.
 
 
 def local_rate(distance: Any, norm: Any, mu: Any, regret: Any, iterations: Any) -> Any:
@@ -61,7 +64,8 @@ def local_rate(distance: Any, norm: Any, mu: Any, regret: Any, iterations: Any) 
         regret: `Prescription.regret`.
         iterations: `N = K − K₀`, at least 1.
     """
-    steps, mu = amounts(iterations, "iterations", 1), amounts(mu, "mu", np.finfo(float).tiny)
+    steps = amounts(iterations, "iterations", 1)
+    mu = amounts(mu, "mu", np.finfo(float).tiny)
     base = 2 * amounts(norm, "norm") ** 2 * amounts(regret, "regret") / (mu * steps)
     start = amounts(distance, "distance")
     with np.errstate(over="ignore", divide="ignore"):  # The power alone may leave the range.

@@ -61,12 +61,16 @@ def check_arguments(phi: Any, psi: Any, A: Any, B: Any, b: Any) -> Data:
     )
     parts = jax.tree.leaves((phi, psi), is_leaf=_is_operator)
     dtype = float_dtype(A, B, b, *parts)
-    A, B, b = _matrix(A, "A", dtype), _matrix(B, "B", dtype), as_array(b, "b", dtype)
+    A = _matrix(A, "A", dtype)
+    B = _matrix(B, "B", dtype)
+    b = as_array(b, "b", dtype)
     m = _rows(A, B, b, parts)
     shape = b.shape if b.ndim > 1 and not (_is_operator(A) or _is_operator(B)) else None
-    A, B = _with_size(A, m), _with_size(B, m)
+    A = _with_size(A, m)
+    B = _with_size(B, m)
     b = as_vector(b.ravel() if shape else b, "b", m, dtype, scalar=True)
-    phi, psi = _bind(phi, A, shape, "phi", "A"), _bind(psi, B, shape, "psi", "B")
+    phi = _bind(phi, A, shape, "phi", "A")
+    psi = _bind(psi, B, shape, "psi", "B")
     return Data(phi, psi, A, B, b, shape)
 
 
