@@ -62,16 +62,19 @@ class _Sizes(NamedTuple):
 def entrywise_residual(problem: TwoBlocks, scales: Scales, point: Point) -> Array:
     """The largest relative error of any entry, and the same with more allowed for rounding."""
     blocks = problem.first, problem.second
-    sizes = _sizes(problem.first, point.x, point), _sizes(problem.second, point.z, point)
+    x_sizes = _sizes(problem.first, point.x, point)
+    z_sizes = _sizes(problem.second, point.z, point)
+    sizes = x_sizes, z_sizes
     rows = jnp.abs(problem.b)
     for block, size in zip(blocks, sizes, strict=True):
         rows += _to_rows(block, size.variable)
     multipliers = _multiplier_terms(problem, scales, point, sizes, rows)
 
     Ax = point.r + problem.b - point.Bz
-    feasibility = _Test(jnp.abs(point.r), max_abs(jnp.stack([Ax, point.Bz, problem.b])), rows)
-    first = _stationarity(problem.first, point.x, 0 * point.r, point, sizes[0], multipliers)
-    second = _stationarity(problem.second, point.z, point.r, point, sizes[1], multipliers)
+    largest_side = max_abs(jnp.stack([Ax, point.Bz, problem.b]))
+    feasibility = _Test(jnp.abs(point.r), largest_side, rows)
+    first = _stationarity(problem.first, point.x, 0 * point.r, point, x_sizes, multipliers)
+    second = _stationarity(problem.second, point.z, point.r, point, z_sizes, multipliers)
     factored = any(b.function.smooth and not _acts_on_each_entry(b.function) for b in blocks)
     worst = _worst_entry([feasibility, first, second], factored)
     return jnp.maximum(worst, _gap(problem, scales, point, rows))
@@ -97,9 +100,12 @@ def _worst_entry(tests: list[_Test], factored: bool) -> Array:
     shared = net(_FACTORED_ROUNDINGS[jnp.finfo(own.dtype).bits], largest) if factored else own
     # Where the size vanishes at the solution, the errors must fall to about rounding instead.
     sizes = jnp.maximum(sizes, epsilon(errors) ** 0.5 * terms)
-    relative = jnp.maximum(own / (_ENTRY_SLACK * terms[None]), shared / sizes[None])
+    beside_terms = own / (_ENTRY_SLACK * terms[None])
+    beside_whole = shared / sizes[None]
+    relative = jnp.maximum(beside_terms, beside_whole)
     negligible = jnp.maximum(errors, terms) <= _NEGLIGIBLE * largest
-    return jnp.max(jnp.where(negligible[None] | (own == 0), 0, relative), axis=(1, 2))
+    excused = negligible[None] | (own == 0)
+    return jnp.max(jnp.where(excused, 0, relative), axis=(1, 2))
 
 
 def _padded_rows(vectors: list[Array]) -> Array:
@@ -113,7 +119,8 @@ def _gap(problem: TwoBlocks, scales: Scales, point: Point, rows: Array) -> Array
     # `y` is `ν + γr`. Where `r` is not 0, at least one of the two is not either.
     weights = jnp.maximum(jnp.abs(y), jnp.abs(point.nu))
     terms = weights @ rows
-    error = jnp.maximum(weights @ jnp.abs(point.r) - _GAP_ROUNDINGS * epsilon(y) * terms, 0)
+    rounding = _GAP_ROUNDINGS * epsilon(y) * terms
+    error = jnp.maximum(weights @ jnp.abs(point.r) - rounding, 0)
     values = jnp.abs(problem.first.value(point.x)) + jnp.abs(problem.second.value(point.z))
     # The test by norms has bounded `yᵀr`. This sum, in which nothing cancels, has the slack.
     size = _ENTRY_SLACK * jnp.maximum(values, lift(problem, scales, y))
@@ -161,7 +168,8 @@ def _sizes(block: Block, u: Array, point: Point) -> _Sizes:
         gradient_terms = jnp.abs(gradient) + coupled
         # How far those terms could move the entry. Where `h` is flat, the penalty holds it back.
         reach = max_abs(u) + max_abs(point.multiplier) / (point.gamma * block.gain)
-        variable = jnp.maximum(variable, jnp.minimum(divide(gradient_terms, curvature), reach))
+        move = jnp.minimum(divide(gradient_terms, curvature), reach)
+        variable = jnp.maximum(variable, move)
     elif not _acts_on_each_entry(block.function):
         variable = jnp.full_like(u, max_abs(variable))
     if not isinstance(block.K, ScaledIdentity):

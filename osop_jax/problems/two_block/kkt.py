@@ -13,6 +13,7 @@ from osop_jax.splittings.admm.base import Point
 from osop_jax.splittings.admm.blocks import Block
 from osop_jax.splittings.admm.general import TwoBlocks
 
+# Each error comes from a solve and a few products, and so holds several roundings of its terms.
 _ROUNDING = 8
 # `Kᵀy` is 0 at the solution if the block's function is, so a share of `‖K‖‖y‖` backs it up.
 _SHARE = 0.01
@@ -37,6 +38,10 @@ class _Test(NamedTuple):
     size: Array
     terms: Array
 
+    def net_of(self, share: float) -> "_Test":
+        """The test with this share of its terms excused."""
+        return self._replace(error=jnp.maximum(self.error - share * self.terms, 0))
+
     def relative(self) -> Array:
         """Where the size vanishes at the solution, the error must fall to rounding instead."""
         eps = epsilon(self.error)
@@ -51,15 +56,20 @@ def relative_residual(problem: TwoBlocks, scales: Scales, point: Point) -> tuple
     feasibility = _feasibility(problem, scales, point)
     gap = _gap(problem, scales, point, feasibility)
     tests = [feasibility, gap, *_stationarity(problem, scales, point)]
+    # This is for a float32 solve that can get no further, so it allows for more rounding.
     slack = 4 * _ROUNDING * epsilon(point.r)
-    net = [test._replace(error=jnp.maximum(test.error - slack * test.terms, 0)) for test in tests]
-    worst = [jnp.max(jnp.stack([test.relative() for test in group])) for group in (tests, net)]
-    return worst[0], worst[1]
+    net = [test.net_of(slack) for test in tests]
+    return _worst(tests), _worst(net)
+
+
+def _worst(tests: list[_Test]) -> Array:
+    return jnp.max(jnp.stack([test.relative() for test in tests]))
 
 
 def _feasibility(problem: TwoBlocks, scales: Scales, point: Point) -> _Test:
     Ax = point.r + problem.b - point.Bz
     size = max_abs(jnp.stack([Ax, point.Bz, problem.b]))
+    # The updates add `ν/γ` to the blocks, which passes its rounding on to `r`.
     carried = max_abs(point.nu) / jnp.maximum(point.gamma, scales.penalty)
     return _Test(max_abs(point.r), size, problem.magnitude(point) + carried)
 
@@ -82,21 +92,26 @@ def _gap(problem: TwoBlocks, scales: Scales, point: Point, feasibility: _Test) -
     """The value is too low by about `yᵀr`, which many small violations can make large."""
     y = point.multiplier
     rise = lift(problem, scales, y)
-    size = max_abs(jnp.array([point.value, jnp.abs(y) @ jnp.abs(point.Bz), rise]))
+    coupling = jnp.abs(y) @ jnp.abs(point.Bz)
+    size = max_abs(jnp.array([point.value, coupling, rise]))
     terms = jnp.where(rise > 0, problem.magnitude(point), feasibility.terms)
     return _Test(jnp.abs(y @ point.r), size, jnp.linalg.norm(y) * terms)
 
 
 def _stationarity(problem: TwoBlocks, scales: Scales, point: Point) -> list[_Test]:
-    y, gamma = point.multiplier, point.gamma
-    carried = jnp.minimum(gamma, scales.penalty) * problem.magnitude(point)
-    implied = jnp.zeros_like(gamma), gamma * max_abs(problem.second.K.rmv(point.r))
-    tests = []
-    for block, u, exact, curvature in zip(
-        (problem.first, problem.second), (point.x, point.z), implied, scales.curvatures, strict=True
-    ):
+    y = point.multiplier
+    carried = jnp.minimum(point.gamma, scales.penalty) * problem.magnitude(point)
+
+    def test(block: Block, u: Array, implied: Array, curvature: Array) -> _Test:
         pull = block.K.rmv(y)
-        size = multiplier_size(block, y, pull)
+        error = block.stationarity(u, pull, implied, point.gamma)
         terms = curvature * max_abs(u) + block.gain * (carried + max_abs(y))
-        tests.append(_Test(block.stationarity(u, pull, exact, gamma), size, terms))
-    return tests
+        return _Test(error, multiplier_size(block, y, pull), terms)
+
+    # `x` was found for the multiplier `y`, but `z` for `ν = y − γr`.
+    lag = point.gamma * max_abs(problem.second.K.rmv(point.r))
+    first_curvature, second_curvature = scales.curvatures
+    return [
+        test(problem.first, point.x, jnp.zeros_like(point.gamma), first_curvature),
+        test(problem.second, point.z, lag, second_curvature),
+    ]

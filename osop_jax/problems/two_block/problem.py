@@ -78,11 +78,12 @@ class TwoBlockProblem(Problem):
     differentiable = ("x", "z", "y", "value")
 
     def setup(self, init: Guess) -> Setup:
-        data, splitting = self.data, self.data.splitting()
+        data = self.data
+        splitting = data.splitting()
         usable = all_finite(0, *jax.tree.leaves((init.x, init.z, init.y, init.memory)))
         if init.status is not None:
             usable &= init.status <= int(Status.STALLED)
-        x, z, y = jax.tree.map(lambda v: jnp.where(usable, v, 0), init[:3])
+        x, z, y = jax.tree.map(lambda v: jnp.where(usable, v, 0), (init.x, init.z, init.y))
 
         finite = data.A.is_finite() & data.B.is_finite() & all_finite(data.b)
         fault = jnp.where(finite, Fault.NONE, Fault.NOT_FINITE)
@@ -121,7 +122,8 @@ class TwoBlockProblem(Problem):
 
     def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
         x, z, y = ending.point
-        status, fault = fields["status"], fields["_fault"]
+        status = fields["status"]
+        fault = fields["_fault"]
         bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
         fault = jnp.where(bad_start, int(Fault.START), fault)
         if x.dtype == jnp.float32:
@@ -133,7 +135,9 @@ class TwoBlockProblem(Problem):
         return ADMMSolution(x=x, z=z, y=y, state=ending.memory, **fields)
 
     def root(self, solution: Any) -> tuple[Array, _Anchor]:
-        found = _Anchor(solution.state[0], solution.x, solution.z)
+        gamma, *_ = solution.state
+        found = _Anchor(gamma, solution.x, solution.z)
+        # A failed solve may hold NaN, which even a zero cotangent would spread.
         blank = _Anchor(jnp.ones_like(found.gamma), 0 * found.x, 0 * found.z)
         anchor = select(solution.status <= int(Status.STALLED), found, blank)
         variable = solution.y - anchor.gamma * self.data.B.mv(anchor.z)
@@ -143,7 +147,8 @@ class TwoBlockProblem(Problem):
         return self._evaluate(root, constants).residual
 
     def inverse(self, root: Array, constants: _Anchor) -> tuple[Solve, Solve]:
-        return pseudo_inverses(jax.linearize(lambda v: self.condition(v, constants), root)[1], root)
+        _, jacobian = jax.linearize(lambda v: self.condition(v, constants), root)
+        return pseudo_inverses(jacobian, root)
 
     def outputs(self, root: Array, constants: _Anchor) -> dict[str, Any]:
         point = self._evaluate(root, constants)

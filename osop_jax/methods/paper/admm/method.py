@@ -102,9 +102,11 @@ class ADMMMethod(QPMethod):
 
     def step(self, qp: Problem, state: State) -> State:
         """One iteration: the shared step, then the method's own update."""
-        problem, start = _splitting(qp), state.point
+        problem = _splitting(qp)
+        start = state.point
         x_solves, z_solves = problem.solves
         point, learned = self._probe(problem, state)
+        # The exact hypergradient takes one more solve with the z-update's matrix.
         solves = x_solves + z_solves * (2 if self.exact else 1)
         state = replace(state, learned=learned, evaluations=state.evaluations + solves)
         if state.null_step is not None:
@@ -116,12 +118,18 @@ class ADMMMethod(QPMethod):
         if self.momentum is not None and state.inertia is not None:
             pair, inertia = self.momentum.extrapolate(state.inertia, start, point)
             ahead = problem.x_update(state.factor, point.gamma, pair, point.x)
-            state = replace(state, point=ahead, committed=point, inertia=inertia)
-            state = replace(state, evaluations=state.evaluations + x_solves)
+            state = replace(
+                state,
+                point=ahead,
+                committed=point,
+                inertia=inertia,
+                evaluations=state.evaluations + x_solves,
+            )
         if state.schedule is not None:
             schedule = replace(state.schedule, iterations=state.schedule.iterations + 1)
             due = schedule.iterations >= schedule.turn
-            state = rarely(_adapt, due, (self, problem, start), replace(state, schedule=schedule))
+            state = replace(state, schedule=schedule)
+            state = rarely(_adapt, due, (self, problem, start), state)
         return state
 
     def candidate(self, problem: Problem, state: State) -> Any:
@@ -135,7 +143,8 @@ class ADMMMethod(QPMethod):
 
     def _probe(self, problem: ADMMSplitting, state: State) -> tuple[Point, Learned | None]:
         """The probe step `λ − P(λ − T(λ))`, and the preconditioner update."""
-        point, learned = state.point, state.learned
+        point = state.point
+        learned = state.learned
         if self.scaling is None or learned is None:
             move = point.residual if self.relaxation is None else self.relaxation * point.residual
             variable = point.variable - move.astype(point.r.dtype)
@@ -150,6 +159,7 @@ class ADMMMethod(QPMethod):
             probe = problem.evaluate(state.factor, variable, point)
             gradient = -probe.r
 
+        # The scaling needs only the envelope's value and gradient at the probe, and both are known.
         def tangent_plane(v: Array) -> tuple[Array, None]:
             return probe.envelope + gradient @ (v - variable), None
 
@@ -187,6 +197,7 @@ class ADMMMethod(QPMethod):
             learned = self.scaling.init(point.r)
         null_step = NullStep.first() if self.guarded and self.safeguards else None
         if null_step is not None and by_residual is not None:
+            # What the iterates proved holds only for the penalty that they ran at.
             null_step = NullStep(by_residual & (kept_gamma == gamma), jnp.int32(0))
         schedule = None
         if self.penalty is not None:
@@ -194,9 +205,22 @@ class ADMMMethod(QPMethod):
         inertia = None if self.momentum is None else self.momentum.init(point)
         # A quadratic program's first check is of the point given, so that a solution passes it.
         given = isinstance(qp, ScaledQP) and x is not None and y is not None
-        x, y = (x, y) if given else (problem.output(point), point.multiplier)
-        memories = learned, null_step, schedule, inertia, None if inertia is None else point
-        return State(x, point.z, y, jnp.int32(solves), point, factor, *memories)
+        if not given:
+            x = problem.output(point)
+            y = point.multiplier
+        return State(
+            x=x,
+            z=point.z,
+            y=y,
+            evaluations=jnp.int32(solves),
+            point=point,
+            factor=factor,
+            learned=learned,
+            null_step=null_step,
+            schedule=schedule,
+            inertia=inertia,
+            committed=None if inertia is None else point,
+        )
 
     def preconditioner(self, state: State) -> Array | None:
         """The diagonal of the learned preconditioner, if there is one."""
@@ -216,9 +240,12 @@ def _arrive(problem: ADMMSplitting, state: State, point: Point) -> State:
 def _adapt(fixed: tuple[ADMMMethod, ADMMSplitting, Point], state: State) -> State:
     """A turn of the penalty rule."""
     method, problem, previous = fixed
-    rule, schedule, point = method.penalty, state.schedule, state.point
+    rule = method.penalty
+    schedule = state.schedule
+    point = state.point
     assert rule is not None and schedule is not None
-    metric, natural = method.preconditioner(state), schedule.natural
+    metric = method.preconditioner(state)
+    natural = schedule.natural
     unit = natural if method.gamma is None else jnp.ones_like(natural)
     evidence = Evidence(schedule.anchor, previous, point, 1.0 if metric is None else metric, unit)
     gamma = rule.propose(problem, evidence).astype(natural.dtype)
@@ -237,5 +264,7 @@ def _change_penalty(fixed: tuple[ADMMSplitting, Array], state: State) -> State:
     """The pair stays, and its x-update is made again at the new penalty."""
     problem, gamma = fixed
     factor = lax.stop_gradient(problem).factor(lax.stop_gradient(gamma))
-    state = replace(state, factor=factor, evaluations=state.evaluations + problem.solves[0])
-    return _arrive(problem, state, problem.x_update(factor, gamma, state.point.pair, state.point.x))
+    x_solves, _ = problem.solves
+    state = replace(state, factor=factor, evaluations=state.evaluations + x_solves)
+    point = problem.x_update(factor, gamma, state.point.pair, state.point.x)
+    return _arrive(problem, state, point)

@@ -12,6 +12,7 @@ from osop_jax.linalg.solvers.entries import diagonal
 from osop_jax.problems.qp.scaled import ScaledQP
 from osop_jax.splittings.admm.base import ADMMSplitting, Pair, Point, first_positive
 
+# On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 10
 
 
@@ -33,13 +34,13 @@ class QPSplitting(ADMMSplitting):
         qp = lax.stop_gradient(self.qp)
         columns, rows, cost = qp.scaling
         curvature = cost * jnp.mean(columns**2 * diagonal(qp.solver.Q))
+        # The 1 is for the rows of the bounds, since `C = [A; I]`.
         gain = 1 + jnp.mean(columns**2 * qp.solver.A.column_squares(rows**2))
         bounds = jnp.nan_to_num(jnp.stack([qp.lower, qp.upper]), posinf=0, neginf=0)
         slope = jnp.linalg.norm(qp.q) / jnp.sqrt(gain)
         size = jnp.linalg.norm(jnp.max(jnp.abs(bounds), axis=0))
-        return first_positive(
-            _PENALTY_OVER_CURVATURE * curvature / gain, divide(slope, size), slope
-        )
+        by_curvature = _PENALTY_OVER_CURVATURE * curvature / gain
+        return first_positive(by_curvature, divide(slope, size), slope)
 
     def factor(self, gamma: Array) -> Any:
         return lax.stop_gradient(self.qp).factor(0.0, lax.stop_gradient(gamma))
@@ -49,17 +50,25 @@ class QPSplitting(ADMMSplitting):
         qp = self.qp
         x = jnp.zeros_like(qp.q) if x is None else x
         y = jnp.zeros_like(qp.lower) if y is None else jnp.asarray(y)
-        nu = y.at[-x.size :].add(-qp.hessian(x) - qp.q - qp.adjoint(y))
+        shortfall = -qp.hessian(x) - qp.q - qp.adjoint(y)
+        nu = y.at[-x.size :].add(shortfall)
         return self.x_update(factor, gamma, Pair(x, qp.rows(x), nu), y), 0
 
     def z_update(self, factor: Any, gamma: Array, variable: Array, guess: Array) -> Pair:
         qp = self.qp
-        z = differentiable_root(
-            lambda z: qp.hessian(z) + qp.q + qp.adjoint(variable + gamma * qp.rows(z)),
-            guess,
-            lambda near: qp.solve(factor, -qp.q, -variable / gamma, near)[0],
-            lambda _, b: qp.solve(factor, b, jnp.zeros_like(qp.lower))[0],
-        )
+
+        def stationarity(z: Array) -> Array:
+            gradient = qp.hessian(z) + qp.q
+            nu = variable + gamma * qp.rows(z)
+            return gradient + qp.adjoint(nu)
+
+        def find(near: Array) -> Array:
+            return qp.solve(factor, -qp.q, -variable / gamma, near)[0]
+
+        def invert(_: Any, b: Array) -> Array:
+            return qp.solve(factor, b, jnp.zeros_like(qp.lower))[0]
+
+        z = differentiable_root(stationarity, guess, find, invert)
         Cz = qp.rows(z)
         return Pair(z, Cz, variable + gamma * Cz)
 
