@@ -78,12 +78,13 @@ def test_mistakes_are_named():
         osop.solve(jnp.sum, osop.functions.zero(), B, method="os_prox_newton")
 
 
-def test_a_fallback_is_compiled_when_first_needed():
+@pytest.mark.parametrize("brief", [True, False])
+def test_a_fallback_is_compiled_when_first_needed(brief):
     traces = []
 
     @core.pytree
     class Guarded(Linear):
-        has_fallbacks = is_brief = True
+        has_fallbacks, is_brief = True, brief
 
     @core.pytree
     class Damped(Richardson):

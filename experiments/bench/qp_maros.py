@@ -63,7 +63,7 @@ def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
         compiled = time.perf_counter()
         solution = jax.block_until_ready(from_scratch(**limits))
         seconds = time.perf_counter() - compiled
-        if seconds < _LONG:
+        if solution.success:  # Timed again in any case: that run may have compiled a fallback.
             seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
     return _judge(file, optimum, (solution.x, solution.y, solution.y_bounds), seconds) | {
         "status": osop.Status(int(solution.status)).name,

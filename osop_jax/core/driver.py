@@ -61,7 +61,7 @@ def _solve(time_limit: float | None, task: loop.Task, init: Any, options: Option
     # Under `grad` alone the detached data is concrete, and so the solve is still eager.
     staged = not eager and is_traced((detach(0), task, init, options))
     if not staged:
-        solution = _lean_first(task, init, options, time_limit)
+        solution = _eagerly(task, init, options, time_limit)
     elif time_limit is None:
         solution = _at_once(task, init, options, _Mode.current())
     else:
@@ -76,28 +76,30 @@ def _solve(time_limit: float | None, task: loop.Task, init: Any, options: Option
 _NEEDED_FALLBACK: set[int] = set()
 
 
-def _lean_first(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
-    """Run without the fallbacks, which are slow to compile, and again if one was needed."""
+def _signature(task: loop.Task, init: Any, options: Options) -> int:
+    leaves, structure = jax.tree.flatten((task, init))
+    return hash((structure, count_entries(leaves), options.tol.dtype))
 
-    def signature() -> int:
-        leaves, structure = jax.tree.flatten((task, init))
-        return hash((structure, count_entries(leaves), options.tol.dtype))
 
-    # A second run would print its progress again.
+def _leanest(task: loop.Task, init: Any, options: Options) -> Options:
+    """The options without fallbacks, which are slow to compile, unless they are known to be due."""
+    # Steps that are made again would print their progress again.
     lean = task.problem.has_fallbacks and not options.verbose
-    if lean and not (_NEEDED_FALLBACK and signature() in _NEEDED_FALLBACK):
-        solution = _eagerly(task, init, dataclasses.replace(options, lean=True), time_limit)
-        if np.asarray(solution.status) != loop.DEFERRED:
-            return solution
-        _NEEDED_FALLBACK.add(signature())
-    return _eagerly(task, init, options, time_limit)
+    if not lean or (_NEEDED_FALLBACK and _signature(task, init, options) in _NEEDED_FALLBACK):
+        return options
+    return dataclasses.replace(options, lean=True)
 
 
 def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
-    if task.problem.is_brief and time_limit is None:
-        return _at_once(task, init, options, _Mode.current())
-    with deferred_ctrl_c() as deliver_ctrl_c:
-        return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
+    if not task.problem.is_brief or time_limit is not None:
+        with deferred_ctrl_c() as deliver_ctrl_c:
+            return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
+    leanest, mode = _leanest(task, init, options), _Mode.current()
+    solution = _at_once(task, init, leanest, mode)
+    if leanest.lean and np.asarray(solution.status) == loop.DEFERRED:
+        _NEEDED_FALLBACK.add(_signature(task, init, options))
+        return _at_once(task, init, options, mode)
+    return solution
 
 
 def detach(tree: Any) -> Any:
@@ -177,22 +179,29 @@ def _in_slices(
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
     length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
-    deadline = None
+    left = math.inf if time_limit is None else time_limit
+    leanest = _leanest(task, init, options)
+    compiling = True
     done = 0
     while True:
         deliver_ctrl_c()
-        before = done
         pause = np.int32(min(done + length, _NO_PAUSE))
         started = time.perf_counter()
-        carry, solution = _advance(task, fixed, carry, options, pause, mode)
-        if deadline is None:  # Set here, so that compiling is not counted.
-            deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
-        status, _, done, *_ = loop.Counts(*np.asarray(carry.packed_counts).tolist())
+        advanced, solution = _advance(task, fixed, carry, leanest, pause, mode)
+        dispatched = time.perf_counter()
+        counts = loop.Counts(*np.asarray(advanced.packed_counts).tolist())
         now = time.perf_counter()
-        per_second = (done - before) / max(now - started, 1e-9)
-        if done > before:
+        left -= now - (dispatched if compiling else started)
+        compiling = counts.status == loop.DEFERRED
+        if compiling:  # The whole program makes this slice again.
+            _NEEDED_FALLBACK.add(_signature(task, init, options))
+            leanest = options
+            continue
+        per_second = (counts.iterations - done) / max(now - started, 1e-9)
+        if counts.iterations > done:
             pace.length = int(per_second * _SLICE_SECONDS)
-        if status != RUNNING or now >= deadline:
+        if counts.status != RUNNING or left <= 0:
             return solution
-        affordable = int(per_second * min(_SLICE_SECONDS, deadline - now))
+        carry, done = advanced, counts.iterations
+        affordable = int(per_second * min(_SLICE_SECONDS, left))
         length = max(1, min(affordable, _SLICE_GROWTH * length))

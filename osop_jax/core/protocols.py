@@ -86,7 +86,7 @@ class Turn:
 
         An eager call first runs a lean program, which compiles sooner because it lacks such work.
         The second result says that it was missed. Pass that on as `deferred`, in a `Work` or a
-        `Report`, and the solve starts again with the whole program.
+        `Report`, and the steps are made again by the whole program.
         """
         return (value, needed) if self.lean else (when(needed, update, value), False)
 
