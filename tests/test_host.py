@@ -31,7 +31,7 @@ def is_by_name():
 def run_python(program, *arguments, **environment):
     command = [sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.run(
-        command, capture_output=True, text=True, timeout=300, env=os.environ | environment
+        command, capture_output=True, text=True, timeout=120, env=os.environ | environment
     )
 
 
@@ -90,14 +90,20 @@ def test_export_refuses():
 ENDLESS = """
 import os, signal, threading, time, jax, numpy as np
 from osop_jax.backend.host import on_host
-started = threading.Event()
+calls = []
 def copy(out, vectors, member):
     out[:] = vectors[0]
-    started.set()
-def step(x):  # The sines keep XLA, and not Python, at work for most of the time.
-    return on_host(copy, jax.ShapeDtypeStruct(x.shape, x.dtype), jax.numpy.sin(x))
+    calls.append(None)
+def await_a_call():
+    calls.clear()
+    while not calls:
+        time.sleep(0.01)
+def step(x):
+    # XLA, and not Python, is at work most of the time. A short vector keeps it on one thread.
+    x = jax.lax.fori_loop(0, 1000, lambda _, x: jax.numpy.sin(x), x)
+    return on_host(copy, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 endless = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 2, step, x))
-x = np.ones(10**5, np.float32)
+x = np.ones(8, np.float32)
 """
 
 
@@ -106,14 +112,15 @@ def test_python_exits_while_a_program_still_calls_it():
 program = endless.lower(x).compile()
 slow = jax.jit(lambda M: jax.numpy.linalg.matrix_power(M, 64).ravel()[: x.size])
 program(slow(np.eye(1000, dtype=np.float32)))  # A late input sends it to another thread.
-started.wait()
+await_a_call()
 """
     last_words = """
 import atexit
 @atexit.register
 def report():
-    started.clear()
-    print("running" if started.wait(0.2) else "stopped", step(jax.numpy.zeros(1)))
+    calls.clear()
+    time.sleep(0.2)
+    print("running" if calls else "stopped", step(jax.numpy.zeros(1)))
 """
     done = run_python(ENDLESS + last_words + program)
     assert (done.returncode, done.stdout, done.stderr) == (0, "stopped [0.]\n", "")
@@ -125,11 +132,9 @@ def test_ctrl_c_ends_a_program_on_the_main_thread():
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def interrupt():
-    started.wait()
-    time.sleep(0.01)
+    await_a_call()
     os.kill(os.getpid(), signal.SIGINT)
 for _ in range(10):
-    started.clear()
     threading.Thread(target=interrupt).start()
     try:
         endless(x).block_until_ready()
