@@ -147,8 +147,8 @@ for _ in range(10):
 
 SPARSE_QP = """
 import collections, jax, numpy as np, scipy.sparse as sp, osop_jax as osop
-from osop_jax.backend.compile import enable_compilation_cache
-jax.numpy.ones(3).sum()  # It is not too late after a first compilation.
+from osop_jax.backend.compile import enable_compilation_cache, quick_options
+quick_options()  # XLA may refuse a probe, which is never stored. JAX has now compiled once, too.
 enable_compilation_cache()
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
