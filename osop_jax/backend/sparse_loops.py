@@ -157,25 +157,36 @@ def _selected_product(chosen: Selection, x: Array, transposed: bool) -> Array:
 def _pairs_by_chunks(chosen: Selection, weights: Array) -> Array:
     """Sum each row's pairs of entries once, and half of its squares, into a flat matrix.
 
-    A chunk is paired with itself shifted by 0, 1, 2 and so on, while any pair shares a row.
+    The pairs are numbered, entry by entry, so that a chunk holds real ones however uneven the rows.
     """
     width = chosen.shape[1]
     chunk = _chunk(chosen)
+    places = jnp.arange(chosen.whole.value.size, dtype=jnp.int32)
+    value, row, column = chosen.read(places)
+    weighted = _read(weights, row) * value
+    # An entry pairs with itself and with the earlier ones of its row.
+    row_start = lax.cummax(jnp.where(row != jnp.roll(row, 1), places, 0))
+    partners = jnp.where(places < chosen.count, places - row_start + 1, 0)
+    partners = jnp.pad(partners, (0, chunk.size))
 
-    def add_shifted(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, first, shift = carry
-        own = chosen.read(first + chunk)
-        other = chosen.read(first + chunk + shift)
-        paired = (own.row == other.row) & (first + chunk + shift < chosen.count)
-        terms = _read(weights, own.row) * own.value * other.value
-        terms = jnp.where(shift == 0, terms / 2, terms)
-        total = _add(total, width * own.column + other.column, jnp.where(paired, terms, 0))
-        more = jnp.any(paired)
-        return total, jnp.where(more, first, first + chunk.size), jnp.where(more, shift + 1, 0)
+    def add_chunk(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, first, done = carry  # The entry `first` has had `done` of its pairs.
+        counts = lax.dynamic_slice_in_dim(partners, first, chunk.size)
+        ends = jnp.cumsum(counts, dtype=jnp.int32) - done
+        passed = jnp.cumsum(_add(jnp.zeros_like(chunk), ends, jnp.int32(1)), dtype=jnp.int32)
+        own = first + passed
+        shift = _read(ends, passed) - 1 - chunk
+        terms = _read(weighted, own) * _read(value, own - shift)
+        terms = jnp.where(own < chosen.count, jnp.where(shift == 0, terms / 2, terms), 0)
+        total = _add(total, width * _read(column, own) + _read(column, own - shift), terms)
+        # Go on from the last pair's entry, or from the next if it has no pair left.
+        is_finished = shift[-1] == 0
+        done = jnp.where(is_finished, 0, _read(counts, passed[-1]) - shift[-1])
+        return total, own[-1] + is_finished, done
 
     zero = jnp.int32(0)
-    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.whole.value.dtype), zero, zero
-    return lax.while_loop(lambda carry: carry[1] < chosen.count, add_shifted, carry)[0]
+    carry: tuple[Array, ...] = jnp.zeros(width * width, value.dtype), zero, zero
+    return lax.while_loop(lambda carry: carry[1] < chosen.count, add_chunk, carry)[0]
 
 
 def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
