@@ -56,11 +56,12 @@ differentiate_batch = jax.jit(jax.vmap(gradient_and_solution))
 
 
 class Tally(NamedTuple):
-    """How many gradients were wrong, how many of those without notice, and how many had notice."""
+    """How many gradients were wrong or NaN, wrong without notice, given with notice, and NaN."""
 
     wrong: int
     silent: int
     on_notice: int
+    nan: int
 
 
 def tally(
@@ -80,7 +81,8 @@ def tally(
     miss = np.abs(found - np.array(expected)).max(axis=1) / np.abs(expected).max(axis=1, initial=1)
     wrong = ~(miss <= _WRONG[dtype])
     on_notice = ~solution.success | solution.degenerate | np.isnan(miss)
-    return Tally(int(wrong.sum()), int((wrong & ~on_notice).sum()), int(on_notice.sum()))
+    kinds = wrong, wrong & ~on_notice, on_notice, np.isnan(miss)
+    return Tally(*(int(kind.sum()) for kind in kinds))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -90,8 +92,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    print("| Margin | Precision | Wrong | Wrong without notice | With notice |")
-    print("|---|---|---:|---:|---:|")
+    print("| Margin | Precision | Wrong or NaN | Wrong without notice | With notice | NaN |")
+    print("|---|---|---:|---:|---:|---:|")
     for dtype in _WRONG:
         for margin in MARGINS:
             counts = tally(margin, options.count, dtype, options.seed)

@@ -24,9 +24,10 @@ from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibra
 from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP, Scaling
 from osop_jax.problems.qp.sizes import Sizes, measure
 
-# Rays are looked for once the gap has pointed to one for this many steps, which is more than a
-# failed attempt on an active set takes; or else when the error has long failed to halve.
-_STREAK, _LONG_IDLE = 4, 25
+# Rays are looked for when the gap points to one, or when the error has long failed to halve. A
+# failed attempt on an active set points to one too. So the gap must do so for more steps than such an
+# attempt takes. Float32 soon rounds a ray away, so it waits only if the error was below `_FAR`.
+_FAR, _STREAK, _LONG_IDLE = 1e-3, 4, 25
 
 
 @pytree
@@ -205,7 +206,10 @@ class QuadraticProblem(Problem):
         # On the way to a certificate, the dual objective rises far above the primal.
         idle = jnp.where(point.by_norms < watch.best.by_norms / 2, 0, watch.idle + 1)
         streak = jnp.where(point.overtaken | (watch.streak >= _STREAK), watch.streak + 1, 0)
-        suspect = (idle >= _LONG_IDLE) | ((idle > 0) & (streak >= _STREAK))
+        pointed_at = streak >= _STREAK
+        if x.dtype == jnp.float32:
+            pointed_at |= point.overtaken & (watch.best.by_norms > _FAR)
+        suspect = (idle >= _LONG_IDLE) | ((idle > 0) & pointed_at)
         (infeasible, has_ray, ray), deferred = turn.fallback(
             suspect & ~converged & (tol > 0),
             lambda _: self._rays(context, watch, point, candidate),
@@ -294,6 +298,10 @@ class QuadraticProblem(Problem):
             sizes = measure(problem, old.units)
             weights = active_set.weigh(problem, sizes, kkt.Products.at(problem, x, y))
             sides, settled = active_set.verify(qp, weights, old.sides, x, y)
+            if x.dtype == jnp.float32:
+                # A set that looked clear and yet changed hangs on rounding, through nearly
+                # dependent rows. Float64 has the digits to spare.
+                settled &= jnp.all(sides == old.sides)
             return old._replace(sides=sides, sound=settled | old.on_notice)
 
         def if_doubtful(old: _Constants) -> _Constants:

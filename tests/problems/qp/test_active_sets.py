@@ -38,7 +38,7 @@ def test_float64_is_always_right(margin):
 
 @pytest.mark.parametrize("margin", qp_gradients.MARGINS)
 def test_float32_is_right_or_gives_notice(margin):
-    wrong, silent, on_notice = qp_gradients.tally(margin, 400, np.float32, 1, batched)
+    wrong, silent, on_notice, _ = qp_gradients.tally(margin, 400, np.float32, 1, batched)
     assert silent == 0 and wrong <= 8
     assert margin < 1e-2 or on_notice <= 40
 
