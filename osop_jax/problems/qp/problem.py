@@ -25,7 +25,7 @@ from osop_jax.problems.qp.scaled import PrimalDual, Progress, ScaledQP, Scaling
 from osop_jax.problems.qp.sizes import Sizes, measure
 
 # Rays are looked for when the gap points to one, or when the error has long failed to halve. A
-# failed attempt on an active set points to one too. So the gap must do so for more steps than such an
+# failed attempt on an active set points to one too. So the gap must do so for longer than such an
 # attempt takes. Float32 soon rounds a ray away, so it waits only if the error was below `_FAR`.
 _FAR, _STREAK, _LONG_IDLE = 1e-3, 4, 25
 
