@@ -16,7 +16,9 @@ from osop_jax.linalg import Operator
 from osop_jax.methods.prox_newton.working_set import capacity
 from osop_jax.problems.regression.objective import Fit, Objective
 
+# Stages halve the penalty, so these span a factor of 4,000. A wider span takes longer strides.
 _MOST_STAGES = 12
+# A stage that gains less of the objective than this has already found the support.
 _LEAST_GAIN = 1e-4
 
 

@@ -1,7 +1,7 @@
 """The default for regressions: Newton steps, each on a model that `os_lbfgs` solves."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -10,17 +10,12 @@ from jax import Array
 from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree, same_layout, select, static
 from osop_jax.core import Method, Start, Turn, Work
+from osop_jax.linalg.gram import gram
 from osop_jax.methods.learning import LearningMethod
-from osop_jax.methods.prox_newton import continuation
-from osop_jax.methods.prox_newton.model import Step
-from osop_jax.methods.prox_newton.newton import line_search, newton_step
+from osop_jax.methods.prox_newton import continuation, working_set
+from osop_jax.methods.prox_newton.model import Move, Step
+from osop_jax.methods.prox_newton.newton import Expansion, line_search
 from osop_jax.methods.prox_newton.subproblem import solve_working_set
-from osop_jax.methods.prox_newton.working_set import (
-    always_fits,
-    capacity,
-    is_taken_out,
-    support_fits,
-)
 from osop_jax.methods.scaled_lbfgs import OSLBFGS, os_lbfgs
 from osop_jax.problems.composite.view import Estimate
 from osop_jax.problems.regression.objective import Fit
@@ -48,12 +43,6 @@ class State:
     features: int = static()
 
 
-class _Move(NamedTuple):
-    step: Step
-    predictions: Array
-    value: Array
-
-
 @pytree
 class ProxNewton(LearningMethod):
     """See `os_prox_newton`."""
@@ -66,54 +55,59 @@ class ProxNewton(LearningMethod):
         return 4  # A Newton step that gains nothing is not followed by one that does.
 
     def setup(self, problem: Offer, start: Start) -> tuple[None, State]:
-        objective, w = problem.objective, start.point
-        A = objective.loss.A
-        if always_fits(objective):  # A start too dense for the working set is worse than none.
-            w = jnp.where(jnp.sum(w != 0) > 2 * capacity(A), 0, w)
+        A = problem.objective.loss.A
+        w = start.point
+        if working_set.always_fits(problem.objective):
+            # A start too dense for the working set is worse than none.
+            w = jnp.where(jnp.sum(w != 0) > 2 * working_set.capacity(A), 0, w)
         learned = self.inner.remember(w).learned
         learned = start.memory if same_layout(start.memory, learned) else learned
         infinity = jnp.full((), jnp.inf, w.dtype)
-        z = jnp.zeros_like(objective.loss.target)
+        z = jnp.zeros_like(problem.objective.loss.target)
         fit = Fit(w, z, infinity, 0 * w, 0 * w, infinity, w != 0)
         proposal = Estimate(w, predictions=z, value=infinity)
         stages = continuation.first_count(A, w)
         return None, State(fit, proposal, learned, stages, jnp.bool_(False), problem.features)
 
     def iterate(self, problem: Offer, state: State, turn: Turn) -> tuple[State, Work]:
-        objective, squares = problem.objective, problem.squares
-        fit, learned = state.fit, state.learned
+        objective, fit = problem.objective, state.fit
         moves = turn.budget > 0
         aim, left = continuation.eased(objective, fit, state.stages)
-        idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
+        expansion = Expansion(self.inner, state.learned, aim, fit, turn.tol, turn.budget, left > 0)
+        idle = Step(fit.w, state.learned, jnp.int32(0), jnp.int32(0))
 
-        def improve(_: Step) -> Step:
-            limits = turn.tol, turn.budget, left > 0
-            return newton_step(self.inner, learned, aim, fit, squares, problem.gram, *limits)
-
-        def on_the_whole(_: Any = None) -> _Move:
-            step = when(moves, improve, idle)
+        def searched(step: Step) -> Move:
             w, z, value = line_search(objective, fit, step.w)
-            return _Move(dataclasses.replace(step, w=w), z, value)
+            return Move(dataclasses.replace(step, w=w), z, value)
 
-        def on_a_part(_: Any) -> _Move:
+        def on_a_part(_: Move) -> Move:
             limits = turn.tol, turn.budget
-            return _Move(*solve_working_set(self.inner, learned, objective, fit, squares, *limits))
+            return solve_working_set(
+                self.inner, state.learned, objective, fit, problem.squares, *limits
+            )
 
-        if is_taken_out(objective):
-            fits = moves & support_fits(objective, fit)
-            move = when(fits, on_a_part, _Move(idle, fit.z, fit.value))
-            step, z, value = when(~fits, on_the_whole, move)
+        def on_the_whole(_: Move) -> Move:
+            return searched(when(moves, lambda _: expansion.by_products(problem.squares), idle))
+
+        deferred = False
+        if working_set.is_taken_out(objective):
+            fits = moves & working_set.support_fits(objective, fit)
+            move = when(fits, on_a_part, Move(idle, fit.z, fit.value))
+            move = when(~fits, on_the_whole, move)
         else:
-            step, z, value = on_the_whole()
+            step, deferred = _solve_model(problem, expansion, turn, idle)
+            move = searched(step)
+
+        step = move.step
         state = dataclasses.replace(
             state,
-            proposal=Estimate(step.w, predictions=z, value=value),
+            proposal=Estimate(step.w, predictions=move.predictions, value=move.value),
             learned=step.memory,
             stages=None if state.stages is None else jnp.where(moves, left, state.stages),
             moved=moves,
         )
         # The check makes one more pair of products.
-        return state, Work(step.iterations, step.evaluations + 1)
+        return state, Work(step.iterations, step.evaluations + 1, deferred)
 
     def candidate(self, problem: Offer, state: State) -> Estimate:
         return state.proposal
@@ -131,6 +125,35 @@ class ProxNewton(LearningMethod):
 
     def keep(self, state: State) -> Any:
         return state.learned
+
+
+def _solve_model(problem: Offer, expansion: Expansion, turn: Turn, idle: Step) -> tuple[Step, Any]:
+    """Solve by the cheapest route, and say if it was deferred. Shapes rule out most routes."""
+    objective = problem.objective
+    A = objective.loss.A
+    moves = turn.budget > 0
+
+    def by_whole_gram(_: Step) -> Step:
+        kept = problem.gram
+        return expansion.by_gram(gram(A, expansion.weights()) if kept is None else kept)
+
+    def by_working_set(_: Step) -> Step:
+        return expansion.by_working_set(problem.squares)
+
+    def by_products(_: Step) -> Step:
+        return expansion.by_products(problem.squares)
+
+    if problem.gram is not None or working_set.is_needless(A):
+        return when(moves, by_whole_gram, idle), False
+    if working_set.capacity(A) == 0:
+        return when(moves, by_products, idle), False
+    if working_set.always_fits(objective):
+        return when(moves, by_working_set, idle), False
+    fits = working_set.support_fits(objective, expansion.fit)
+    step = when(moves & fits, by_working_set, idle)
+    if working_set.usually_fits(objective):
+        return turn.fallback(moves & ~fits, by_products, step)
+    return when(moves & ~fits, by_products, step), False
 
 
 def os_prox_newton(

@@ -5,13 +5,13 @@ does not matter, and each model refines the last one's answer, which float32 nee
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.kernel import single_kernel
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.pytree import pytree, select
 from osop_jax.core import RUNNING, Problem, Report, Setup, Start, Turn, Work, loop
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.options import Options
@@ -28,6 +28,7 @@ from osop_jax.splittings.step_size import STEP_FRACTION
 _POWER_STEPS = 6
 _MARGIN = 1.3
 
+# An eigenvalue that is worth deflating stands so far out that a few steps find it.
 _DEFLATION_STEPS = 4
 
 
@@ -48,19 +49,13 @@ class GramModel(Function):
     def splitting(self, g: PenaltyChange) -> Splitting:
         """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
         moves into the prox, where it no longer limits the step size."""
-        u = self.dominant_part(jnp.diag(self.hessian))
+        u = lax.fori_loop(
+            0, _DEFLATION_STEPS, lambda _, z: _rank_one(z, self.product(z)), jnp.diag(self.hessian)
+        )
         rest = self.hessian - u[:, None] * u
-        bound = jnp.minimum(jnp.max(jnp.sum(jnp.abs(rest), axis=1)), jnp.linalg.norm(rest))
+        gershgorin = jnp.max(jnp.sum(jnp.abs(rest), axis=1))
+        bound = jnp.minimum(gershgorin, jnp.linalg.norm(rest))
         return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
-
-    def dominant_part(self, start: Array) -> Array:
-        """`u = Hz/√(zᵀHz)` for `z` near the top eigenvector. `H − uuᵀ` is always semidefinite."""
-
-        def power_step(_: Array, u: Array) -> Array:
-            image = self.product(u)
-            return divide(image, jnp.sqrt(jnp.maximum(u @ image, 0)))
-
-        return lax.fori_loop(0, _DEFLATION_STEPS, power_step, start)
 
 
 @pytree
@@ -74,20 +69,32 @@ class ProductModel(GramModel):
     u: Array | None = None
 
     def product(self, d: Array) -> Array:
-        w, A = self.scale * d, self.hessian
+        A = self.hessian
+        w = self.scale * d
         whole = self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
         return whole if self.u is None else whole - self.u * (self.u @ d)
 
     def splitting(self, g: PenaltyChange) -> Splitting:
-        u = self.dominant_part(jnp.sign(self.scale))
-        rest = dataclasses.replace(self, u=u)
+        """Power steps find `u`, and then the norm of the rest. They share a loop, so that the
+        products are compiled once."""
 
-        def power_step(_: Array, v: Array) -> Array:
-            return rest.product(divide(v, jnp.linalg.norm(v)))
+        def power_step(count: Array, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, v = vectors
+            deflating = count < _DEFLATION_STEPS
+            z = jnp.where(deflating, u, divide(v, jnp.linalg.norm(v)))
+            image = self.product(z)
+            return select(deflating, (_rank_one(z, image), v), (u, image - u * (u @ z)))
 
-        start = probe_vectors(1, u.size, u.dtype)[0]
-        estimate = _MARGIN * jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
-        return ForwardBackward(rest, WithSquare(g, u), _step_size(estimate), "secant")
+        probe = probe_vectors(1, self.scale.size, self.scale.dtype)[0]
+        start = jnp.sign(self.scale), probe
+        u, v = lax.fori_loop(0, _DEFLATION_STEPS + _POWER_STEPS, power_step, start)
+        gamma = _step_size(_MARGIN * jnp.linalg.norm(v))
+        return ForwardBackward(dataclasses.replace(self, u=u), WithSquare(g, u), gamma, "secant")
+
+
+def _rank_one(z: Array, image: Array) -> Array:
+    """`u = Hz/√(zᵀHz)`, given `Hz`. Whatever `z` is, `H − uuᵀ` is semidefinite."""
+    return divide(image, jnp.sqrt(jnp.maximum(z @ image, 0)))
 
 
 def _step_size(curvature: Array) -> Array:
@@ -117,6 +124,14 @@ class Step:
     memory: Any
     iterations: Array
     evaluations: Array
+
+
+class Move(NamedTuple):
+    """A step after its line search, with the predictions and the objective at its end."""
+
+    step: Step
+    predictions: Array
+    value: Array
 
 
 @pytree
@@ -158,6 +173,7 @@ def solve_model(
     problem = _ModelProblem(divide(1, unit * scale))
     first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
     first = max_abs(problem.weight * first_move) / splitting.gamma
+    # Ask for no more than rounding allows, but always for one digit.
     floor = jnp.clip(effort.enough, 100 * epsilon(w) * first, first / 10)
     tol = jnp.maximum(jnp.maximum(effort.reduction * first, floor), jnp.finfo(w.dtype).tiny)
     options = Options(tol, effort.iterations)
@@ -165,8 +181,11 @@ def solve_model(
     zero = jnp.zeros_like(w)
     state = method._pending(zero, splitting.gamma, memory)
     carry = loop.first_carry(state, Setup(Start(zero), zero), options)
-    task, fixed = loop.Task(problem, method), loop.Fixed(None, splitting)
+    task = loop.Task(problem, method)
+    fixed = loop.Fixed(None, splitting)
     carry = single_kernel(loop.advance, task, fixed, carry, options)
     d = carry.best.point
+    # Scaling back would leave rounding in place of a zero.
     moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
-    return Step(moved, carry.state.memory, carry.counts.iterations, carry.counts.evaluations)
+    counts = carry.counts
+    return Step(moved, carry.state.memory, counts.iterations, counts.evaluations)

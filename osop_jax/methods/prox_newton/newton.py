@@ -1,12 +1,11 @@
-"""The tuned path: proximal Newton steps, whose models the default method solves.
+"""One proximal Newton step: a quadratic model of the loss, its solution, and a line search.
 
 A model is stored as a Gram matrix, of all columns if they are few and else of a working set of
 fixed capacity. If the support outgrows that, the model is applied through products with `A`.
 """
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,93 +13,112 @@ from jax import Array, lax
 from osop_jax.backend.branches import when
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.gram import Columns, gram
+from osop_jax.linalg.gram import gram
+from osop_jax.linalg.padded import pick
 from osop_jax.methods.prox_newton import working_set
 from osop_jax.methods.prox_newton.model import Effort, GramModel, ProductModel, Step, solve_model
-from osop_jax.methods.prox_newton.working_set import pick
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression.objective import Fit, Objective
 
+# A model that takes longer is better replaced by a fresh one, after a check of the gap.
 _MAX_MODEL_ITERATIONS = 1000
-_ROUGH = 0.03  # The share of its residual that is left in a model known to be provisional.
-_STRETCH, _LONGEST_STEP, _FAR = 1.3, 3, 1e-2
+# The share of its residual that is left in a model known to be provisional.
+_ROUGH = 0.03
+# A forcing term in proportion to the residual keeps Newton's convergence quadratic.
+_FORCING = 1 / 30
+# An iteration by products costs about as much as a new model, so such a model is solved less far.
+_PRODUCT_SLACK = 3
+
+# A step grows by this factor at a time, until it passes this length.
+_STRETCH, _LONGEST_STEP = 1.3, 3
+# Below this residual the model is good, and so is the unit step.
+_FAR = 1e-2
+# Armijo's usual share of the promised decrease.
+_SUFFICIENT_DECREASE = 1e-4
+# Forty halvings. A direction that still gains nothing is mere rounding.
+_SHORTEST_STEP = 1e-12
 
 
-def newton_step(
-    method: OSLBFGS,
-    learned: Any,
-    objective: Objective,
-    fit: Fit,
-    squares: Array,
-    whole_gram: Array | None,
-    tol: Array,
-    budget: Array,
-    rough: Array | bool,
-) -> Step:
-    """Solve the model at `fit`. The step's `memory` is what has been learned for each feature."""
-    loss, (m, n) = objective.loss, objective.loss.A.shape
-    size, exact = working_set.capacity(loss.A), isinstance(loss, LeastSquares)
-    weights = loss.weights * jnp.maximum(loss.curvature(fit.z), epsilon(fit.z) ** 0.75)
-    forcing = jnp.zeros_like(tol) if exact else jnp.clip(fit.residual, 0, 1) / 30
-    forcing = jnp.maximum(forcing, jnp.where(rough, _ROUGH, 0))
-    effort = Effort(forcing, tol / 5, jnp.minimum(budget, _MAX_MODEL_ITERATIONS))
-    solve = functools.partial(_solve_on, method, learned, objective, fit)
+@dataclasses.dataclass(frozen=True)
+class Expansion:
+    """The objective's model at `fit`, and the ways to solve it. Each gives a `Step`.
 
-    def by_products(_: Any = None) -> Step:
-        diagonal = squares if exact else loss.A.column_squares(weights)
-        scale = divide(1, jnp.sqrt(diagonal + objective.l2))
-        model = ProductModel(scale * fit.gradient, loss.A, weights, objective.l2, scale)
-        return solve(None, model, scale, dataclasses.replace(effort, reduction=3 * forcing))
+    Attributes:
+        learned: What the preconditioner has learned for each feature.
+        budget: The iterations left.
+        rough: Whether the objective is provisional, so that a rough solution will do.
+    """
 
-    def by_gram(indices: Array | None, hessian: Array, effort: Effort) -> Step:
-        if objective.has_ridge:
-            hessian = hessian + jnp.diag(pick(objective.l2, indices))
+    method: OSLBFGS
+    learned: Any
+    objective: Objective
+    fit: Fit
+    tol: Array
+    budget: Array
+    rough: Array | bool
+
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self.objective.loss, LeastSquares)
+
+    def weights(self) -> Array:
+        """Each sample's curvature. The floor keeps a saturated loss from giving endless steps."""
+        loss, z = self.objective.loss, self.fit.z
+        return loss.weights * jnp.maximum(loss.curvature(z), epsilon(z) ** 0.75)
+
+    def by_products(self, squares: Array) -> Step:
+        """Solve for all features, storing no matrix. `squares` are the columns' squared norms."""
+        A, l2 = self.objective.loss.A, self.objective.l2
+        weights = self.weights()
+        diagonal = squares if self.is_exact else A.column_squares(weights)
+        scale = divide(1, jnp.sqrt(diagonal + l2))
+        model = ProductModel(scale * self.fit.gradient, A, weights, l2, scale)
+        return self._solve(model, None, scale, _PRODUCT_SLACK * self._forcing(self.rough))
+
+    def by_gram(self, hessian: Array, indices: Array | None = None, rough: Any = False) -> Step:
+        """Solve for the features at `indices`, by default all, given the loss's Hessian in them."""
+        if self.objective.has_ridge:
+            hessian = hessian + jnp.diag(pick(self.objective.l2, indices))
         scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
-        model = GramModel(scale * pick(fit.gradient, indices), scale[:, None] * hessian * scale)
-        return solve(indices, model, scale, effort)
+        slope = scale * pick(self.fit.gradient, indices)
+        model = GramModel(slope, scale[:, None] * hessian * scale)
+        return self._solve(model, indices, scale, self._forcing(self.rough | rough))
 
-    def by_working_set(_: Any = None) -> Step:
+    def by_working_set(self, squares: Array) -> Step:
+        """Solve for the support and the features nearest to joining it."""
+        objective, fit = self.objective, self.fit
         indices, count, complete = working_set.choose(objective, fit, squares)
-        reduction = jnp.maximum(forcing, jnp.where(complete, 0, _ROUGH))
-        hessian = gram(loss.A, weights, indices, count)
-        if size < n and working_set.always_fits(objective):
+        hessian = gram(objective.loss.A, self.weights(), indices, count)
+        if indices.size < fit.w.size and working_set.always_fits(objective):
             hessian = working_set.without_twins(hessian, objective, fit, indices)
-        return by_gram(indices, hessian, dataclasses.replace(effort, reduction=reduction))
+        return self.by_gram(hessian, indices, rough=~complete)
 
-    if whole_gram is not None:
-        return by_gram(None, whole_gram, effort)
-    if isinstance(loss.A, Columns):
-        return by_gram(None, loss.A.gram(weights), effort)
-    if size == n and (n <= 32 or m * n * n <= 2**22):
-        return by_gram(None, gram(loss.A, weights), effort)
-    if size == 0 or working_set.is_taken_out(objective):
-        return by_products()
-    if working_set.always_fits(objective):
-        return by_working_set()
-    fits = working_set.support_fits(objective, fit)
-    idle = Step(fit.w, learned, jnp.int32(0), jnp.int32(0))
-    return when(~fits, by_products, when(fits, by_working_set, idle))
+    def _forcing(self, rough: Array | bool) -> Array:
+        """The share of its residual to leave in the model."""
+        residual = self.fit.residual
+        forcing = jnp.zeros_like(residual) if self.is_exact else _FORCING * jnp.clip(residual, 0, 1)
+        return jnp.maximum(forcing, jnp.where(rough, _ROUGH, 0))
+
+    def _solve(self, model: GramModel, indices: Array | None, scale: Array, forcing: Array) -> Step:
+        """Solve a model of the features at `indices`, and put the outcome among all features."""
+        fit = self.fit
+        own = working_set.pick_leaves(self.learned, indices, fit.w)
+        memory = dataclasses.replace(self.method.remember(scale), learned=own)
+        w, tau, unit = (pick(vector, indices) for vector in (fit.w, self.objective.tau, fit.unit))
+        # The model's residual only estimates the gap, so it aims well below the tolerance.
+        effort = Effort(forcing, self.tol / 5, jnp.minimum(self.budget, _MAX_MODEL_ITERATIONS))
+        step = solve_model(self.method, memory, model, w, tau, unit, scale, effort)
+        parts = step.w, step.memory.learned
+        w, learned = working_set.put_leaves((fit.w, self.learned), parts, indices, fit.w)
+        return dataclasses.replace(step, w=w, memory=learned)
 
 
-def _solve_on(
-    method: OSLBFGS,
-    learned: Any,
-    objective: Objective,
-    fit: Fit,
-    indices: Array | None,
-    model: GramModel,
-    scale: Array,
-    effort: Effort,
-) -> Step:
-    """Solve a model of the features at `indices`, and put the outcome back among all features."""
-    own = working_set.pick_leaves(learned, indices, fit.w)
-    memory = dataclasses.replace(method.remember(scale), learned=own)
-    w, tau, unit = (pick(vector, indices) for vector in (fit.w, objective.tau, fit.unit))
-    step = solve_model(method, memory, model, w, tau, unit, scale, effort)
-    w, learned = working_set.put_leaves(
-        (fit.w, learned), (step.w, step.memory.learned), indices, fit.w
-    )
-    return dataclasses.replace(step, w=w, memory=learned)
+class _Search(NamedTuple):
+    """The next length to try, or 0 to stop; and the best length so far, with its value."""
+
+    trial: Array
+    length: Array
+    value: Array
 
 
 def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
@@ -108,24 +126,34 @@ def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array,
 
     Far from the solution the logistic loss flattens along a Newton step, so longer ones are tried.
     """
+    # A cold start is spared its product.
     z = when(jnp.any(w != 0), lambda _: objective.loss.A.mv(w), jnp.zeros_like(fit.z))
     if isinstance(objective.loss, LeastSquares):
         return w, z, objective.value(w, z)
 
     def at(t: Array) -> tuple[Array, Array]:
+        """Measured from the far end, so that the unit step keeps its exact zeros."""
         return w + (1 - t) * (fit.w - w), z + (1 - t) * (fit.z - z)
 
     promised = fit.gradient @ (w - fit.w) + objective.tau @ (jnp.abs(w) - jnp.abs(fit.w))
-    ceiling, far = fit.value * (1 + 50 * epsilon(w)), (promised < 0) & (fit.residual > _FAR)
+    far = (promised < 0) & (fit.residual > _FAR)
+    # Near the solution a true decrease is smaller than the rounding of the sum.
+    ceiling = fit.value * (1 + 50 * epsilon(w))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, best, least = carry
+    def attempt(search: _Search) -> _Search:
+        t = search.trial
         value = objective.value(*at(t))
-        good = (value <= ceiling + 1e-4 * t * jnp.minimum(promised, 0)) & (value < least)
-        further = jnp.where((t >= 1) & (t < _LONGEST_STEP) & far, _STRETCH * t, 0)
-        t_next = jnp.where(good, further, jnp.where(best > 0, 0, t / 2))
-        return t_next, jnp.where(good, t, best), jnp.where(good, value, least)
+        sufficient = value <= ceiling + _SUFFICIENT_DECREASE * t * jnp.minimum(promised, 0)
+        good = sufficient & (value < search.value)
+        longer = jnp.where((t >= 1) & (t < _LONGEST_STEP) & far, _STRETCH * t, 0)
+        shorter = jnp.where(search.length > 0, 0, t / 2)
+        return _Search(
+            trial=jnp.where(good, longer, shorter),
+            length=jnp.where(good, t, search.length),
+            value=jnp.where(good, value, search.value),
+        )
 
-    start = jnp.ones_like(ceiling), jnp.zeros_like(ceiling), jnp.full_like(ceiling, jnp.inf)
-    _, t, value = lax.while_loop(lambda carry: carry[0] > 1e-12, attempt, start)
-    return *at(t), value
+    zero = jnp.zeros_like(ceiling)
+    start = _Search(trial=zero + 1, length=zero, value=zero + jnp.inf)
+    found = lax.while_loop(lambda search: search.trial > _SHORTEST_STEP, attempt, start)
+    return *at(found.length), found.value

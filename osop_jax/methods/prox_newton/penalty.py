@@ -1,6 +1,6 @@
 """The proximable part of a regression's model, as a function of the step."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +8,18 @@ from jax import Array, lax
 from osop_jax.backend.pytree import pytree
 from osop_jax.functions.base import Function
 
+# Even bisection alone has used up the digits of float64 by then.
 _MAX_ROOT_STEPS = 60
+
+
+class _Bracket(NamedTuple):
+    """A guess `t` at a root between `low` and `high`, and the latest point."""
+
+    t: Array
+    low: Array
+    high: Array
+    point: Array
+    steps_left: Array
 
 
 @pytree
@@ -61,20 +72,22 @@ class WithSquare(Function):
         def at(t: Array) -> Array:
             return penalty.prox(v - gamma * t * u, gamma)
 
-        def improve(carry: Any) -> Any:
-            t, low, high, _, left = carry
+        def improve(bracket: _Bracket) -> _Bracket:
+            t = bracket.t
             old = at(t)
             error = t - u @ old
-            low = jnp.maximum(low, jnp.minimum(t, t - error))
-            high = jnp.minimum(high, jnp.maximum(t, t - error))
-            t -= error / (1 + gamma * (u @ jnp.where(penalty.free(old), u, 0)))
+            low = jnp.maximum(bracket.low, jnp.minimum(t, t - error))
+            high = jnp.minimum(bracket.high, jnp.maximum(t, t - error))
+            slope = 1 + gamma * (u @ jnp.where(penalty.free(old), u, 0))
+            t -= error / slope
             new = at(t)
-            left = jnp.where(jnp.all(penalty.piece(old) == penalty.piece(new)), 0, left - 1)
-            return jnp.where((low < t) & (t < high), t, (low + high) / 2), low, high, new, left
+            exact = jnp.all(penalty.piece(old) == penalty.piece(new))
+            t = jnp.where((low < t) & (t < high), t, (low + high) / 2)
+            return _Bracket(t, low, high, new, jnp.where(exact, 0, bracket.steps_left - 1))
 
         zero = jnp.zeros((), v.dtype)
-        start = zero, zero - jnp.inf, zero + jnp.inf, v, jnp.int32(_MAX_ROOT_STEPS)
-        return lax.while_loop(lambda carry: carry[-1] > 0, improve, start)[3]
+        start = _Bracket(zero, zero - jnp.inf, zero + jnp.inf, v, jnp.int32(_MAX_ROOT_STEPS))
+        return lax.while_loop(lambda bracket: bracket.steps_left > 0, improve, start).point
 
     def free(self, point: Array) -> Array:
         return self.penalty.free(point)

@@ -5,7 +5,7 @@ pass over the whole matrix.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,23 @@ from jax import Array, lax
 
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg.gram import Columns
+from osop_jax.linalg.padded import pick
 from osop_jax.methods.prox_newton import working_set
-from osop_jax.methods.prox_newton.model import Step
-from osop_jax.methods.prox_newton.newton import line_search, newton_step
-from osop_jax.methods.prox_newton.working_set import pick
+from osop_jax.methods.prox_newton.model import Move, Step
+from osop_jax.methods.prox_newton.newton import Expansion, line_search
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression.objective import Fit, Objective
 
+# Newton's method needs fewer. Past this, the working set is more likely at fault.
 _MOST_STEPS = 8
 # The share of the whole problem's residual to leave: with features still to join, and with none.
 _PROVISIONAL, _FINAL = 0.1, 0.01
+
+
+class _Progress(NamedTuple):
+    fit: Fit
+    step: Step
+    steps_left: Array
 
 
 # A batch takes its members one by one, so that it holds one list of entries and not one for each.
@@ -35,34 +42,42 @@ def solve_working_set(
     squares: Array,
     tol: Array,
     budget: Array,
-) -> tuple[Step, Array, Array]:
-    """A step on a working set that holds the support, with its predictions and its value."""
+) -> Move:
+    """A step on a working set that holds the support."""
     indices, _, complete = working_set.choose(whole, fit, squares)
-    w, gradient, unit, tau, l2, squares = (
-        pick(v, indices) for v in (fit.w, fit.gradient, fit.unit, whole.tau, whole.l2, squares)
-    )
-    loss = dataclasses.replace(whole.loss, A=Columns.of(whole.loss.A, indices))
-    part = Objective(loss, tau, l2, whole.has_ridge)
+    columns = Columns.of(whole.loss.A, indices)
+    loss = dataclasses.replace(whole.loss, A=columns)
+    part = Objective(loss, pick(whole.tau, indices), pick(whole.l2, indices), whole.has_ridge)
+    own_squares = pick(squares, indices)
     exact = isinstance(loss, LeastSquares)
+    rough = exact & ~complete
+    # The other columns add to the residual, so the part aims below the tolerance.
     enough = jnp.maximum(tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
 
-    def improve(carry: tuple[Fit, Step, Array]) -> tuple[Fit, Step, Array]:
-        old, done, left = carry
-        rest, rough = budget - done.iterations, exact & ~complete
-        step = newton_step(method, done.memory, part, old, squares, None, tol, rest, rough)
+    def improve(progress: _Progress) -> _Progress:
+        old, done, steps_left = progress
+        expansion = Expansion(method, done.memory, part, old, tol, budget - done.iterations, rough)
+        step = expansion.by_gram(columns.gram(expansion.weights()))
         w, z, value = line_search(part, old, step.w)
         evaluations = done.evaluations + step.evaluations + (not exact)
         done = Step(w, step.memory, done.iterations + step.iterations, evaluations)
         if exact:
-            return dataclasses.replace(old, z=z, value=value), done, left
-        new = part.examine(w, z, value, squares)
+            return _Progress(dataclasses.replace(old, z=z, value=value), done, steps_left)
+        new = part.examine(w, z, value, own_squares)
         again = (new.residual > enough) & (value < old.value) & (done.iterations < budget)
-        return new, done, jnp.where(again, left - 1, 0)
+        return _Progress(new, done, jnp.where(again, steps_left - 1, 0))
 
-    first = Step(w, working_set.pick_leaves(learned, indices, fit.w), jnp.int32(0), jnp.int32(0))
-    penalised = pick(fit.penalised, indices)
-    own = dataclasses.replace(fit, w=w, gradient=gradient, unit=unit, penalised=penalised)
-    start = own, first, jnp.int32(_MOST_STEPS)
-    last, done, _ = improve(start) if exact else lax.while_loop(lambda c: c[2] > 0, improve, start)
-    w, learned = working_set.put_leaves((fit.w, learned), (done.w, done.memory), indices, fit.w)
-    return dataclasses.replace(done, w=w, memory=learned), last.z, last.value
+    own_fit = dataclasses.replace(
+        fit,
+        w=pick(fit.w, indices),
+        gradient=pick(fit.gradient, indices),
+        unit=pick(fit.unit, indices),
+        penalised=pick(fit.penalised, indices),
+    )
+    own_learned = working_set.pick_leaves(learned, indices, fit.w)
+    no_step = Step(own_fit.w, own_learned, jnp.int32(0), jnp.int32(0))
+    start = _Progress(own_fit, no_step, jnp.int32(_MOST_STEPS))
+    end = improve(start) if exact else lax.while_loop(lambda p: p.steps_left > 0, improve, start)
+    parts = end.step.w, end.step.memory
+    w, learned = working_set.put_leaves((fit.w, learned), parts, indices, fit.w)
+    return Move(dataclasses.replace(end.step, w=w, memory=learned), end.fit.z, end.fit.value)

@@ -10,53 +10,79 @@ from jax import Array, lax
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import Columns, width_for, without_intercept
+from osop_jax.linalg.padded import pick
 from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.problems.regression.objective import Fit, Objective
 
+# A Gram matrix of this width takes 2 MB, and so stays in cache through a model's iterations.
 MAX_WORKING_SET = 512
+# A Gram matrix of this width is small, however small `A` is.
 _ALWAYS_AFFORDABLE = 128
+# With no more columns than this, choosing among them costs more than it saves.
+_FEW_COLUMNS = 32
+# Likewise if the whole Gram matrix takes no more multiplications than this.
+_CHEAP_GRAM = 2**22
+# A small support may grow by this many at once, since each step costs a pass over `A`.
 _LEAST_GROWTH = 24
+# The cosine above which two columns count as equal: some 100 roundings of float32 short of 1.
 _TWINS = 1 - 1e-5
 
 
 def capacity(A: Operator) -> int:
     """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
     and takes no more than a quarter of the room of `A`."""
-    (m, n), stored = A.shape, without_intercept(A)
+    m, n = A.shape
+    stored = without_intercept(A)
     if _gram_is_cheap(A):
         return n
+    # Forming the matrix takes m·size² multiplications, each far quicker than one in a product.
     if isinstance(stored, Dense):
-        entries, by_time = m * n, 600 * n
+        entries = m * n
+        by_time = math.isqrt(600 * n)
     elif isinstance(stored, Sparse):
-        entries, by_time = stored.values.size, 3000 * stored.values.size // m
+        entries = stored.values.size
+        by_time = math.isqrt(3000 * entries // m)
     else:
-        return n if n <= 32 else 0
-    affordable = min(
-        max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE), max(math.isqrt(by_time), 32)
-    )
-    return min(n, affordable, MAX_WORKING_SET, _ample(m))
+        return n if n <= _FEW_COLUMNS else 0
+    by_room = max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE)
+    return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, _ample(m))
 
 
 def _gram_is_cheap(A: Operator) -> bool:
     """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
-    (m, n), stored = A.shape, without_intercept(A)
+    m, n = A.shape
+    stored = without_intercept(A)
     return isinstance(stored, Sparse) and n <= min(m, MAX_WORKING_SET) and suits_pairs(stored, n)
 
 
 def _ample(rows: int) -> int:
     """Without a ridge, some solution has no more non-zeros than there are rows."""
-    return max(3 * rows // 2 + 8, 32)
+    return max(3 * rows // 2 + 8, _FEW_COLUMNS)
+
+
+def is_needless(A: Operator) -> bool:
+    """Whether every model may as well cover all columns."""
+    m, n = A.shape
+    return capacity(A) == n and (n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM)
 
 
 def always_fits(objective: Objective) -> bool:
     """Whether the working set is enough, whatever the penalty. Then nothing else is compiled."""
-    (m, n), size = objective.loss.A.shape, capacity(objective.loss.A)
+    m, n = objective.loss.A.shape
+    size = capacity(objective.loss.A)
     return size == n or (size == _ample(m) and not objective.has_ridge)
+
+
+def usually_fits(objective: Objective) -> bool:
+    """Whether only a fit with about half as many coefficients as samples, or more, outgrows it."""
+    A = objective.loss.A
+    return 2 * capacity(A) >= A.shape[0] and not objective.has_ridge
 
 
 def is_taken_out(objective: Objective) -> bool:
     """Whether a working set is solved as a problem of its own, apart from the other columns."""
-    A, size = objective.loss.A, capacity(objective.loss.A)
+    A = objective.loss.A
+    size = capacity(A)
     return size <= A.shape[0] and Columns.suits(A, size)
 
 
@@ -84,16 +110,18 @@ def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array
     A support that leaves no room competes for places, by how far each feature is from optimal.
     """
     size = capacity(objective.loss.A)
-    in_use, excess = _in_use(objective, fit), jnp.abs(fit.gradient) - objective.tau
-    support, violators = jnp.sum(in_use), jnp.sum(~in_use & (excess > 0))
+    in_use = _in_use(objective, fit)
+    excess = jnp.abs(fit.gradient) - objective.tau
+    support = jnp.sum(in_use)
+    violators = jnp.sum(~in_use & (excess > 0))
     error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
     score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
     # XLA's top_k is many times faster in float32 on the CPU.
     indices = lax.top_k(score.astype(jnp.float32), size)[1]
-    wanted = support + jnp.minimum(
-        violators + 4, jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
-    )
+    # The set may double. A few more than the violators join, since a step makes new ones.
+    most_growth = jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
+    wanted = support + jnp.minimum(violators + 4, most_growth)
     count = jnp.minimum(width_for(objective.loss.A, wanted, size), size)
     indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
     return indices, count, support + violators <= count
@@ -105,18 +133,15 @@ def without_twins(hessian: Array, objective: Objective, fit: Fit, indices: Array
     A step moves equal columns equally, so both would join the support, and it could outgrow any
     capacity. A column that violates its condition more than its twin does is kept.
     """
-    scale, place = divide(1, jnp.sqrt(jnp.diag(hessian))), jnp.arange(indices.size)
-    pull = scale * pick(jnp.abs(fit.gradient), indices)
-    urge = pull - scale * pick(objective.tau, indices)
+    scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
+    slope = scale * pick(jnp.abs(fit.gradient), indices)
+    violation = slope - scale * pick(objective.tau, indices)
+    rounding = 16 * epsilon(slope) * slope
+    place = jnp.arange(indices.size)
     alike = (jnp.abs(scale[:, None] * hessian * scale) > _TWINS) & (place[:, None] < place)
-    outdone = jnp.any(alike & (urge[:, None] >= urge - 16 * epsilon(pull) * pull), axis=0)
+    outdone = jnp.any(alike & (violation[:, None] >= violation - rounding), axis=0)
     spare = outdone & (pick(fit.w, indices) == 0)
     return jnp.where(spare[:, None] | spare, 0, hessian)
-
-
-def pick(vector: Array, indices: Array | None) -> Array:
-    """The entries at `indices`, by default all. An index past the last gives 0."""
-    return vector if indices is None else vector.at[indices].get(mode="fill", fill_value=0)
 
 
 def pick_leaves(tree: Any, indices: Array | None, like: Array) -> Any:

@@ -8,7 +8,7 @@ The tolerances are distances in `x`. Three tests must pass, and each looks at th
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree
+from osop_jax.core import Turn
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.operators import probe_vectors
 from osop_jax.splittings.composite import Splitting
@@ -72,11 +73,18 @@ class Verdict:
         excess: At most 1 if the point passes. Otherwise, about how far the residual must fall.
         receding: Whether the objective has been seen to level off along a ray, and never rise.
         endless: Whether the point passes only because the gradient has underflowed.
+        deferred: See `Turn.fallback`.
     """
 
     excess: Array
     receding: Array
     endless: Array
+    deferred: Array
+
+    @staticmethod
+    def of(excess: Array, receding: Array) -> "Verdict":
+        """The verdict before any look for underflow."""
+        return Verdict(excess, receding, jnp.asarray(False), jnp.asarray(False))
 
 
 @pytree
@@ -100,6 +108,7 @@ def examine(
     precision: Array,
     products: Array,
     receding: Array,
+    turn: Turn,
 ) -> Verdict:
     """Test `x`, with at most so many `products` with the Hessian."""
     (value, gradient), hessian = _linearised(problem, x)
@@ -110,10 +119,16 @@ def examine(
 
     def search(verdict: Verdict) -> Verdict:
         excess, receding = _valley_excess(at, hessian, sway, products, verdict.receding)
-        endless = (excess <= 1) & _has_underflowed(at, sway)
-        return Verdict(jnp.where(endless, jnp.inf, excess), receding, endless)
+        # The way must be long enough for its thousandth part to show in float32.
+        dead = (sway == 0) & (jnp.abs(x) > 1.01 * jnp.abs(start))
+        suspect = (excess <= 1) & jnp.any(dead)
+        endless, deferred = turn.fallback(
+            suspect, lambda _: _has_underflowed(at, dead), verdict.endless
+        )
+        excess = jnp.where(endless, jnp.inf, excess)
+        return Verdict(excess, receding, endless, jnp.asarray(deferred))
 
-    return when(excess <= 1, search, Verdict(excess, receding, jnp.asarray(False)))
+    return when(excess <= 1, search, Verdict.of(excess, receding))
 
 
 def _linearised(problem: Splitting, x: Array) -> tuple[Any, Callable[[Array], Array]]:
@@ -149,6 +164,21 @@ def _sway(at: Candidate, room: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), _probe_count(at), probe, least)
 
 
+class _Probing(NamedTuple):
+    """`output` is `T(x)`, and `carried` is how far the probes have moved each of its entries."""
+
+    number: Array
+    output: Array
+    carried: Array
+    excess: Array
+
+
+class _Rung(NamedTuple):
+    gamma: Array
+    excess: Array
+    has_next: Array
+
+
 def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
     """The largest ratio of an entry of `x − T(x)` to what the room explains.
 
@@ -157,36 +187,48 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
     """
     g, x = at.problem.g, at.x
     slope_of_g = divide(jnp.abs(g.value_in_domain(x)), jnp.sum(jnp.abs(x)))
-    pull = jnp.where(sway > 0, sway, at.precision * slope_of_g)
-    longest = max_abs(divide(room, pull))
+    least_slope = jnp.where(sway > 0, sway, at.precision * slope_of_g)
+    longest = max_abs(divide(room, least_slope))
 
     def excess_at(gamma: Array) -> Array:
         v = x - gamma * at.gradient
         shake = room + 2 * epsilon(x) * jnp.abs(v)
 
         # The first pass finds `T(x)`. Later ones find what the prox carries between entries.
-        def probe(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, output, carried, _ = carry
-            moved = g.prox(v + jnp.where(count > 0, shake * _jitter(x, count), 0), gamma)
-            output = jnp.where(count > 0, output, moved)
-            carried = jnp.maximum(carried, jnp.abs(moved - output))
+        def probe(state: _Probing) -> _Probing:
+            shaken = state.number > 0
+            moved = g.prox(v + jnp.where(shaken, shake * _jitter(x, state.number), 0), gamma)
+            output = jnp.where(shaken, state.output, moved)
+            carried = jnp.maximum(state.carried, jnp.abs(moved - output))
             allowed = jnp.maximum(room, carried) + gamma * sway
             error = jnp.abs(x - output)
             ratio = jnp.where(error == 0, 0, error / allowed)
-            return count + 1, output, carried, max_abs(jnp.nan_to_num(ratio, nan=jnp.inf))
+            excess = max_abs(jnp.nan_to_num(ratio, nan=jnp.inf))
+            return _Probing(state.number + 1, output, carried, excess)
 
-        def undecided(carry: tuple[Any, ...]) -> Array:
-            return (carry[0] <= _probe_count(at)) & (carry[3] > 1)
+        def undecided(state: _Probing) -> Array:
+            return (state.number <= _probe_count(at)) & (state.excess > 1)
 
-        first = jnp.int32(0), x, jnp.zeros_like(x), jnp.full_like(gamma, jnp.inf)
-        return lax.while_loop(undecided, probe, first)[3]
+        first = _Probing(jnp.int32(0), x, jnp.zeros_like(x), jnp.full_like(gamma, jnp.inf))
+        return lax.while_loop(undecided, probe, first).excess
 
-    def climb(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        gamma = carry[0]
-        return jnp.minimum(_RUNG * gamma, longest), excess_at(gamma), gamma < longest
+    def climb(rung: _Rung) -> _Rung:
+        higher = jnp.minimum(_RUNG * rung.gamma, longest)
+        return _Rung(higher, excess_at(rung.gamma), rung.gamma < longest)
 
-    first = at.gamma, jnp.zeros_like(at.gamma), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[2] & (carry[1] <= 1), climb, first)[1]
+    first = _Rung(at.gamma, jnp.zeros_like(at.gamma), jnp.asarray(True))
+    return lax.while_loop(lambda rung: rung.has_next & (rung.excess <= 1), climb, first).excess
+
+
+class _Conjugate(NamedTuple):
+    """`steepest` is the largest curvature met so far."""
+
+    products: Array
+    step: Array
+    residual: Array
+    direction: Array
+    steepest: Array
+    going: Array
 
 
 def _newton_step(
@@ -197,19 +239,20 @@ def _newton_step(
 
     Unlike a linear solver, this follows a direction whose curvature is lost in rounding.
     """
-    g, gamma, eps = at.problem.g, at.gamma, epsilon(at.x)
+    g, gamma = at.problem.g, at.gamma
+    eps = epsilon(at.x)
     v = at.x - gamma * at.gradient
     output = g.prox(v, gamma)
     # Not `x − T(x)`, which loses a gradient that is small beside `x`.
-    pull = gamma * at.gradient + (v - output)
+    residual = gamma * at.gradient + (v - output)
     # The sway of an entry goes as the root of its curvature, so this is Jacobi's scaling.
     free = g.free(output) & (sway > 0)
     scale = jnp.where(free, divide(jnp.min(sway, where=free, initial=jnp.inf), sway), 0)
-    size = max_abs(scale * pull)
-    b = divide(-scale * pull, size)
+    size = max_abs(scale * residual)
+    b = divide(-scale * residual, size)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, d, r, p, steepest, _ = carry
+    def iterate(state: _Conjugate) -> _Conjugate:
+        count, d, r, p, steepest, _ = state
         image = scale * (gamma * hessian(scale * p))
         curvature = divide(p @ image, p @ p)
         steepest = jnp.maximum(steepest, curvature)
@@ -219,11 +262,11 @@ def _newton_step(
         left = r - alpha * image
         going = sound & (curvature > eps * steepest) & (left @ left > eps**2)
         p = left + divide(left @ left, r @ r) * p
-        return count + 1, d, left, p, steepest, going & (count + 1 < products)
+        return _Conjugate(count + 1, d, left, p, steepest, going & (count + 1 < products))
 
-    first = jnp.int32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(size), size > 0
-    step = size * scale * lax.while_loop(lambda carry: carry[-1], iterate, first)[1]
-    return step, -(pull / gamma) @ step / 2, jnp.all(~free | (v == output))
+    first = _Conjugate(jnp.int32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(size), size > 0)
+    step = size * scale * lax.while_loop(lambda state: state.going, iterate, first).step
+    return step, -(residual / gamma) @ step / 2, jnp.all(~free | (v == output))
 
 
 def _valley_excess(
@@ -260,31 +303,45 @@ def _valley_excess(
     return jnp.where(better | receding, excess, 0), receding
 
 
-def _has_underflowed(at: Candidate, sway: Array) -> Array:
-    """Whether entries ran outwards until their gradient sank to zero, where it stays.
+class _Edge(NamedTuple):
+    """A bracket on where the gradient dies, and its size just inside that edge and well behind."""
+
+    looks: Array
+    low: Array
+    high: Array
+    at_edge: Array
+    behind: Array
+    going: Array
+
+
+def _has_underflowed(at: Candidate, dead: Array) -> Array:
+    """Whether the `dead` entries ran outwards until their gradient sank to zero, where it stays.
 
     At the edge of a region that is truly flat the gradient rises from zero. If it underflowed, it
     jumps. Bisection along the way travelled finds that edge.
     """
-    x, way = at.x, at.x - at.start
-    # The way must be long enough for its thousandth part to show in float32.
-    dead = (sway == 0) & (jnp.abs(x) > 1.01 * jnp.abs(at.start))
+    way = at.x - at.start
 
-    def look(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, low, high, at_edge, behind, _ = carry
-        t = jnp.where(count <= _BISECTIONS, (low + high) / 2, low - 2.0**-10)
-        t = jnp.where(count == 0, 2, t)
+    # The first look is beyond `x`, and the last is behind the edge. One loop holds `f` just once.
+    def look(edge: _Edge) -> _Edge:
+        is_first = edge.looks == 0
+        is_last = edge.looks > _BISECTIONS
+        bisecting = ~is_first & ~is_last
+        t = jnp.where(is_last, edge.low - 2.0**-10, (edge.low + edge.high) / 2)
+        t = jnp.where(is_first, 2, t)
         gradient = at.problem.f.value_and_grad(at.start + t * way)[1]
         slope = max_abs(jnp.where(dead, gradient, 0))
-        bisecting = (count > 0) & (count <= _BISECTIONS)
-        low = jnp.where(bisecting & (slope > 0), t, low)
-        high = jnp.where(bisecting & (slope == 0), t, high)
-        at_edge = jnp.where(bisecting & (slope > 0), slope, at_edge)
-        behind = jnp.where(count > _BISECTIONS, slope, behind)
-        going = jnp.where(count == 0, slope == 0, bisecting)
-        return count + 1, low, high, at_edge, behind, going
+        return _Edge(
+            looks=edge.looks + 1,
+            low=jnp.where(bisecting & (slope > 0), t, edge.low),
+            high=jnp.where(bisecting & (slope == 0), t, edge.high),
+            at_edge=jnp.where(bisecting & (slope > 0), slope, edge.at_edge),
+            behind=jnp.where(is_last, slope, edge.behind),
+            going=jnp.where(is_first, slope == 0, bisecting),
+        )
 
-    zero = jnp.zeros((), x.dtype)
-    first = jnp.int32(0), zero, zero + 1, zero, zero, jnp.any(dead)
-    _, _, _, at_edge, behind, _ = lax.while_loop(lambda carry: carry[-1], look, first)
-    return 10 * at_edge > behind
+    zero = jnp.zeros((), way.dtype)
+    first = _Edge(jnp.int32(0), zero, zero + 1, zero, zero, jnp.asarray(True))
+    edge = lax.while_loop(lambda edge: edge.going, look, first)
+    # A gradient that rose from zero would be far smaller at the edge than behind it.
+    return 10 * edge.at_edge > edge.behind

@@ -62,6 +62,10 @@ class Composite(Problem):
 
     kind = "composite"
 
+    @property
+    def has_fallbacks(self) -> bool:
+        return self.default_tol is not None
+
     def value(self, x: Array) -> Array:
         return self.f(x) + self.g.value_in_domain(x)
 
@@ -90,8 +94,7 @@ class Composite(Problem):
         solved = residual <= turn.tol
         endless = jnp.asarray(False)
         if watch is not None:
-            last = turn.budget == 1
-            watch = watch.after(splitting, point, context.start, last=last, wanted=self.default_tol)
+            watch = watch.after(splitting, point, context.start, turn, wanted=self.default_tol)
             solved = jnp.where(self.default_tol, watch.passed, solved)
             endless = watch.verdict.endless
         status = jnp.where(solved, Status.SOLVED, jnp.where(endless, Status.STALLED, RUNNING))
@@ -102,6 +105,7 @@ class Composite(Problem):
             status=jnp.where(context.convex, status, Status.NON_CONVEX),
             envelope=point.envelope,
             x=point.output,
+            deferred=False if watch is None else watch.verdict.deferred,
         )
 
     def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:

@@ -8,6 +8,7 @@ from jax import Array
 
 from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree
+from osop_jax.core import Turn
 from osop_jax.core.arrays import epsilon, max_abs
 from osop_jax.problems.composite.optimality import Verdict, examine, leeway, loosest, tightest
 from osop_jax.splittings.composite import Point, Splitting
@@ -44,7 +45,7 @@ class Watch:
     @classmethod
     def first(cls, like: Array) -> Self:
         infinity = jnp.full((), jnp.inf, like.dtype)
-        verdict = Verdict(infinity, jnp.asarray(False), jnp.asarray(False))
+        verdict = Verdict.of(infinity, jnp.asarray(False))
         gate = jnp.full_like(infinity, _FIRST_GATE)
         return cls(gate, infinity, infinity, jnp.int32(0), jnp.int32(0), verdict)
 
@@ -58,9 +59,10 @@ class Watch:
         return self.gate < _FIRST_GATE
 
     def after(
-        self, problem: Splitting, point: Point, start: Array, *, last: Array, wanted: Array
+        self, problem: Splitting, point: Point, start: Array, turn: Turn, wanted: Array
     ) -> Self:
-        """Take in the next point, and test it if that is `wanted` and due, or the `last` chance."""
+        """Take in the next point, and test it if that is `wanted` and due, or the last chance."""
+        last = turn.budget == 1
         size = max_abs(point.residual)
         watch = self._counting(point, size / point.gamma)
         idle = watch.idle
@@ -86,10 +88,11 @@ class Watch:
 
         def test(verdict: Verdict) -> Verdict:
             x, gamma = point.output, point.gamma
-            return examine(problem, x, start, gamma, precision, products, verdict.receding)
+            return examine(problem, x, start, gamma, precision, products, verdict.receding, turn)
 
         untested = dataclasses.replace(self.verdict, excess=jnp.full_like(size, jnp.inf))
         verdict = when(due, test, untested)
+        # Wait for the fall that the test asks for, within limits, since it is only an estimate.
         gate = jnp.where(due & ~at_rest, ratio / jnp.clip(verdict.excess, 1.5, 30), gate)
         return dataclasses.replace(watch, gate=gate, verdict=verdict)
 

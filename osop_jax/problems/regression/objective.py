@@ -68,22 +68,24 @@ class Objective:
         fixed in the gap, and judged by the cosine between their column and the slope. So are
         those whose `tau` is lost in the gradient's rounding, and all their penalty joins the gap.
         """
-        gradient, ridge = self.gradient(w, z), jnp.sum(self.l2 * w**2)
-        now, first = (self.loss.weights @ self.loss.slope(at) ** 2 for at in (z, jnp.zeros_like(z)))
-        now, least = now + ridge, EXACT_FIT**2 * first
+        gradient = self.gradient(w, z)
+        ridge = jnp.sum(self.l2 * w**2)
+        # The squared norm of the slopes, and the level below which the fit counts as exact.
+        now = self.loss.weights @ self.loss.slope(z) ** 2 + ridge
+        least = EXACT_FIT**2 * (self.loss.weights @ self.loss.slope(jnp.zeros_like(z)) ** 2)
         size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
         # Among exact fits it is the penalty that chooses, however small it is.
         penalised = self.tau > jnp.where(now > least, epsilon(w) ** 0.8 * size, 0)
         unit = jnp.where(penalised, self.tau, size)
-        pull = divide(jnp.abs(gradient), unit)
+        ratio = divide(jnp.abs(gradient), unit)
 
-        share = 1 / jnp.max(jnp.where(penalised, pull, 0), initial=1)
+        share = 1 / jnp.max(jnp.where(penalised, ratio, 0), initial=1)
         gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
         # The excess over `tau` is a surcharge. Without it, a coefficient that falls short of its
         # optimum would show only at second order, and pass with half the digits.
         slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
         gap += jnp.sum(jnp.where(penalised, share * gradient * w + slack, self.tau * jnp.abs(w)))
-        cosine = jnp.max(jnp.where(penalised, 0, pull), initial=0)
+        cosine = jnp.max(jnp.where(penalised, 0, ratio), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
 
     def _loss_gap(self, z: Array, share: Array) -> Array:
@@ -92,6 +94,7 @@ class Objective:
         if not isinstance(loss, Logistic):
             return (1 - share) ** 2 * (loss.weights @ loss.loss(z))
         # The divergence is p·log(share) + (1 − p)·log(1 + (1 − share)·exp(−margin)).
-        p, odds = share * jnp.abs(loss.slope(z)), jnp.log1p(-share) - loss.target * z
+        p = share * jnp.abs(loss.slope(z))
+        odds = jnp.log1p(-share) - loss.target * z
         divergence = p * jnp.log(jnp.where(share > 0, share, 1)) + (1 - p) * softplus(odds)
         return jnp.where(share < 1, jnp.maximum(loss.weights @ divergence, 0), 0)

@@ -1,9 +1,10 @@
 """A regression: its data, its test of a point, and its derivative."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.pytree import count_entries, pytree, static
@@ -96,6 +97,26 @@ class Offer(Terms):
     features: int = static()
 
 
+class _Claim(NamedTuple):
+    """What a solve says of its root, before the support is verified."""
+
+    centre: Centre | None
+    gradient: Array
+    squares: Array
+    usable: Array
+    degenerate: Array
+    has_minimiser: Array
+
+
+class _Verified(NamedTuple):
+    """The support that derivatives use. Unless it is `sound`, they are NaN."""
+
+    centre: Centre | None
+    sign: Array
+    free: Array
+    sound: Array
+
+
 @pytree
 class Regression(Problem):
     """The arguments of `solve_lasso` or `solve_logistic`.
@@ -126,6 +147,11 @@ class Regression(Problem):
         stored = isinstance(self.A, Dense | Sparse)
         return self.second_order and stored and count_entries(self.A) <= _BRIEF_ENTRIES
 
+    @property
+    def has_fallbacks(self) -> bool:
+        # A feature with no penalty is sure to need its audit, and so the whole program.
+        return self.l2 is not None or np.count_nonzero(np.asarray(self.tau)) == self.tau.size
+
     def setup(self, init: Any) -> Setup:
         return self.restart(*self.prepare(), init)
 
@@ -151,9 +177,11 @@ class Regression(Problem):
 
     def restart(self, prepared: Prepared, fault: Array, init: Any) -> Setup:
         """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
-        w, saved = jnp.zeros_like(prepared.squares), None
+        w = jnp.zeros_like(prepared.squares)
+        saved = None
         if init is not None:
-            w, saved = self._join(init[0], init[1], prepared.centre), init[2]
+            x, intercept, saved = init
+            w = self._join(x, intercept, prepared.centre)
             fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
         for penalty in (self.tau, self.l2):
             if penalty is not None:
@@ -194,7 +222,8 @@ class Regression(Problem):
     def check(
         self, context: Prepared, watch: Audit, candidate: Estimate, turn: Turn, work: Work
     ) -> tuple[Audit, Report]:
-        objective, features = self.view(context, watch).objective, self.A.shape[1]
+        objective = self.view(context, watch).objective
+        features = self.A.shape[1]
         w, z, value = candidate.x, candidate.predictions, candidate.value
         if z is None or value is None:
             z = objective.loss.A.mv(w)
@@ -204,7 +233,7 @@ class Regression(Problem):
         final = (turn.budget > 0) & (work.iterations >= turn.budget)
         # Steps that are few are each worth an audit. Others share one until they gain on it.
         last = Audit.blank(w) if self.second_order else watch
-        found = audit(objective, fit, context.squares, features, turn.tol, last, final)
+        found, deferred = audit(objective, fit, context.squares, features, turn, last, final)
 
         residual = jnp.maximum(fit.residual, found.excess)
         status = jnp.where(residual <= turn.tol, Status.SOLVED, RUNNING)
@@ -220,10 +249,12 @@ class Regression(Problem):
             envelope=None if candidate.evaluation is None else candidate.evaluation.envelope,
             x=w[:features],
             progress=fit,
+            deferred=deferred,
         )
 
     def finish(self, context: Prepared, ending: Ending, **fields: Any) -> RegressionSolution:
-        prepared, point = context, ending.point
+        prepared = context
+        point = ending.point
         objective = self.objective(prepared.centre, prepared.target)
         x, intercept = self._split(point.w, prepared.centre)
         status = fields["status"]
@@ -243,27 +274,37 @@ class Regression(Problem):
             **fields,
         )
 
-    def root(self, solution: Any) -> tuple[Array, Any]:
-        task, summary = lax.stop_gradient((self, solution.state[1]))
-        w, gradient, squares, *parts = _finite(summary)
-        centre = Centre(*(part[:-1] for part in parts)) if parts else None
-        usable = solution.status <= int(Status.STALLED)
-        objective = task.objective(centre)
-        found = support.verify(objective, w, gradient, squares, usable)
+    def root(self, solution: Any) -> tuple[Array, _Claim]:
+        w, gradient, squares, *parts = _finite(lax.stop_gradient(solution.state[1]))
+        return w, _Claim(
+            centre=Centre(*(part[:-1] for part in parts)) if parts else None,
+            gradient=gradient,
+            squares=squares,
+            usable=solution.status <= int(Status.STALLED),
+            degenerate=solution.degenerate,
+            has_minimiser=solution._fault != int(Fault.NO_MINIMISER),
+        )
+
+    def verify(self, root: Array, constants: _Claim | _Verified) -> tuple[Array, _Verified]:
+        if isinstance(constants, _Verified):  # By a derivative of lower order.
+            return root, constants
+        claim = constants
+        objective = self.objective(claim.centre)
+        found = support.verify(objective, root, claim.gradient, claim.squares, claim.usable)
         # A tie makes the derivative one-sided, which must not happen without notice.
-        sound = found.settled & (solution.degenerate | ~found.tied)
-        sound &= solution._fault != int(Fault.NO_MINIMISER)
+        sound = found.settled & (claim.degenerate | ~found.tied) & claim.has_minimiser
         # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.
         free = (found.sign != 0) | (objective.tau == 0) | ~sound
-        return _finite(found.w), (centre, found.sign, free, sound)
+        return _finite(found.w), _Verified(claim.centre, found.sign, free, sound)
 
-    def condition(self, root: Array, constants: Any) -> Array:
+    def condition(self, root: Array, constants: _Verified) -> Array:
         centre, sign, free, _ = constants
-        objective, w = self.objective(centre), jnp.where(free, root, 0)
+        objective = self.objective(centre)
+        w = jnp.where(free, root, 0)
         slope = objective.gradient(w, objective.loss.A.mv(w)) + objective.tau * sign
         return jnp.where(free, slope, root)
 
-    def inverse(self, root: Array, constants: Any) -> tuple[Solve, Solve]:
+    def inverse(self, root: Array, constants: _Verified) -> tuple[Solve, Solve]:
         centre, _, free, sound = constants
         objective = self.objective(centre)
         loss = objective.loss
@@ -275,9 +316,9 @@ class Regression(Problem):
 
         return solve, solve
 
-    def outputs(self, root: Array, constants: Any) -> dict[str, Any]:
-        objective = self.objective(constants[0])
-        x, intercept = self._split(root, constants[0])
+    def outputs(self, root: Array, constants: _Verified) -> dict[str, Any]:
+        objective = self.objective(constants.centre)
+        x, intercept = self._split(root, constants.centre)
         value = objective.value(root, objective.loss.A.mv(root))
         return {"x": x, "intercept": intercept, "value": value}
 

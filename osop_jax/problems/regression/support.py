@@ -12,6 +12,7 @@ from osop_jax.backend.branches import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.smooth import LinearLoss, Logistic
 from osop_jax.linalg.gram import gram
+from osop_jax.linalg.padded import pick
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.problems.regression.objective import Objective
 
@@ -60,11 +61,11 @@ def solve_hessian(
     refined: bool = True,
 ) -> Array:
     """Solve with the Hessian in the free coefficients, given each sample's weighted curvature."""
-    A, ridge = objective.loss.A, objective.l2 + damping
+    A = objective.loss.A
+    ridge = objective.l2 + damping
 
     def block(indices: Array) -> Array:
-        diagonal = ridge.at[indices].get(mode="fill", fill_value=0)
-        return gram(A, curvature, indices) + jnp.diag(diagonal)
+        return gram(A, curvature, indices) + jnp.diag(pick(ridge, indices))
 
     return solve_semidefinite(
         lambda v: A.rmv(curvature * A.mv(v)) + ridge * v,

@@ -5,13 +5,13 @@ with the logistic loss they may gain for ever. Both are found by products with `
 matrix would round away the difference between columns that are nearly equal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree
+from osop_jax.core import Turn
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.smooth import Logistic
 from osop_jax.linalg.operators import probe_vectors
@@ -53,16 +53,18 @@ def audit(
     fit: Fit,
     squares: Array,
     features: int,
-    tol: Array,
+    turn: Turn,
     last: Audit,
     final: Array,
-) -> Audit:
+) -> tuple[Audit, Any]:
     """Look at a fit that could count as solved, unless it is little better than the last one.
 
     A `final` logistic fit gets a look in any case, to learn why it has not converged.
     The entries of `fit.w` past the first `features` are the intercept. Alone, it needs no look.
+    Most problems never need one, so it is a fallback, and the second result is `deferred`.
     """
     loss = objective.loss
+    tol = turn.tol
     loose = ~fit.penalised & (squares > 0)
     # A ridge bounds a coefficient's gain by gradient²/l2, whatever the other columns are.
     loose &= fit.w.size * fit.gradient**2 >= tol * fit.value * objective.l2
@@ -72,9 +74,8 @@ def audit(
     due = news & (fit.residual <= bar)
     logistic = isinstance(loss, Logistic)
     if logistic:
-        one_class = jnp.all(loss.weights * loss.target >= 0) | jnp.all(
-            loss.weights * loss.target <= 0
-        )
+        labels = loss.weights * loss.target
+        one_class = jnp.all(labels >= 0) | jnp.all(labels <= 0)
         needed |= jnp.any(loose) & one_class
         due |= final | news & (fit.value <= EXACT_FIT**2 / 2)
 
@@ -84,7 +85,7 @@ def audit(
         return Audit(excess, separable, fit.residual)
 
     last = Audit(jnp.where(needed, last.excess, 0), last.separable, last.residual)
-    return when(needed & due, look, last)
+    return turn.fallback(needed & due, look, last)
 
 
 def _excess(objective: Objective, fit: Fit, squares: Array, loose: Array) -> Array:
@@ -94,9 +95,19 @@ def _excess(objective: Objective, fit: Fit, squares: Array, loose: Array) -> Arr
     curvature = loss.weights * loss.curvature(fit.z)
     slope = loss.weights * loss.slope(fit.z)
     end = _descend(objective, fit.w, slope, curvature, squares, loose)
-    pull = jnp.where(fit.penalised, divide(jnp.abs(end.gradient), objective.tau), 0)
-    infeasibility = 1 - 1 / jnp.max(pull, initial=1)
+    ratio = jnp.where(fit.penalised, divide(jnp.abs(end.gradient), objective.tau), 0)
+    infeasibility = 1 - 1 / jnp.max(ratio, initial=1)
     return divide(end.gain, objective.floored(fit.value)) + infeasibility**2
+
+
+class _Pinning(NamedTuple):
+    """`sizes` holds the most that each entry of the direction has been: its rounding's scale."""
+
+    rounds_left: Array
+    direction: Array
+    sizes: Array
+    pinned: Array
+    separates: Array
 
 
 def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
@@ -111,8 +122,8 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
     margins = loss.target * fit.z
     probes = probe_vectors(_PROBES, fit.w.size, fit.w.dtype)
 
-    def pin_more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, direction, sizes, pinned, _ = carry
+    def pin_more(state: _Pinning) -> _Pinning:
+        rounds_left, direction, sizes, pinned, _ = state
         sizes = jnp.maximum(sizes, jnp.abs(direction))
         images = lax.map(loss.A.mv, jnp.vstack([direction, sizes * probes]))
         gains = jnp.where(counted, loss.target * images[0], 0)
@@ -125,12 +136,13 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
         pinned |= objectors & (margins <= 2 * jnp.maximum(least, 0) + 1)
         weights = jnp.where(pinned & going_on, loss.weights, 0)
         end = _descend(objective, direction, weights * images[0], weights, squares, free)
-        return jnp.where(going_on, rounds - 1, 0), end.w, sizes, pinned, rises & ~going_on
+        rounds_left = jnp.where(going_on, rounds_left - 1, 0)
+        return _Pinning(rounds_left, end.w, sizes, pinned, rises & ~going_on)
 
     direction = jnp.where(free, fit.w, 0)
     nobody = jnp.zeros_like(counted)
-    start: tuple[Array, ...] = jnp.int32(_MAX_ROUNDS), direction, 0 * direction, nobody, nobody[0]
-    return lax.while_loop(lambda carry: carry[0] > 0, pin_more, start)[-1]
+    start = _Pinning(jnp.int32(_MAX_ROUNDS), direction, 0 * direction, nobody, jnp.asarray(False))
+    return lax.while_loop(lambda state: state.rounds_left > 0, pin_more, start).separates
 
 
 def _resolution(like: Array) -> float:
@@ -155,14 +167,16 @@ def _descend(
     This is CGLS on columns of unit norm. It updates the `slope` in the predictions and not the
     gradient, and so does not square the condition number.
     """
-    A, weights, l2 = objective.loss.A, objective.loss.weights, objective.l2
+    A, weights = objective.loss.A, objective.loss.weights
+    l2 = objective.l2
     scale = jnp.where(moving, divide(1, jnp.sqrt(squares + l2)), 0)
     rounding = epsilon(w) * jnp.sqrt(jnp.sum(divide(slope**2, weights)))
 
     def step(at: _Descent) -> _Descent:
         gradient = A.rmv(at.slope) + l2 * at.w
         new, old = scale * gradient, scale * at.gradient
-        direction = jnp.maximum(divide(new @ (new - old), old @ old), 0) * at.direction - new
+        polak_ribiere = jnp.maximum(divide(new @ (new - old), old @ old), 0)
+        direction = polak_ribiere * at.direction - new
         move = scale * divide(direction, jnp.linalg.norm(direction))
         image = A.mv(move)
         ridge = l2 @ move**2
