@@ -93,7 +93,10 @@ def _path(
     options = choose_options(problem.kind, method, problem.A.dtype, tol, max_iter)
     task = loop.Task(problem, method.traced(loop.rehearse, problem, None, options))
     path = on_any_mesh(_with_derivatives, task, taus, options)
-    if not is_traced(path.status) and (failed := np.flatnonzero(np.asarray(path.status))).size:
+    if is_traced(path.status):
+        return path
+    failed = np.flatnonzero(np.asarray(path.status))
+    if failed.size:
         first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
         where = f"{failed.size} of {len(taus)} points of the path failed, first taus[{failed[0]}]."
         warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=3)

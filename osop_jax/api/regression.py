@@ -1,10 +1,14 @@
 """The front doors for Lasso and ℓ1-logistic regression."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.backend.compile import compiled, is_eager
+from osop_jax.backend.meshes import on_any_mesh
+from osop_jax.backend.pytree import is_traced
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_scalar, as_vector, float_dtype
 from osop_jax.core.solution import Solution
@@ -58,6 +62,8 @@ def solve_lasso(
         [1.375, -0.5]
     """
     problem, chosen = pose(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)
+    if problem.keeps_gram and not is_eager():
+        problem = _sharing_gram(problem)
     options = choose_options(problem.kind, chosen, problem.A.dtype, tol, max_iter, history, verbose)
     return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
@@ -142,6 +148,17 @@ def pose(
         keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns),
     )
     return problem, method
+
+
+def _sharing_gram(problem: Regression) -> Regression:
+    """The problem with its set-up done, so that a derivative can use the solve's Gram matrix."""
+    data = driver.detach(problem)
+    if not is_traced(data):  # Under `grad` alone, the solve keeps the program of an eager call.
+        return problem
+    return dataclasses.replace(problem, prepared=on_any_mesh(_prepare, data))
+
+
+_prepare = compiled(Regression.prepare)
 
 
 def starting_point(problem: Regression, init: Any) -> Any:

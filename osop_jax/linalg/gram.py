@@ -11,6 +11,7 @@ from jax import Array, lax
 from osop_jax.backend.pytree import pytree
 from osop_jax.backend.sparse_loops import Selection
 from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.padded import pick
 from osop_jax.linalg.scalar_loops import (
     are_few,
     gram_by_pairs,
@@ -102,7 +103,7 @@ class Columns(Operator):
 
 
 def _offsets(A: WithIntercept, indices: Array) -> Array:
-    return jnp.append(A.shift, -1).at[indices].get(mode="fill", fill_value=0)
+    return pick(jnp.append(A.shift, -1), indices)
 
 
 def gram(
@@ -124,7 +125,7 @@ def gram(
         raw = gram_by_pairs(A, weights, indices)
         if offsets is None:
             return raw
-        sums = A.rmv(weights).at[indices].get(mode="fill", fill_value=0)
+        sums = pick(A.rmv(weights), indices)
         return _centred(raw, sums, weights, offsets)
     # A batch takes its members one by one, so that their columns are not all copied out at once.
     large = A.shape[0] * width > BLOCK_ENTRIES // 4

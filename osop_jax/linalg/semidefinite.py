@@ -10,6 +10,7 @@ from jax.scipy.linalg import cho_solve
 from osop_jax.backend.branches import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients
+from osop_jax.linalg.padded import pick
 
 Block = Callable[[Array], Array]
 
@@ -68,7 +69,7 @@ def _block_from_products(product: Product, like: Array, indices: Array) -> Array
     def column(index: Array) -> Array:
         unit_vector = (jnp.arange(like.size) == index).astype(like.dtype)
         image = product(unit_vector)
-        return image.at[indices].get(mode="fill", fill_value=0)
+        return pick(image, indices)
 
     return lax.map(column, indices, batch_size=min(_COLUMN_BATCH, indices.size))
 
@@ -88,7 +89,7 @@ def _solve_directly(
     inverse = _pseudo_inverse(scale[:, None] * matrix * scale + padding)
 
     def refine(x: Array, residual: Array) -> Array:
-        local = residual.at[indices].get(mode="fill", fill_value=0)
+        local = pick(residual, indices)
         return x.at[indices].add(scale * inverse(scale * local), mode="drop")
 
     x = refine(x, b)

@@ -83,7 +83,8 @@ class CompositeMethod(LearningMethod):
         memory = select(state.point.is_pending, self.forget(memory), memory)
         if problem.guard is None:
             return State(point, memory)
-        x, pace = state.point.x, state.pace
+        x = state.point.x
+        pace = state.pace
         if pace is None:
             factor = shortening(problem, state.point, point)
         else:

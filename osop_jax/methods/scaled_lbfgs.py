@@ -21,15 +21,19 @@ from osop_jax.scaling.learner import Learned, Learner, make_learner
 from osop_jax.scaling.secants import lbfgs_direction
 from osop_jax.splittings.composite import Point, Splitting
 
+# Entries of `P` within e^±20 leave float32 room for their products with squares.
 _LARGEST_LOG = 20.0
 
 
 @pytree
 class OSLBFGS(LineSearch):
+    # No user sets these two, and each leaf costs an eager call a transfer.
+    shrink: float = static()
+    decrease: float = static()
     learner: Learner
     free_set: bool = static()
 
-    shortest = 0.05
+    shortest = 0.05  # Three probes, and then the plain step.
 
     def direction(self, problem: Splitting, point: Point, search: Search) -> Array:
         P = jnp.exp(search.learned.parameter)
@@ -47,7 +51,9 @@ class OSLBFGS(LineSearch):
         s = jnp.where(free, probe.x - old.x, 0)
         y = jnp.where(free, probe.residual - old.residual, 0)
         usable = s @ y > 0
-        s, y = jnp.where(usable, s, 1), jnp.where(usable, y, 1)
+        # Stand-ins keep the logarithms finite in a step that is then skipped.
+        s = jnp.where(usable, s, 1)
+        y = jnp.where(usable, y, 1)
 
         def feedback(log_P: Array) -> Array:
             return jnp.log(y**2 @ jnp.exp(log_P)) + jnp.log(s**2 @ jnp.exp(-log_P))

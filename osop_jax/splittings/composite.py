@@ -52,6 +52,7 @@ class Point:
     def noise(self) -> Array:
         """How far rounding may have moved the envelope, cancellation inside `f` included."""
         size = jnp.abs(self.smooth_value) + jnp.abs(self.envelope - self.smooth_value)
+        # Ten roundings for the sums. Terms that cancel are about as large as L‖x‖².
         return epsilon(size) * (10 * size + self.output @ self.output / self.gamma)
 
 

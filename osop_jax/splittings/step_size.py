@@ -1,6 +1,6 @@
 """Choosing γ, cutting it when it proves too long, and letting it grow back."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +15,9 @@ from osop_jax.splittings.composite import Point, Splitting
 STEP_FRACTION = 0.9
 """The paper's choice of γL."""
 
+# Backtracking allows a little more than the first step takes, and still less than 1/L.
 _LONGEST_FRACTION = 0.95
+# A rough curvature will do, since the guard catches a step that is too long.
 _POWER_STEPS = 4
 
 # A new γ costs an evaluation and the method's memory, so it must be this many times longer.
@@ -26,6 +28,7 @@ _MOST_GROWTH = 10.0
 _LINEAR = 1e-6
 # Tries that nearly succeed are repeated, but only until they number about this many.
 _NEAR_MISSES = 256
+# Doubling must not overflow 32 bits.
 _LONGEST_WAIT = 2**20
 
 
@@ -50,14 +53,24 @@ def first_step(f: Function, x: Array, gamma: Any) -> tuple[Array, str | None]:
     """The first γ and its guard: the user's `gamma` as it is, or else 0.9/L."""
     if gamma is not None:
         return jnp.asarray(gamma, x.dtype), None
-    lipschitz, guard = f.lipschitz(), "secant"
+    f, x = lax.stop_gradient((f, x))
+    lipschitz = f.lipschitz()
+    guard = "descent" if lipschitz is None else "secant"
     if lipschitz is None:
-        lipschitz, guard = _local_curvature(lax.stop_gradient(f), lax.stop_gradient(x)), "descent"
-    step = STEP_FRACTION / lax.stop_gradient(lipschitz)
+        lipschitz = _local_curvature(f, x)
+    step = STEP_FRACTION / lipschitz
     # Without curvature, the first step has unit length whatever the scale of `f`.
-    unit = 1 / max_abs(lax.stop_gradient(f).value_and_grad(lax.stop_gradient(x))[1])
+    unit = 1 / max_abs(f.value_and_grad(x)[1])
     step = jnp.where(jnp.isfinite(step) & (step > 0), step, unit)
     return jnp.where(jnp.isfinite(step) & (step > 0), step, 1).astype(x.dtype), guard
+
+
+class _Power(NamedTuple):
+    """The next difference is taken at a distance `reach`. `curvature` is the largest so far."""
+
+    direction: Array
+    reach: Array
+    curvature: Array
 
 
 def _local_curvature(f: Function, x: Array, radius: Any = jnp.inf) -> Array:
@@ -67,22 +80,25 @@ def _local_curvature(f: Function, x: Array, radius: Any = jnp.inf) -> Array:
     """
     gradient = f.value_and_grad(x)[1]
     size = max_abs(x)
+    # Far enough that rounding spoils only a third of the digits of a difference.
     reach = epsilon(x) ** (1 / 3) * jnp.where(size > 0, size, 1)
     reach = jnp.minimum(reach, radius)
 
-    def power_step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        direction, reach, best = carry
+    def power_step(_: Array, power: _Power) -> _Power:
+        direction, reach, best = power
         move = reach * direction / jnp.linalg.norm(direction)
         change = f.value_and_grad(x + move)[1] - gradient
         peak = max_abs(change)
         seen = peak > 100 * epsilon(x) * max_abs(gradient)
         turned = divide(change, peak)
         best = jnp.fmax(best, jnp.where(seen, peak * jnp.linalg.norm(turned) / reach, 0))
+        # Look further if the change was mere rounding, and nearer if the move left the domain.
         further = jnp.where(jnp.isfinite(peak), jnp.where(seen, 1, 1e3), 1e-3).astype(x.dtype)
-        return jnp.where(seen & jnp.isfinite(peak), turned, direction), reach * further, best
+        direction = jnp.where(seen & jnp.isfinite(peak), turned, direction)
+        return _Power(direction, reach * further, best)
 
-    start = probe_vectors(1, x.size, x.dtype)[0], reach, jnp.zeros_like(reach)
-    return lax.fori_loop(0, _POWER_STEPS, power_step, start)[2]
+    start = _Power(probe_vectors(1, x.size, x.dtype)[0], reach, jnp.zeros_like(reach))
+    return lax.fori_loop(0, _POWER_STEPS, power_step, start).curvature
 
 
 def shortening(splitting: Splitting, old: Point, new: Point) -> Array:
@@ -91,6 +107,7 @@ def shortening(splitting: Splitting, old: Point, new: Point) -> Array:
     excess = (
         _descent_excess(splitting.f, new) if splitting.guard == "descent" else _secant(old, new)
     )
+    # At least by half, so that cuts are few, and at most to a tenth, since one probe may be wild.
     return jnp.where(excess <= 1, 1, jnp.fmax(jnp.minimum(1 / excess, 0.5), 0.1))
 
 

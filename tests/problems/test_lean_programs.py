@@ -1,5 +1,6 @@
 """An eager call leaves out work that seldom runs, and still gives what the whole program does."""
 
+import re
 import warnings
 
 import jax
@@ -83,3 +84,14 @@ def test_only_a_derivative_traces_the_check_of_the_support():
 
     assert "cholesky" not in str(jax.make_jaxpr(first)(0.5))
     assert "cholesky" in str(jax.make_jaxpr(jax.grad(first))(0.5))
+
+
+def test_a_jitted_derivative_shares_the_gram_matrix():
+    def first(b):
+        return osop.solve_lasso(TALL, b, 0.5, fit_intercept=True).x[0]
+
+    b = TARGET[:21]
+    program = quick_jit(jax.grad(first)).trace(b)
+    assert len(re.findall(r"f64\[5,5\] = dot_general", str(program.jaxpr))) == 1
+    inside = TALL - TALL.mean(0)
+    np.testing.assert_allclose(program.lower().compile()(b), np.linalg.pinv(inside)[0], atol=1e-9)

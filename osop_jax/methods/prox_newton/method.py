@@ -1,7 +1,8 @@
 """The default for regressions: Newton steps, each on a model that `os_lbfgs` solves."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax.numpy as jnp
 import optax
@@ -53,6 +54,12 @@ class ProxNewton(LearningMethod):
 
     def patience(self, dtype: Any) -> int:
         return 4  # A Newton step that gains nothing is not followed by one that does.
+
+    def traced(self, rehearse: Callable[..., None], *arguments: Any) -> Self:
+        # Searching the tree for an optimiser would add a few percent to a tiny solve.
+        if self.inner.learner.optimizer is None:
+            return self
+        return super().traced(rehearse, *arguments)
 
     def setup(self, problem: Offer, start: Start) -> tuple[None, State]:
         A = problem.objective.loss.A

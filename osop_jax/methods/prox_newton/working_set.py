@@ -88,7 +88,8 @@ def is_taken_out(objective: Objective) -> bool:
 
 def has_cheap_gram(A: Operator) -> bool:
     """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
-    return A.shape[1] <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
+    n = A.shape[1]
+    return n <= _FEW_COLUMNS or n <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
 
 
 def _in_use(objective: Objective, fit: Fit) -> Array:

@@ -185,7 +185,8 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
     A short step hides the gradient of a flat entry. So `T` is tried at longer and longer steps, up
     to the one at which the flattest entry shows.
     """
-    g, x = at.problem.g, at.x
+    g = at.problem.g
+    x = at.x
     slope_of_g = divide(jnp.abs(g.value_in_domain(x)), jnp.sum(jnp.abs(x)))
     least_slope = jnp.where(sway > 0, sway, at.precision * slope_of_g)
     longest = max_abs(divide(room, least_slope))
@@ -239,7 +240,8 @@ def _newton_step(
 
     Unlike a linear solver, this follows a direction whose curvature is lost in rounding.
     """
-    g, gamma = at.problem.g, at.gamma
+    g = at.problem.g
+    gamma = at.gamma
     eps = epsilon(at.x)
     v = at.x - gamma * at.gradient
     output = g.prox(v, gamma)
@@ -276,7 +278,8 @@ def _valley_excess(
 
     A long step alone proves nothing, since there may be many minimisers.
     """
-    f, g, x = at.problem.f, at.problem.g, at.x
+    f, g = at.problem.f, at.problem.g
+    x = at.x
     step, promised, is_exact = _newton_step(at, hessian, sway, products)
     size = jnp.maximum(max_abs(x), _START_SHARE * jnp.minimum(max_abs(at.start), 1))
     share = jnp.maximum(at.precision, _STEP_SHARE)

@@ -87,8 +87,16 @@ class Watch:
         products = jnp.minimum(least + watch.steps // 8 + idle, 4 * point.x.size)
 
         def test(verdict: Verdict) -> Verdict:
-            x, gamma = point.output, point.gamma
-            return examine(problem, x, start, gamma, precision, products, verdict.receding, turn)
+            return examine(
+                problem,
+                point.output,
+                start,
+                point.gamma,
+                precision,
+                products,
+                verdict.receding,
+                turn,
+            )
 
         untested = dataclasses.replace(self.verdict, excess=jnp.full_like(size, jnp.inf))
         verdict = when(due, test, untested)

@@ -126,6 +126,7 @@ class Regression(Problem):
     Attributes:
         second_order: Whether the method takes few, long steps, and differentiates no product.
         keeps_gram: Whether it wants the whole Hessian of a Lasso, which a path then shares.
+        prepared: The result of `prepare`, if it was made beforehand for derivatives to share.
     """
 
     A: Operator
@@ -138,6 +139,7 @@ class Regression(Problem):
     anchor_columns: bool = static()
     second_order: bool = static(default=False)
     keeps_gram: bool = static(default=False)
+    prepared: tuple[Prepared, Array] | None = None
 
     kind = "regression"
     differentiable = ("x", "intercept", "value")
@@ -153,7 +155,7 @@ class Regression(Problem):
         return self.l2 is not None or np.count_nonzero(np.asarray(self.tau)) == self.tau.size
 
     def setup(self, init: Any) -> Setup:
-        return self.restart(*self.prepare(), init)
+        return self.restart(*(self.prepared or self.prepare()), init)
 
     def prepare(self) -> tuple[Prepared, Array]:
         """The part of the set-up that a whole path shares, and any fault that it finds."""
@@ -290,7 +292,9 @@ class Regression(Problem):
             return root, constants
         claim = constants
         objective = self.objective(claim.centre)
-        found = support.verify(objective, root, claim.gradient, claim.squares, claim.usable)
+        found = support.verify(
+            objective, root, claim.gradient, claim.squares, self._kept_gram(), claim.usable
+        )
         # A tie makes the derivative one-sided, which must not happen without notice.
         sound = found.settled & (claim.degenerate | ~found.tied) & claim.has_minimiser
         # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.
@@ -311,8 +315,8 @@ class Regression(Problem):
         curvature = loss.weights * loss.curvature(loss.A.mv(root))
 
         def solve(b: Array) -> Array:
-            x = jnp.where(free, support.solve_hessian(objective, curvature, free, b), b)
-            return jnp.where(sound, x, jnp.nan)
+            x = support.solve_hessian(objective, curvature, free, b, self._kept_gram())
+            return jnp.where(sound, jnp.where(free, x, b), jnp.nan)
 
         return solve, solve
 
@@ -321,6 +325,9 @@ class Regression(Problem):
         x, intercept = self._split(root, constants.centre)
         value = objective.value(root, objective.loss.A.mv(root))
         return {"x": x, "intercept": intercept, "value": value}
+
+    def _kept_gram(self) -> Array | None:
+        return None if self.prepared is None else self.prepared[0].gram
 
     def _streamed(self) -> "Regression":
         """This problem with faster products, if they will not be differentiated."""

@@ -57,15 +57,23 @@ def solve_hessian(
     curvature: Array,
     free: Array,
     b: Array,
+    whole_gram: Array | None,
     damping: Array | float = 0.0,
     refined: bool = True,
 ) -> Array:
-    """Solve with the Hessian in the free coefficients, given each sample's weighted curvature."""
+    """Solve with the Hessian in the free coefficients, given each sample's weighted curvature.
+
+    `whole_gram` is the loss's Hessian in all coefficients, if that is at hand.
+    """
     A = objective.loss.A
     ridge = objective.l2 + damping
 
     def block(indices: Array) -> Array:
-        return gram(A, curvature, indices) + jnp.diag(pick(ridge, indices))
+        if whole_gram is None:
+            part = gram(A, curvature, indices)
+        else:
+            part = pick(pick(whole_gram, indices).T, indices)
+        return part + jnp.diag(pick(ridge, indices))
 
     return solve_semidefinite(
         lambda v: A.rmv(curvature * A.mv(v)) + ridge * v,
@@ -87,7 +95,12 @@ def is_in_doubt(objective: Objective, w: Array, gradient: Array, squares: Array)
 
 
 def verify(
-    objective: Objective, w: Array, first_gradient: Array, squares: Array, wanted: Array
+    objective: Objective,
+    w: Array,
+    first_gradient: Array,
+    squares: Array,
+    whole_gram: Array | None,
+    wanted: Array,
 ) -> Support:
     """An active-set method from `w`. If the support of `w` holds, it ends after one solve."""
     loss, tau = objective.loss, objective.tau
@@ -98,13 +111,16 @@ def verify(
         rounds, calm, singular, (w, sign, _, _) = search
         free = (sign != 0) | ~penalised
         z = loss.A.mv(w)
+        # The first round is spared this product, since the solve has made it.
         gradient = when(rounds > 0, lambda _: objective.gradient(w, loss.A.mv(w)), first_gradient)
         curvature = loss.weights * loss.curvature(z)
         # With dependent columns the objective may fall along their null space. Damping turns that
         # into a long step, which ends where a coefficient leaves.
         damping = jnp.where(singular, epsilon(w) ** 0.5 * norms**2, 0)
         downhill = -(gradient + tau * sign)
-        step = solve_hessian(objective, curvature, free, downhill, damping, refined=False)
+        step = solve_hessian(
+            objective, curvature, free, downhill, whole_gram, damping, refined=False
+        )
         z_next = loss.A.mv(w + step)
         gradient = objective.gradient(w + step, z_next)
         rounding = _rounding(objective, w, norms)
