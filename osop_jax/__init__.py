@@ -7,6 +7,7 @@ from osop_jax.api.path import lasso_path, logistic_path
 from osop_jax.api.qp import solve_qp
 from osop_jax.api.regression import solve_lasso, solve_logistic
 from osop_jax.api.two_block import solve_admm
+from osop_jax.backend.compile import enable_compilation_cache
 from osop_jax.core.solution import History, Solution, SolveWarning, Status
 from osop_jax.linalg import linear_operator, sparse
 from osop_jax.solution import ADMMSolution, QPSolution, RegressionSolution
@@ -23,6 +24,7 @@ __all__ = [
     "Status",
     "core",
     "dre",
+    "enable_compilation_cache",
     "fbe",
     "functions",
     "lasso_path",

@@ -40,9 +40,11 @@ def solve_problem(
         if jax.tree.leaves(value) == [value]:
             raise TypeError(f"`{name}` is not a pytree. Decorate its class with osop.core.pytree.")
     dtype = float_dtype(*jax.tree.leaves((problem, x0)))
-    x, memory = x0 if init is None else init, None
+    x = x0 if init is None else init
+    memory = None
     if isinstance(init, Solution):
-        x, memory = init.x, init.state
+        x = init.x
+        memory = init.state
     x = jax.tree.map(lambda leaf: as_array(leaf, "x0", dtype), x)
     options = choose_options(problem.kind, chosen, dtype, tol, max_iter, history, verbose)
     return driver.run(problem, chosen, (x, memory), options, time_limit)

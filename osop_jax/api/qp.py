@@ -21,7 +21,8 @@ from osop_jax.problems.qp.problem import Guess, QPSolution, QuadraticProblem
 _SHORT = 4096  # Up to this length, spreading a number into a vector costs next to nothing.
 
 # Within both of these a solve ends in about a second, so it need not pause for Ctrl-C.
-_BRIEF_ENTRIES, _BRIEF_ITERATIONS = 2**13, 2000
+_BRIEF_ENTRIES = 2**13
+_BRIEF_ITERATIONS = 2000
 
 
 def solve_qp(

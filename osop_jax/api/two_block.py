@@ -74,7 +74,8 @@ def _guess(init: Any, data: Data) -> Guess:
     parts: tuple[Any, ...] = init, None, None
     rest: tuple[Any, ...] = ()
     if isinstance(init, ADMMSolution):
-        parts, rest = (init.x, init.z, init.y), (init.status, init.state)
+        parts = init.x, init.z, init.y
+        rest = init.status, init.state
     elif isinstance(init, Solution):
         parts = init.x, None, None
     elif isinstance(init, tuple) and any(p is None or getattr(p, "ndim", 0) for p in init):

@@ -19,7 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_MAJOR, _MINOR = 0, 3
+_MAJOR = 0
+_MINOR = 3
 _METADATA_EXTENSION = 1
 _INTERNAL_ERROR = 13
 _DTYPES = {1: np.bool_, 4: np.int32, 5: np.int64, 8: np.uint32, 11: np.float32, 12: np.float64}

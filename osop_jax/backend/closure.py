@@ -93,7 +93,9 @@ def _open(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
 
     They are plain inputs because versions of JAX differ on what a constant without a value is.
     """
-    variables, numbers, equations = [], [], []
+    variables = []
+    numbers = []
+    equations = []
     for equation in jaxpr.eqns:
         inputs = list(equation.invars)
         for position, atom in enumerate(inputs):

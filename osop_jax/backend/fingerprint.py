@@ -13,7 +13,8 @@ from jax.extend import core
 # Rules that call other rules are followed this far, which covers third derivatives of a solution.
 RULE_DEPTH = 4
 
-CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
+CUSTOM_JVP = "custom_jvp_call"
+CUSTOM_VJP = "custom_vjp_call"
 
 # JAX keeps the trace of a jitted function, so its key is worked out only once.
 _JITTED: "weakref.WeakKeyDictionary[Any, Keyed]" = weakref.WeakKeyDictionary()
@@ -23,7 +24,9 @@ class Keyed:
     """Any object, made hashable and comparable by a key."""
 
     def __init__(self, value: Any, key: Hashable) -> None:
-        self.value, self._key, self._hash = value, key, hash(key)
+        self.value = value
+        self._key = key
+        self._hash = hash(key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -78,7 +81,8 @@ def rule_of(equation: core.JaxprEqn) -> tuple[Callable[..., Any], tuple[Any, Any
         return found, list(pullback(directions))
 
     count = equation.params["num_consts"]
-    constants, inputs = operands[:count], operands[count:]
+    constants = operands[:count]
+    inputs = operands[count:]
     return rule, (constants, inputs, floating(inputs if is_forward else results))
 
 

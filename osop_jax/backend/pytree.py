@@ -77,7 +77,8 @@ def count_entries(tree: Any) -> int:
 
 def same_layout(first: Any, second: Any) -> bool:
     """Whether two trees have one structure, and leaves of the same shapes and types."""
-    (a, a_structure), (b, b_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
+    a, a_structure = jax.tree.flatten(first)
+    b, b_structure = jax.tree.flatten(second)
     return a_structure == b_structure and all(  # type: ignore[operator]
         (x.shape, x.dtype) == (y.shape, y.dtype) for x, y in zip(a, b, strict=True)
     )

@@ -31,7 +31,8 @@ _SLICE_SECONDS = 0.2
 _SLICE_GROWTH = 8
 # Data of one shape can differ in cost, so a first slice is bounded in iterations, and in the
 # numbers that they read.
-_FIRST_ITERATIONS, _FIRST_READS = 500, 10**9
+_FIRST_ITERATIONS = 500
+_FIRST_READS = 10**9
 _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
@@ -94,7 +95,8 @@ def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | N
     if not task.problem.is_brief or time_limit is not None:
         with deferred_ctrl_c() as deliver_ctrl_c:
             return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
-    leanest, mode = _leanest(task, init, options), _Mode.current()
+    leanest = _leanest(task, init, options)
+    mode = _Mode.current()
     solution = _at_once(task, init, leanest, mode)
     if leanest.lean and np.asarray(solution.status) == loop.DEFERRED:
         _NEEDED_FALLBACK.add(_signature(task, init, options))
@@ -202,6 +204,7 @@ def _in_slices(
             pace.length = int(per_second * _SLICE_SECONDS)
         if counts.status != RUNNING or left <= 0:
             return solution
-        carry, done = advanced, counts.iterations
+        carry = advanced
+        done = counts.iterations
         affordable = int(per_second * min(_SLICE_SECONDS, left))
         length = max(1, min(affordable, _SLICE_GROWTH * length))

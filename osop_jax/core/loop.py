@@ -122,7 +122,8 @@ def advance(task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any
 
 def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
     """The Solution so far. A solve that is still running has reached its time limit."""
-    counts, method = carry.counts, task.method
+    counts = carry.counts
+    method = task.method
     last = method.candidate(_operand(task, fixed, carry.watch), carry.state)
     return task.problem.finish(
         fixed.context,
@@ -145,7 +146,8 @@ def complete(task: Task, setup: Setup, options: Options) -> Solution:
 
 def rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
     """Set up a solve and make one step of the method, for `Method.traced`."""
-    task, setup = Task(problem, method), problem.setup(init)
+    task = Task(problem, method)
+    setup = problem.setup(init)
     fixed, carry = begin(task, setup, dataclasses.replace(options, rows=0))
     turn = Turn(options.tol, options.max_iter)
     method.iterate(_operand(task, fixed, carry.watch), carry.state, turn)
@@ -189,7 +191,9 @@ def step(given: _Given, carry: Carry) -> Carry:
 def _step_and_row(
     task: Task, fixed: Fixed, options: Options, carry: Carry
 ) -> tuple[Carry, progress.Row]:
-    problem, method, counts = task.problem, task.method, carry.counts
+    problem = task.problem
+    method = task.method
+    counts = carry.counts
     budget = jnp.where(counts.steps == 0, 0, options.max_iter - counts.iterations)
     turn = Turn(options.tol, budget, options.lean)
     operand = _operand(task, fixed, carry.watch)

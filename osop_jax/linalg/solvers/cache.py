@@ -14,8 +14,8 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-MAX_BYTES = 2**30
-MAX_FACTORS = 4096
+MAX_BYTES = 2**30  # A small share of a workstation's memory.
+MAX_FACTORS = 4096  # A factor for each member of a large batch.
 
 # After a zero pivot the diagonal moves away from zero by these fractions of the entries, in turn:
 # from just above rounding until it dominates.

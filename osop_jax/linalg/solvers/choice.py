@@ -15,10 +15,10 @@ LAPACK = "lapack"
 
 # Limits on the number of entries of Q and A together.
 _SMALL_SPARSE = 2**12
-_SMALL_MATRIX_FREE = 2**16
+_SMALL_MATRIX_FREE = 2**16  # Expanding so few entries costs less than iterating.
 _SMALL_LINEAR = 2**18  # With no Q and a wide, dense A.
-_MOST_DENSE = 2**28
-_MOST_FACTORED = 2 * 10**7
+_MOST_DENSE = 2**28  # Two gigabytes in float64.
+_MOST_FACTORED = 2 * 10**7  # Beyond this, a factor with any fill outgrows the cache.
 
 
 def choose_solver(name: str, Q: Operator, A: Operator) -> str:

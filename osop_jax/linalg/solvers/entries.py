@@ -50,7 +50,8 @@ def symmetric_part(Q: Operator) -> Operator:
     if isinstance(Q, Dense):
         return Dense((Q.matrix + Q.matrix.T) / 2)
     if isinstance(Q, Sparse):
-        rows, cols = jnp.concatenate([Q.rows, Q.cols]), jnp.concatenate([Q.cols, Q.rows])
+        rows = jnp.concatenate([Q.rows, Q.cols])
+        cols = jnp.concatenate([Q.cols, Q.rows])
         return Sparse(jnp.concatenate([Q.values, Q.values]) / 2, rows, cols, Q.shape)
     return _Symmetric(Q)
 

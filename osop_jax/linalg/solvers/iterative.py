@@ -12,9 +12,9 @@ from osop_jax.linalg.operators import Operator, probe_vectors
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.entries import diagonal
 
-_MAX_STEPS = 2000
-_CURVATURE_STEPS = 200
-_REDUCTION = 1e-3
+_MAX_STEPS = 2000  # Bounds the time of one solve; refinement goes on from where it stops.
+_CURVATURE_STEPS = 200  # A negative eigenvalue lies at an end of the spectrum, and so shows early.
+_REDUCTION = 1e-3  # ADMM starts each solve from the last, so its errors shrink by themselves.
 
 
 @pytree

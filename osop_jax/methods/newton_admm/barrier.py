@@ -22,7 +22,8 @@ _LEFT_OF_THE_WAY = 1e-3, 1e-2
 
 # If the barrier fades while a residual stays, the iterate is trapped at the wrong bounds. So it is
 # held at this share of what the linear solves leave, though it always falls by a tenth.
-_HOLD, _SLOWEST_FALL = 1e-3, 0.9
+_HOLD = 1e-3
+_SLOWEST_FALL = 0.9
 
 
 class Interior(NamedTuple):
@@ -59,8 +60,10 @@ def enter(qp: ScaledQP, x: Array, z: Array, y: Array, primal: Array, dual: Array
     """Centre ADMM's `(x, z, y)`, moving slacks by about `primal` and forces by about `dual`."""
     v = _room(qp, z) / primal - jnp.maximum(_both(-y, y), 0) / dual
     root = jnp.abs(v) + 2 / (jnp.abs(v) + jnp.sqrt(v * v + 4))
-    ratio, barred = jnp.where(v > 0, root, 1 / root), _barred(qp)
-    slack, force = jnp.where(barred, primal * ratio, 1), jnp.where(barred, dual / ratio, 0)
+    ratio = jnp.where(v > 0, root, 1 / root)
+    barred = _barred(qp)
+    slack = jnp.where(barred, primal * ratio, 1)
+    force = jnp.where(barred, dual / ratio, 0)
     return Interior(x, slack, force, jnp.where(qp.lower == qp.upper, y, 0))
 
 
@@ -86,7 +89,9 @@ def _changes(
 ) -> tuple[Array, Array, Array]:
     """Return the changes of slack and force that go with `dy`, and how fast each side shrinks."""
     _, slack, force, _ = point
-    barred, push, stiffness = _barred(qp), _push(qp, point, Cx, target), force / slack
+    barred = _barred(qp)
+    push = _push(qp, point, Cx, target)
+    stiffness = force / slack
     share = stiffness / (stiffness[0] + stiffness[1] + jnp.finfo(dy.dtype).tiny)
     d_force = share * (_both(-dy, dy) + _swapped(push)) + _swapped(share) * push
     d_slack = jnp.where(barred, (target - slack * d_force) / force - slack, 0)

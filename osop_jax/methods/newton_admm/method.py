@@ -93,7 +93,9 @@ class NewtonADMM(QPMethod):
         return 200 if jnp.finfo(dtype).bits == 64 else 50
 
     def init(self, qp: ScaledQP, x: Array, y: Array) -> State:  # type: ignore[override]
-        Cx, one, ones = qp.rows(x), jnp.ones((), x.dtype), jnp.ones((2, y.size), y.dtype)
+        Cx = qp.rows(x)
+        one = jnp.ones((), x.dtype)
+        ones = jnp.ones((2, y.size), y.dtype)
         return State(
             x=x,
             y=y,
@@ -139,7 +141,8 @@ class NewtonADMM(QPMethod):
 
     def step(self, qp: ScaledQP, state: State) -> State:
         state = self._plan(qp, state)
-        in_admm, rho = state.schedule.phase == ADMM, penalties.rho(qp, state.penalties)
+        in_admm = state.schedule.phase == ADMM
+        rho = penalties.rho(qp, state.penalties)
         if not self.finish:
             return _record(*self._epoch(qp, qp.factor(0, rho), rho, state))
         factor = qp.factor(
@@ -157,7 +160,8 @@ class NewtonADMM(QPMethod):
 
     def _plan(self, qp: ScaledQP, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
-        old, learned = state.schedule, state.penalties
+        old = state.schedule
+        learned = state.penalties
         learned = select(old.phase == ADMM, penalties.balance(learned, state.progress), learned)
         if not self.finish:
             new = old._replace(phase=old.home, age=old.age + 1)
@@ -175,7 +179,8 @@ class NewtonADMM(QPMethod):
 
     def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
-        (x, z, y), effort = state.admm, self._effort(qp)
+        x, z, y = state.admm
+        effort = self._effort(qp)
         blocks = effort.blocks + jnp.minimum(state.schedule.age // 8, 20)
         x, v = epoch.run(qp, factor, rho, x, z + y / rho, blocks, effort.anderson)
         new_z = qp.project(v)
@@ -203,7 +208,9 @@ def _newton_matrix(qp: ScaledQP, state: State) -> tuple[Array, Array]:
 def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcome]:
     """Take a Newton step on the barrier's conditions, or on the active set's: one system serves."""
     smooth = state.schedule.phase == BARRIER
-    old, sides, eps = state.interior, state.sides, epsilon(state.x)
+    old = state.interior
+    sides = state.sides
+    eps = epsilon(state.x)
     x, y = select(smooth, (old.x, old.y), (state.x, jnp.where(sides == 0, 0, state.y)))
     Cx = qp.rows(x)
     r = -(qp.hessian(x) + qp.q + qp.adjoint(y))

@@ -17,11 +17,16 @@ from osop_jax.problems.qp.newton_system import Blocks, Direction
 from osop_jax.problems.qp.scaled import ScaledQP
 
 # A breakdown wastes a factorisation, so the boost rises fast and falls slowly.
-_RISE, _FALL, _MOST_BOOST = 30.0, 0.5, 1e6
+_RISE = 30.0
+_FALL = 0.5
+_MOST_BOOST = 1e6
 
 # A block that misses its target threefold sheds nine tenths of its regularisation. The skew then
 # fades, since the other block bears more meanwhile.
-_MISS, _SHIFT, _FADE, _MOST_SKEW = 3.0, 10.0, 0.9, 1e4
+_MISS = 3.0
+_SHIFT = 10.0
+_FADE = 0.9
+_MOST_SKEW = 1e4
 
 # A solve that leaves this share of its right-hand side is held back by its larger residual.
 _POOR = 1e-3

@@ -13,10 +13,10 @@ from osop_jax.problems.qp.scaled import Progress
 ADMM, NEWTON, BARRIER = range(3)
 
 _EPOCH_GAIN = 0.2  # ADMM goes on while each epoch multiplies its error by this or less.
-_BARRIER_IDLE = 40
-_BARRIER_STEPS = 600
+_BARRIER_IDLE = 40  # Enough steps for the regularisation to sweep its whole range.
+_BARRIER_STEPS = 600  # A barrier that creeps for so long does better from a new start.
 _NEAR = 1e-3  # The barrier's active set is trusted below this error.
-_TRIES = 3
+_TRIES = 3  # A set that is nearly right settles within so many steps.
 # How far the error must fall between attempts, in ADMM and in the barrier: about one epoch, or two
 # of the barrier's last steps.
 _RETRY_GAINS = 10, 1000
@@ -45,7 +45,8 @@ class Schedule(NamedTuple):
 
 def initial(like: Array, patience: int) -> Schedule:
     """Begin as if after a last active-set step, so that `patience` epochs of ADMM come next."""
-    inf, zero = jnp.full((), jnp.inf, like.dtype), jnp.int32(0)
+    inf = jnp.full((), jnp.inf, like.dtype)
+    zero = jnp.int32(0)
     return Schedule(
         jnp.int32(NEWTON), jnp.int32(ADMM), zero, zero, inf, jnp.int32(patience), zero, inf
     )
@@ -72,7 +73,9 @@ def advance(old: Schedule, progress: Progress, changes: Array, active: Array) ->
 
 
 def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Schedule:
-    error, in_admm, age = progress.error, old.home == ADMM, old.age + 1
+    error = progress.error
+    in_admm = old.home == ADMM
+    age = old.age + 1
     fell = error < old.mark * jnp.where(in_admm, _EPOCH_GAIN, 0.9)
     idle = jnp.where(fell, 0, old.idle + 1)
     slow = (age >= old.patience) & ((idle > 0) | (age == 1))

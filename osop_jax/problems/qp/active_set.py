@@ -34,7 +34,8 @@ _WORST_MAGNIFICATION = 1e7
 _LIKE = 30
 
 # The first rounds change every wrong constraint at once, which is quick but may cycle.
-_BLOCK_ROUNDS, _MOST_ROUNDS = 4, 40
+_BLOCK_ROUNDS = 4
+_MOST_ROUNDS = 40
 
 # A set holds if this many solves found nothing wrong, though the solver cannot reach rounding.
 _QUIET_ROUNDS = 6
@@ -52,7 +53,8 @@ class Weights(NamedTuple):
 
 def weigh(problem: QP, sizes: Sizes, point: Products) -> Weights:
     """A slack counts against its row's terms, and a multiplier against its columns'."""
-    m, units = problem.A.shape[0], sizes.units
+    m = problem.A.shape[0]
+    units = sizes.units
     rows = point.row_terms(problem) + sizes.bounds.least / units.stacked
     columns = point.column_terms(problem) + sizes.costs.least / (units.cost * units.columns)
     on_rows = row_norms(problem.A, 1 / columns) if m else rows[:0]
@@ -82,7 +84,8 @@ def read(problem: QP, sizes: Sizes, x: Array, y: Array, error: Array) -> Reading
     point = Products.at(problem, x, y)
     weights = weigh(problem, sizes, point)
     Cx = jnp.concatenate([point.Ax, x])
-    below, above = Cx - problem.lower, problem.upper - Cx
+    below = Cx - problem.lower
+    above = problem.upper - Cx
     slack = jnp.where(y > 0, above, jnp.where(y < 0, below, jnp.minimum(below, above)))
     slack = weights.slack * jnp.maximum(slack, 0)
     force = weights.multiplier * jnp.abs(y)
@@ -130,7 +133,9 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
     one, the solution moves in a straight line until a multiplier or a slack reaches zero. That
     constraint then changes, as in a parametric active-set method.
     """
-    units, eps, zero = qp.scaling, epsilon(x), _zero(x)
+    units = qp.scaling
+    eps = epsilon(x)
+    zero = _zero(x)
     on_slack = weights.slack / units.stacked
     on_multiplier = weights.multiplier * units.stacked / units.cost
     equality = qp.lower == qp.upper
@@ -144,7 +149,8 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
         return jnp.where(sides == 0, on_slack * slack + zero, on_multiplier * sides * y - zero)
 
     def correct(last: _Round) -> _Round:
-        sides, x = last.sides, last.x
+        sides = last.sides
+        x = last.x
         y = jnp.where(sides == 0, 0, last.y)
         Cx = qp.rows(x)
         on_x, on_y = (last.boost * least for least in qp.solver.regularisation)
@@ -188,7 +194,8 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
         rounds = jnp.where(last.changed, _MOST_ROUNDS, _QUIET_ROUNDS)
         return ~last.settled & (last.number < rounds)
 
-    one, no = jnp.ones((), x.dtype), jnp.bool_(False)
+    one = jnp.ones((), x.dtype)
+    no = jnp.bool_(False)
     scaled = x / units.columns, y * units.cost / units.stacked
     end = lax.while_loop(unsettled, correct, _Round(sides, *scaled, one, one, jnp.int32(0), no, no))
     return jnp.where(end.settled, end.sides, sides), end.settled | ~end.changed

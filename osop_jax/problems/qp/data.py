@@ -12,7 +12,7 @@ from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import KKTSolver
 from osop_jax.linalg.solvers.entries import diagonal, row_norms
 
-INFINITY = 1e19
+INFINITY = 1e19  # Files spell it 1e20, and rounding leaves some just below that.
 
 NOISE = 1e-12
 """Data files hold entries such as 1e-16 where they mean zero. They lie below this share."""
@@ -44,10 +44,14 @@ def _inspect(matrix: Operator) -> tuple[Array, Array]:
     if not isinstance(matrix, Dense | Sparse):
         return matrix.is_finite(), jnp.bool_(False)
     if isinstance(matrix, Dense):
-        values, (rows, cols) = matrix.matrix, jnp.indices(matrix.shape, sparse=True)
+        values = matrix.matrix
+        rows, cols = jnp.indices(matrix.shape, sparse=True)
     else:
-        values, rows, cols = matrix.values, matrix.rows, matrix.cols
-    above, below = jnp.where(rows < cols, values, 0), jnp.where(rows > cols, values, 0)
+        values = matrix.values
+        rows = matrix.rows
+        cols = matrix.cols
+    above = jnp.where(rows < cols, values, 0)
+    below = jnp.where(rows > cols, values, 0)
     broken, above, below = fold([~jnp.isfinite(values), above, below])
     return broken == 0, (above == 0) != (below == 0)
 

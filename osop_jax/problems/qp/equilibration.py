@@ -18,7 +18,7 @@ from osop_jax.linalg.solvers.entries import column_norms, diagonal, entrywise, r
 from osop_jax.problems.qp.data import NOISE, QP
 from osop_jax.problems.qp.scaled import Scaling
 
-PASSES = 10
+PASSES = 10  # Each about halves the logarithm of the unevenness.
 
 # Columns are even when their norms are within a factor of two of their mean, and wild when one is
 # a thousand times off.

@@ -85,7 +85,8 @@ class Assessment(NamedTuple):
 def unassessed(x: Array, y: Array) -> Assessment:
     """Return an assessment that any other beats."""
     inf = jnp.full((), jnp.inf, x.dtype)
-    no, no_fault = jnp.bool_(False), jnp.int32(Fault.NONE)
+    no = jnp.bool_(False)
+    no_fault = jnp.int32(Fault.NONE)
     return Assessment(x, y, inf, inf, inf, inf, inf, inf, inf, inf, no, no_fault)
 
 
@@ -140,7 +141,8 @@ def assess(
         margin: The factor on `Errors.objective`.
         rows_only: Whether any feasible point will do.
     """
-    m, units = problem.A.shape[0], sizes.units
+    m = problem.A.shape[0]
+    units = sizes.units
     x = jnp.clip(x, problem.lower[m:], problem.upper[m:])
     y = signed(problem, y)
     point = Products.at(problem, x, y)
@@ -199,7 +201,9 @@ def _by_entries(
     problem: QP, sizes: Sizes, point: Products, level: Array, margin: Array, rows_only: Array
 ) -> Errors:
     """Test each row and column at its own size. Only its own rounding excuses it."""
-    m, units, eps = problem.A.shape[0], sizes.units, epsilon(level)
+    m = problem.A.shape[0]
+    units = sizes.units
+    eps = epsilon(level)
     Cx = jnp.concatenate([point.Ax, point.x])
     inside = jnp.clip(Cx, problem.lower, problem.upper)
     row_terms = point.row_terms(problem)

@@ -16,7 +16,7 @@ from osop_jax.problems.qp.scaled import ScaledQP
 SLACK = 1e20
 """The softness of a row that exerts no force."""
 
-_MAX_SOLVES = 6
+_MAX_SOLVES = 6  # A sound factor gains several digits a pass.
 
 
 class Blocks(NamedTuple):

@@ -27,7 +27,9 @@ from osop_jax.problems.qp.sizes import Sizes, measure
 # Rays are looked for when the gap points to one, or when the error has long failed to halve. A
 # failed attempt on an active set points to one too. So the gap must do so for longer than such an
 # attempt takes. Float32 soon rounds a ray away, so it waits only if the error was below `_FAR`.
-_FAR, _STREAK, _LONG_IDLE = 1e-3, 4, 25
+_FAR = 1e-3
+_STREAK = 4
+_LONG_IDLE = 25
 
 
 @pytree
@@ -191,7 +193,8 @@ class QuadraticProblem(Problem):
     def check(
         self, context: _Context, watch: _Watch, candidate: PrimalDual, turn: Turn, work: Work
     ) -> tuple[_Watch, Report]:
-        scaling, tol = context.qp.scaling, turn.tol
+        scaling = context.qp.scaling
+        tol = turn.tol
         x = scaling.columns * candidate.x
         y = scaling.stacked * candidate.y / scaling.cost
         # The margin may not ask for more than about half of the digits.
@@ -241,7 +244,9 @@ class QuadraticProblem(Problem):
         self, context: _Context, watch: _Watch, point: kkt.Assessment, candidate: PrimalDual
     ) -> tuple[Array, Array, tuple[Array, Array]]:
         """Return whether the problem is proved infeasible, whether it has a ray, and both rays."""
-        data, units, scaling = self._data(context), context.sizes.units, context.qp.scaling
+        data = self._data(context)
+        units = context.sizes.units
+        scaling = context.qp.scaling
         dx = point.x - watch.last[0]
         dy = point.y - watch.last[1]
         if candidate.null_vector is not None:
@@ -254,8 +259,10 @@ class QuadraticProblem(Problem):
         return infeasible, watch.has_ray | falls, (ray_x, ray_y)
 
     def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
-        point, watch = ending.point, ending.watch
-        m, status = self.A.shape[0], fields["status"]
+        point = ending.point
+        watch = ending.watch
+        m = self.A.shape[0]
+        status = fields["status"]
         unbounded = status == int(Status.DUAL_INFEASIBLE)
         infeasible = status == int(Status.PRIMAL_INFEASIBLE)
         ray_x = _of_size_one(jnp.where(unbounded, watch.ray[0], 0))
@@ -278,7 +285,8 @@ class QuadraticProblem(Problem):
         )
 
     def root(self, solution: Any) -> tuple[Array, _Constants]:
-        kept, usable = solution.state, solution.status <= int(Status.STALLED)
+        kept = solution.state
+        usable = solution.status <= int(Status.STALLED)
         constants = _Constants(
             units=jax.tree.map(lambda v: jnp.where(usable, v, 1), kept.units),
             sides=jnp.where(usable, kept.sides, 0),
@@ -331,7 +339,8 @@ class QuadraticProblem(Problem):
 
 def _starting_point(problem: QP, init: Guess | None) -> tuple[Array, Array, Array]:
     """Return `x`, `y`, and whether they come from `init`. A failed solve is not a start."""
-    x, y = jnp.zeros_like(problem.q), jnp.zeros_like(problem.lower)
+    x = jnp.zeros_like(problem.q)
+    y = jnp.zeros_like(problem.lower)
     if init is None:
         return x, y, jnp.bool_(False)
     if init.y is None:

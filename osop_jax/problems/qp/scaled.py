@@ -109,7 +109,8 @@ class ScaledQP:
         """Factor `Q + σI + Cᵀ diag(ρ) C`, for a positive `rho` that is one number or one a row."""
         columns, rows, cost = self.scaling
         rho = jnp.broadcast_to(jnp.asarray(rho, self.q.dtype), self.lower.shape)
-        on_rows, on_bounds = rho[: rows.size], rho[rows.size :]
+        on_rows = rho[: rows.size]
+        on_bounds = rho[rows.size :]
         shift = (sigma + on_bounds) / (cost * columns**2)
         return self.solver.factor(shift, on_rows * rows**2 / cost), on_bounds
 
@@ -123,7 +124,8 @@ class ScaledQP:
         """
         columns, rows, cost = self.scaling
         inner, on_bounds = factor
-        t_rows, t_bounds = t[: rows.size], t[rows.size :]
+        t_rows = t[: rows.size]
+        t_bounds = t[rows.size :]
         r = (r + on_bounds * t_bounds) / (cost * columns)
         x, nu = self.solver.solve(
             inner, r, t_rows / rows, None if guess is None else columns * guess
