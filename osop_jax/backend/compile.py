@@ -99,7 +99,7 @@ def quick_options() -> dict[str, Any]:
     if not on_cpu():
         return {}
     nothing = jax.jit(lambda: None).lower()
-    options = dict(_QUICK_COMPILE)
+    options: dict[str, Any] = dict(_QUICK_COMPILE)
     while options:
         try:
             nothing.compile(options)
