@@ -211,7 +211,10 @@ class QuadraticProblem(Problem):
         streak = jnp.where(point.overtaken | (watch.streak >= _STREAK), watch.streak + 1, 0)
         pointed_at = streak >= _STREAK
         if x.dtype == jnp.float32:
-            pointed_at |= point.overtaken & (watch.best.by_norms > _FAR)
+            far = watch.best.by_norms > _FAR
+            # A huge cost elsewhere keeps a ray out of the gap, but not out of the entries.
+            hidden = point.failed_test != int(Fault.NONE)
+            pointed_at |= (point.overtaken & far) | (hidden & (idle > 1))
         suspect = (idle >= _LONG_IDLE) | ((idle > 0) & pointed_at)
         (infeasible, has_ray, ray), deferred = turn.fallback(
             suspect & ~converged & (tol > 0),

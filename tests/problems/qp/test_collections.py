@@ -15,8 +15,8 @@ from osop_jax.linalg import Sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 
-# Rows, columns and entries. Padding each problem to one of these leaves three programs to compile.
-SHAPES = ((1010, 1100, 9000), (4000, 4300, 70_000), (4000, 10_000, 70_000))
+# Rows, columns and entries. Padding each problem to one of these leaves four programs to compile.
+SHAPES = ((1010, 1100, 9000), (4000, 4300, 70_000), (4000, 10_000, 70_000), (250, 10_500, 130_000))
 
 
 def solve_padded(problem, max_iter=300, **options):
