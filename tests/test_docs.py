@@ -47,6 +47,7 @@ def run_page(page, monkeypatch):
             exec(compile(source, str(page), "exec"), vars(module))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
 )
@@ -68,6 +69,7 @@ def _with_examples():
             yield name
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", list(_with_examples()))
 def test_the_examples_in_the_docstrings_hold(name):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

@@ -23,6 +23,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("matrix_free", [False, True], ids=["dense", "matrix-free"])
 @pytest.mark.parametrize("name", SOLVES)
 def test_solve_and_gradient_lower(name, matrix_free, float32):
@@ -56,6 +57,7 @@ def serialised(name):
     return exported.serialize(), exported.out_tree
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", FRONT_DOORS)
 def test_a_solution_survives_serialising(name):
     data, structure = serialised(name)

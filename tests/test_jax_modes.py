@@ -50,6 +50,7 @@ def all_checks():
         yield
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_solve_and_its_gradient_pass_every_check(name, float32):
     solve, t, step = SOLVES[name], np.float32(0.1), np.float32(0.01)
@@ -67,6 +68,7 @@ def test_a_solve_and_its_gradient_pass_every_check(name, float32):
     assert_allclose([slope, jitted_slope], difference, rtol=0.05)
 
 
+@pytest.mark.full
 def test_a_history_and_a_batch_pass_every_check():
     method = methods.os_fbs(optax.adam(0.1))
 
@@ -80,6 +82,7 @@ def test_a_history_and_a_batch_pass_every_check():
     assert_allclose(single.history.trimmed().value[-1], batch.value[0], rtol=1e-3)
 
 
+@pytest.mark.full
 def test_tracing_a_rule_and_an_optimiser_leaks_nothing(float32):
     def solve(t):
         return SOLVES["solve"](t, method=methods.os_fbs(optax.adam(t))).x

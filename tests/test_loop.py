@@ -78,6 +78,7 @@ def test_unreachable_tolerance_stalls_at_a_good_point():
     np.testing.assert_allclose(solution.x, solve().x, atol=1e-6)
 
 
+@pytest.mark.full
 def test_progress_is_printed_under_jit(capsys):
     solution = jax.jit(lambda: solve(verbose=5))()
     jax.effects_barrier()
@@ -95,6 +96,7 @@ def test_warm_start_keeps_the_learned_preconditioner():
     np.testing.assert_array_equal(second.history.preconditioner[0], learned)
 
 
+@pytest.mark.full
 def test_solution_is_a_scan_carry():
     def step(before, tau):
         now = osop.solve(functions.least_squares(A, B), functions.l1(tau), np.zeros(5), init=before)

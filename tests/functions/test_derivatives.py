@@ -94,11 +94,13 @@ def compare(name, *, sparse=False, y=None, first=None, differentiable=True):
     return slopes
 
 
+@pytest.mark.full
 @each(CASES | EXTRA)
 def test_both_modes_match_finite_differences(name):
     assert min(compare(name)) > 1e-4
 
 
+@pytest.mark.full
 @each(["least_squares", "quadratic", "huber", "logistic", "multinomial", "affine"])
 def test_both_modes_match_in_the_values_of_a_sparse_matrix(name):
     assert min(compare(name, sparse=True)) > 1e-4
@@ -170,6 +172,7 @@ def test_kinks_have_finite_derivatives(name, y, first):
     compare(name, y=y, first=first, differentiable=False)
 
 
+@pytest.mark.full
 @each(["l2_ball", "group_l2", "nuclear", "psd_cone"])
 def test_second_derivatives_of_a_solve_match_finite_differences(name):
     case = CASES[name]
@@ -185,6 +188,7 @@ def test_second_derivatives_of_a_solve_match_finite_differences(name):
     assert_allclose(both(0.0)[1], (both(STEP)[0] - both(-STEP)[0]) / (2 * STEP), rtol=1e-5)
 
 
+@pytest.mark.full
 @each(["l2_ball", "simplex", "nuclear", "affine"])
 def test_an_invalid_member_of_a_batch_leaves_a_shared_gradient_alone(name):
     case = CASES[name]

@@ -53,6 +53,7 @@ def survey(kind, names):
     ]
 
 
+@pytest.mark.full
 @kinds
 @pairs
 def test_the_sandwich_bound(kind, names):

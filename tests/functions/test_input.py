@@ -135,6 +135,7 @@ def test_a_negative_weight_or_size_is_invalid(build):
     assert build(1.0).valid() and not build(-1.0).valid()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("build", "good", "bad", "as_f"),
     [

@@ -109,6 +109,7 @@ def test_the_moreau_identity_holds_with_an_independent_conjugate(name):
         assert_allclose(at.value[k] + value, np.vdot(at.p[k], y), atol=5e-4)
 
 
+@pytest.mark.full
 @each(CASES)
 def test_the_conjugate_has_the_fenchel_young_value(name):
     at = survey(name)[0]
@@ -117,6 +118,7 @@ def test_the_conjugate_has_the_fenchel_young_value(name):
     assert_allclose(found[:20], (np.sum(rows(at.p * y), 1) - at.value)[:20], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.full
 @each(CASES)
 def test_float32_stays_float32_and_keeps_its_digits(name):
     case, expected = CASES[name], survey(name)

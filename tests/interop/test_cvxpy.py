@@ -23,6 +23,7 @@ STANDARD = [
 ]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("check", STANDARD, ids=lambda check: check.__name__)
 def test_cvxpy_standard_test(check):
     check(solver=OSOP())

@@ -49,6 +49,7 @@ def container(request, monkeypatch):
     return sparse.csc_array
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("estimator", [Lasso, ElasticNet, SparseLogisticRegression])
 def test_every_check_of_scikit_learn_passes(estimator):
     results = check_estimator(estimator(), on_skip=None)
@@ -70,6 +71,7 @@ def test_regression_agrees_with_scikit_learn(container, weights, intercept, l1_r
     assert ours.coef_.dtype == np.float64 and not jax.config.jax_enable_x64
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
 @pytest.mark.parametrize("labels", [TWO, THREE], ids=["binary", "multinomial"])
 def test_classification_agrees_with_scikit_learn(container, weights, intercept, labels):
@@ -115,6 +117,7 @@ def test_a_searched_pipeline_agrees_with_scikit_learn(container):
     np.testing.assert_allclose(*(s.best_estimator_[-1].coef_ for s in (ours, theirs)), atol=1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
 def test_another_alpha_or_small_shape_compiles_nothing(estimator, y, caplog):
     def compilations(data, alphas):
@@ -154,6 +157,7 @@ def test_a_bad_parameter_is_named(parameters):
         ElasticNet(**parameters).fit(X, Y)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("weights", "intercept"), [(None, False), (WEIGHTS, True)])
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
 def test_positive_coefficients_agree_with_scikit_learn(container, weights, intercept, l1_ratio):

@@ -25,6 +25,7 @@ def with_repeats(A):
     return scipy.sparse.coo_array(halves, A.shape)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "form",
     [

@@ -121,6 +121,7 @@ def test_os_admm_is_the_papers_algorithm_for_qps(hypergradient, shape, project, 
     np.testing.assert_array_equal(states.evaluations, (1 + exact) * np.arange(1, 46))
 
 
+@pytest.mark.full
 def test_both_front_doors_return_the_papers_output_point():
     Q, q, A, b = data = standard_qp(1)
     gamma, paper = 0.9 * theory_limit(Q, A), Paper(*data)
@@ -298,6 +299,7 @@ def test_each_method_with_safeguards_takes_the_switch(name):
         build(safeguards="off")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("gamma", [0.05, 100.0])
 def test_scaling_held_at_the_identity_is_the_base_method(name, gamma):
@@ -325,6 +327,7 @@ def test_a_wild_preconditioner_beyond_the_theory_does_not_stall_os_admm():
     assert (np.diff(sizes) <= 1e-7 * sizes[:-1]).all() and sizes[-1] < sizes[0] / 10
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("base", ["rb_admm", "aadmm"])
 def test_online_scaling_saves_linear_solves_on_each_of_the_papers_classes(base):
     classes = (random_qp, (64, 2, 0.15)), (portfolio_qp, (58, 0.1, 0.5)), (control_qp, (4, 10, 0.5))
@@ -350,6 +353,7 @@ def general_qp(seed, n=64, m=128):
     return QP(Q, -Q @ x - y[:m] @ A - y[m:], A, l, u, lb, ub), x, y
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", EIGHT)
 def test_the_papers_methods_solve_the_general_form_on_their_defaults(name):
     for seed in range(5):
@@ -372,6 +376,7 @@ def test_a_long_plateau_is_not_a_stall():
     assert solution.success and solution.iterations > 20_000
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["os_admm", "os_aadmm"])
 def test_float32(name):
     qp, x, _ = general_qp(0)
@@ -381,6 +386,7 @@ def test_float32(name):
     np.testing.assert_allclose(solution.value, x @ qp.Q @ x / 2 + qp.q @ x, rtol=1e-3)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", [*EIGHT, "os_secant_admm"])
 def test_defaults_converge_alike_at_any_scale_of_the_objective(name):
     method = getattr(methods, name)()
@@ -404,6 +410,7 @@ def test_a_warm_start_on_a_qp_stops_at_once_and_keeps_the_penalty():
     jax.tree.map(np.testing.assert_array_equal, again.state.memory, first.state.memory)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "build",
     [

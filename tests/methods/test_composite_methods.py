@@ -25,6 +25,7 @@ def unrolled(method, steps, f=F, x0=None):
     return jax.lax.scan(lambda s, _: (method.step(problem, s), None), start, length=steps)[0]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", NAMES)
 def test_method_solves_and_warm_starts(name):
     solution = osop.solve(F, G, np.zeros(8), method=name, tol=1e-9)
@@ -34,6 +35,7 @@ def test_method_solves_and_warm_starts(name):
     assert again.iterations == 0
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", NAMES)
 def test_method_solves_in_float32(name, float32):
     solution = osop.solve(functions.least_squares(A, B), G, np.zeros(8), method=name)
@@ -41,6 +43,7 @@ def test_method_solves_in_float32(name, float32):
     np.testing.assert_allclose(solution.x, X, atol=2e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", NAMES)
 def test_step_keeps_the_types_of_its_state(name):
     method, x0 = getattr(methods, name)(), np.zeros(8, "f4")
@@ -91,6 +94,7 @@ def test_direction_is_the_bfgs_update_on_the_free_entries(pushed):
     np.testing.assert_allclose(lbfgs_direction(pairs, r, free, seed), expected, atol=1e-12)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("build", "at"),
     [
@@ -112,6 +116,7 @@ def test_unrolled_steps_differentiate_in_a_setting(build, at):
     np.testing.assert_allclose(jax.jacfwd(loss)(at), expected, rtol=1e-5)
 
 
+@pytest.mark.full
 def test_unrolled_steps_differentiate_in_the_first_preconditioner():
     @jax.jit
     def loss(P):

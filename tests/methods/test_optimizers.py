@@ -99,6 +99,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.full
 def test_a_batch_of_rates_matches_single_solves():
     batch = jax.vmap(lambda rate: composite(optax.adam(rate)))(jnp.array([0.0, 0.3]))
     singles = [composite(optax.adam(rate)) for rate in (0.0, 0.3)]

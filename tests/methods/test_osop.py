@@ -78,6 +78,7 @@ def states(method, f, g, steps, preconditioner=None):
     return jax.lax.scan(step, first, length=steps)[1]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("kind", ["fbs", "drs"])
 def test_iterates_match_algorithm_1(kind, loss):
@@ -109,6 +110,7 @@ def test_null_step_rejects_as_algorithm_1_does():
     np.testing.assert_allclose(states(method, f, functions.l1(tau), 12).point.x, x, atol=1e-10)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("kind", ["fbs", "drs"])
 @pytest.mark.parametrize(
     "held",
@@ -122,6 +124,7 @@ def test_identity_preconditioner_gives_the_base_method(kind, held):
     np.testing.assert_allclose(scaled.point.x, base.point.x, atol=1e-13)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["os_fbs", "os_drs", "os_lbfgs"])
 def test_defaults_ignore_the_scale_of_the_data(name):
     def run(scale):
@@ -132,6 +135,7 @@ def test_defaults_ignore_the_scale_of_the_data(name):
     np.testing.assert_allclose(runs[1:], [runs[0], runs[0]], atol=1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "optimizer",
     [optax.adam(0.3), optax.chain(optax.clip(1.0), optax.sgd(optax.linear_schedule(0.1, 0, 500)))],
@@ -175,6 +179,7 @@ def test_bad_settings_are_named(build, name):
         build()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("build", [osop.methods.os_fbs, osop.methods.os_drs])
 def test_defaults_solve_a_logistic_regression_with_long_runs_of_null_steps(build):
     features, diagnosis = load_breast_cancer(return_X_y=True)
@@ -185,6 +190,7 @@ def test_defaults_solve_a_logistic_regression_with_long_runs_of_null_steps(build
         np.testing.assert_allclose(ours.value, osop.solve_logistic(A, labels, tau).value, rtol=2e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("build", [osop.methods.os_fbs, osop.methods.os_drs])
 def test_defaults_recover_from_a_bad_preconditioner(build):
     def residuals(method):

@@ -75,6 +75,7 @@ FORMS = {
 }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("form", FORMS)
 def test_every_way_to_state_the_problem(form):
     solution = osop.solve_admm(*FORMS[form]())
@@ -82,6 +83,7 @@ def test_every_way_to_state_the_problem(form):
     np.testing.assert_allclose(solution.x, denoised(SIGNAL, 0.5), atol=1e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("kind", ["sparse", "operator"])
 def test_a_long_signal_and_its_derivative_with_the_quadratic_second(kind):
     n = 700
@@ -99,6 +101,7 @@ def test_a_long_signal_and_its_derivative_with_the_quadratic_second(kind):
     )
 
 
+@pytest.mark.full
 def test_generalised_lasso_meets_its_optimality_conditions_and_restarts_at_once():
     arguments = functions.least_squares(DESIGN, TARGET), functions.l1(0.7), D
     solution = osop.solve_admm(*arguments, history="full", max_iter=2000)
@@ -130,6 +133,7 @@ def test_least_absolute_deviations_with_dependent_columns():
     assert np.abs(A @ solution.x - b).sum() == pytest.approx(program.fun, rel=1e-5)
 
 
+@pytest.mark.full
 def test_robust_pca_recovers_a_matrix_of_rank_one():
     rng = np.random.default_rng(0)
     low = np.outer(*rng.choice([-1.0, 1.0], (2, 20)))[:, :18]
@@ -224,6 +228,7 @@ def test_far_off_sets_pass_only_if_they_meet(dtype, far):
     assert dtype == np.float64 or "float64" in apart.message
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("form", ["entrywise", "least squares", "absolute"])
 def test_one_large_entry_excuses_no_other(dtype, form):
@@ -256,6 +261,7 @@ def test_one_large_entry_excuses_no_other(dtype, form):
             assert "float64" in solution.message, case
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_linear_cost_of_any_size_reaches_its_corner(dtype):
     @jax.jit
@@ -291,6 +297,7 @@ def test_float32_stays_float32():
         )
 
 
+@pytest.mark.full
 def test_derivatives_of_every_output_in_all_the_data():
     shapes = DESIGN, TARGET, np.array(0.7), D, -np.eye(N - 1), np.zeros(N - 1)
     rng = np.random.default_rng(2)
@@ -319,6 +326,7 @@ def test_derivatives_of_every_output_in_all_the_data():
     np.testing.assert_allclose(reverse, expected @ cotangent, rtol=1e-4)
 
 
+@pytest.mark.full
 def test_derivatives_in_the_values_of_sparse_matrices():
     n = 80
     rng = np.random.default_rng(3)
@@ -345,6 +353,7 @@ def test_derivatives_in_the_values_of_sparse_matrices():
     np.testing.assert_allclose(both_modes(np.zeros(2))[1:], [expected, expected], rtol=1e-4)
 
 
+@pytest.mark.full
 def test_an_image_has_a_derivative_though_its_multiplier_is_not_unique():
     rng, steps = np.random.default_rng(4), np.diff(np.eye(6), axis=0)
     grid = np.vstack([np.kron(steps, np.eye(6)), np.kron(np.eye(6), steps)])
@@ -358,6 +367,7 @@ def test_an_image_has_a_derivative_though_its_multiplier_is_not_unique():
     np.testing.assert_allclose(loss(0.3)[1], (loss(0.30001)[0] - loss(0.29999)[0]) / 2e-5, 1e-5)
 
 
+@pytest.mark.full
 def test_a_callable_that_captures_a_weight_and_batched_indices():
     def x(theta, order):
         def phi(x):
@@ -376,6 +386,7 @@ def test_a_callable_that_captures_a_weight_and_batched_indices():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.full
 def test_batched_gradients_through_a_users_solver_trace_once():
     traces = []
 
@@ -391,6 +402,7 @@ def test_batched_gradients_through_a_users_solver_trace_once():
     assert len(traces) == 1
 
 
+@pytest.mark.full
 def test_a_bad_member_gets_a_status_and_leaves_a_shared_gradient_alone():
     def loss(scale, signals, taus):
         def solve(signal, tau):
@@ -406,6 +418,7 @@ def test_a_bad_member_gets_a_status_and_leaves_a_shared_gradient_alone():
     assert gradient == pytest.approx(float(expected), rel=1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivative(outer):
     def x(theta):

@@ -44,6 +44,7 @@ def test_problem_without_a_minimiser_is_not_solved():
     assert np.isfinite(solution.x).all()
 
 
+@pytest.mark.full
 def test_bad_values_give_a_status_under_jit():
     def status(b, tau, x0):
         return osop.solve(functions.least_squares(A, b), functions.l1(tau), x0).status
@@ -77,6 +78,7 @@ def test_bad_arguments_are_named(change, name):
         osop.solve(**good | change)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("method", ["os_lbfgs", "os_drs"])
 def test_derivative_in_what_f_captures(method):
     def x(theta):
@@ -98,6 +100,7 @@ def test_derivative_in_what_a_prox_captures():
     np.testing.assert_allclose(jax.value_and_grad(x)(2.0), (5, 3), atol=1e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivative(outer, inner):
@@ -123,6 +126,7 @@ def test_closure_may_capture_a_batched_index():
     assert len(traces) == 1
 
 
+@pytest.mark.full
 def test_invalid_member_leaves_the_shared_gradient_finite():
     def total(matrix, b):
         def one(b):
@@ -137,6 +141,7 @@ def test_invalid_member_leaves_the_shared_gradient_finite():
     np.testing.assert_allclose(slope(A, np.array([B, B * np.nan])), slope(A, np.array([B, B])) / 2)
 
 
+@pytest.mark.full
 def test_large_active_set_is_differentiated_without_a_matrix():
     curvatures = np.geomspace(1, 100, 700)
 

@@ -57,6 +57,7 @@ def assert_same(eager, staged):
     np.testing.assert_allclose(eager.value, staged.value, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", CASES)
 def test_a_fallback_is_compiled_when_first_needed(name, deferrals, caplog):
     solve, common, rare, status = CASES[name]

@@ -72,6 +72,7 @@ def assert_solved(solution, minimiser, dtype):
     np.testing.assert_allclose(solution.x, minimiser, rtol=TOLERANCE[dtype], atol=TOLERANCE[dtype])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", EASY | SLOW)
 def test_solved_quickly_at_every_scale(name, dtype):
     for scale in SCALES:

@@ -78,6 +78,7 @@ def test_envelope_value(evaluated):
     assert abs(point.envelope - osop.dre(f, g, GAMMA, VARIABLE) - constant) < 1e-9
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("size", [12, MAX_DIRECT_SIZE + 1])
 def test_pseudo_inverses_of_a_singular_matrix(size):
     rng = np.random.default_rng(1)

@@ -92,6 +92,7 @@ def test_the_rates_by_hand():
     assert_allclose(theory.local_rate([3, 0], 2, 8, 1, 2), [9 / 4, 0])
 
 
+@pytest.mark.full
 @splittings
 @problems
 def test_a_plain_step_gains_the_sufficient_decrease(name, splitting):

@@ -24,6 +24,7 @@ def test_answer_and_multiplier():
     assert_allclose(solution.value, -9.5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("changes", "x"),
     [

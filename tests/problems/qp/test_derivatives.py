@@ -128,6 +128,7 @@ def differentiator(storage):
     return lambda *arguments: jax.device_get(both_modes(*arguments))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("datum", QP._fields)
 @pytest.mark.parametrize("storage", ["dense", "sparse", "cg"])
 def test_both_modes_against_finite_differences(storage, datum):
@@ -175,6 +176,7 @@ def test_worse_conditioned_is_right_or_nan(storage, condition):
         assert_allclose(found, expected, atol=1e-2 * np.abs(expected).max())
 
 
+@pytest.mark.full
 def test_a_failed_linear_solve_gives_nan(monkeypatch):
     monkeypatch.setattr("osop_jax.linalg.solvers.iterative._MAX_STEPS", 1)
     problem = regular(np.random.default_rng(0), condition=1e6, n=40)[0]
@@ -188,6 +190,7 @@ def test_a_failed_linear_solve_gives_nan(monkeypatch):
     assert status <= Status.STALLED and np.isnan(gradient).all()
 
 
+@pytest.mark.full
 def test_second_order_in_all_four_orders():
     def found(theta):  # x₁ = (2 + 4u)/(θ + 4), since the row is active.
         problem = small()
@@ -229,6 +232,7 @@ def test_float32(float32):
     assert_allclose(found, -free.T @ np.linalg.solve(free @ problem.Q @ free.T, free), atol=1e-3)
 
 
+@pytest.mark.full
 def test_a_solve_inside_a_prox():
     def project(v, gamma):
         return osop.solve_qp(np.eye(2), -v, np.ones((1, 2)), u=1.0).x

@@ -24,6 +24,7 @@ from tests.problems.qp.support import member, small, stored
 CONTROL = control_qp(states=6, horizon=8, input_ratio=0.5)
 
 
+@pytest.mark.full
 def test_gradients_of_a_nested_batch_are_traced_once():
     @quick_jit
     @chex.assert_max_traces(n=1)
@@ -38,6 +39,7 @@ def test_gradients_of_a_nested_batch_are_traced_once():
     assert_allclose(slopes(qs, us - 2), np.array([[2, 2, 2], [2, 2, 0]]) / 3, atol=1e-10)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("storage", "n"), [("dense", 60), ("cg", 300)])
 def test_a_batch_stores_a_shared_matrix_once(storage, n):
     size, problem = 64, random_qp(n, row_ratio=4, density=1.0).dense()
@@ -50,6 +52,7 @@ def test_a_batch_stores_a_shared_matrix_once(storage, n):
     assert program.compile().memory_analysis().temp_size_in_bytes < 0.75 * size * problem.A.nbytes
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("storage", ["dense", "cg"])
 def test_lowers_for_accelerators_without_callbacks(storage, float32):
     def loss(problem):
@@ -62,6 +65,7 @@ def test_lowers_for_accelerators_without_callbacks(storage, float32):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
 
 
+@pytest.mark.full
 def test_a_solution_carries_through_scan():
     problem = CONTROL._replace(Q=osop.sparse(CONTROL.Q), A=osop.sparse(CONTROL.A))
     targets = np.r_[1, 1, 0.99, 0.98, 100, 0.97][:, None] * CONTROL.u
@@ -122,6 +126,7 @@ def test_threads_solve_side_by_side():
         assert_allclose(list(pool.map(value, range(1, 17))), expected, rtol=1e-6)
 
 
+@pytest.mark.full
 def test_learned_penalties_save_linear_solves():
     def solves(**options):
         method = osop.methods.os_newton_admm(finish=False, **options)

@@ -12,6 +12,7 @@ from osop_jax import Status
 close = np.testing.assert_allclose
 
 
+@pytest.mark.full
 def test_zero_column():
     A, b = np.array([[2.0, 0, 0], [0, 1, 0]]), np.array([3.0, -1])
     close(osop.solve_lasso(A, b, 0.5).x, [1.375, -0.5, 0], atol=1e-9)
@@ -32,6 +33,7 @@ def test_tiny_tau_is_never_solved_at_the_wrong_point(float32):
     assert not solution.success or abs(solution.x[0]) < 1e-2
 
 
+@pytest.mark.full
 def test_tau_above_its_maximum():
     def x(tau):
         return osop.solve_lasso(np.diag([2.0, 1]), [3, -1], tau).x
@@ -47,6 +49,7 @@ def test_intercept(form):
     close([solution.x[0], solution.intercept], [1.5, 1.5], atol=1e-7)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("negative_and_positive", [(-1, 1), (0, 1), (2, 4)])
 def test_any_two_labels(negative_and_positive):
     labels = np.array(negative_and_positive)[[1, 1, 1, 0]]

@@ -13,6 +13,7 @@ B = A @ [1, -1, 0, 0, 2, 0, 0.5] + RNG.normal(size=25) + 0.3
 PATTERN = osop.sparse(A)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("matrix", ["dense", "sparse", "matrix-free"])
 @pytest.mark.parametrize("loss", ["lasso", "logistic"])
 def test_both_modes_match_finite_differences(loss, matrix):
@@ -45,6 +46,7 @@ def test_both_modes_match_finite_differences(loss, matrix):
     np.testing.assert_allclose(pairing, cotangent @ forward, rtol=1e-9)
 
 
+@pytest.mark.full
 def test_hessian_of_the_value_in_tau():
     x = np.asarray(osop.solve_lasso(A, B, 3.0).x)
     signs, active = np.sign(x[x != 0]), A[:, x != 0]
@@ -60,6 +62,7 @@ def test_badly_conditioned_support():
     np.testing.assert_allclose(found, np.linalg.pinv(M), atol=1e-4)
 
 
+@pytest.mark.full
 def test_repeated_column_has_a_finite_derivative():
     def prediction(tau, M):
         return jnp.sum(M @ osop.solve_lasso(M, B, tau).x)
@@ -68,6 +71,7 @@ def test_repeated_column_has_a_finite_derivative():
     np.testing.assert_allclose(jax.grad(prediction)(3.0, twice), jax.grad(prediction)(3.0, once))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("solve", [osop.solve_lasso, osop.solve_logistic])
 def test_batched_gradient_traces_once_and_isolates_a_bad_member(solve):
     traces = []
@@ -83,12 +87,14 @@ def test_batched_gradient_traces_once_and_isolates_a_bad_member(solve):
     assert found[1:].tolist() == [0, 0]
 
 
+@pytest.mark.full
 def test_path_is_differentiable():
     taus = jnp.array([6.0, 3.0])
     found = jax.grad(lambda taus: osop.lasso_path(A, B, taus).value.sum())(taus)
     np.testing.assert_allclose(found, np.abs(osop.lasso_path(A, B, taus).x).sum(1), rtol=1e-5)
 
 
+@pytest.mark.full
 def test_memory_does_not_depend_on_the_iterations():
     def room(steps):
         slope = jax.grad(

@@ -50,6 +50,7 @@ def assert_optimal(loss, A, y, tau, solution, weights=1, intercept=False, slack=
     assert not intercept or abs(slope.sum()) <= slack * np.max(tau)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", SOLVE)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weighted_fit_with_an_intercept(shape, loss):
@@ -60,6 +61,7 @@ def test_weighted_fit_with_an_intercept(shape, loss):
     assert_optimal(loss, A, y, tau, solution, weights, intercept=True)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", SOLVE)
 @pytest.mark.parametrize("shape", ["tall", "wide", "sparse and wide"])
 def test_float32(shape, loss, float32):
@@ -84,6 +86,7 @@ def test_success_certifies_the_objective(seed, log_fraction, decades, shape):
     np.testing.assert_allclose(solution.value, value, rtol=1e-12)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "form",
     [
@@ -101,6 +104,7 @@ def test_each_kind_of_matrix_agrees_with_scikit_learn(form):
     np.testing.assert_allclose(osop.solve_lasso(form(A.toarray()), y, 0.8).x, expected, atol=1e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("method", ["os_fbs", "os_drs", "fista", "panoc"])
 def test_named_methods(method):
     A, y = problem(60, 12)
@@ -127,6 +131,7 @@ def test_warm_start_from_the_answer_stops_at_once():
     assert osop.solve_lasso(A, y, 1.0, fit_intercept=True, init=first).iterations == 0
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", SOLVE)
 def test_path(loss):
     A, y = problem(20, 300)
@@ -137,6 +142,7 @@ def test_path(loss):
         assert_optimal(loss, A, y, tau, jax.tree.map(lambda leaf, i=index: leaf[i], path))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("shape", ["wide", "sparse and wide"])
 def test_nested_batch(shape):
     A, y = problem(*SHAPES[shape])
@@ -148,6 +154,7 @@ def test_nested_batch(shape):
         assert_optimal("lasso", A, targets[i], taus[j], member)
 
 
+@pytest.mark.full
 def test_batch_stores_a_shared_matrix_once():
     def room(count):
         solve = jax.jit(
@@ -159,6 +166,7 @@ def test_batch_stores_a_shared_matrix_once():
     assert room(16) < 16 * (2000 * 1000 * 8)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("dtype", "tau"), [(np.float32, 1e-5), (np.float32, 1e-12), (np.float64, 1e-13)]
 )
@@ -190,6 +198,7 @@ def test_a_penalty_too_small_to_choose_stalls(tau):
     assert solution.status == osop.Status.STALLED
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", SOLVE)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_batch_of_sparse_working_sets(loss, dtype):
@@ -204,6 +213,7 @@ def test_a_batch_of_sparse_working_sets(loss, dtype):
         assert_optimal(loss, A, y, tau, jax.tree.map(lambda leaf, i=index: leaf[i], batch))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", SOLVE)
 def test_a_sparse_working_set_with_every_option(loss):
     A, y = problem(*SHAPES["a sparse working set apart"])

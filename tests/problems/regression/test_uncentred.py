@@ -18,6 +18,7 @@ def uncentred(m, n, mean):
     return A, b - b.mean() + rng.normal(size=m)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("shape", [(200, 8), (300, 100), (40, 200)])
 @pytest.mark.parametrize("mean", [10, 1000])
 def test_lasso_matches_the_homotopy(shape, mean):

@@ -56,6 +56,7 @@ def test_a_chain_of_correlated_columns():
     np.testing.assert_allclose(solution.value, least(A, b, tau), rtol=1e-6)
 
 
+@pytest.mark.full
 def test_a_common_factor_with_a_support_past_the_working_set():
     A, b, tau = with_targets(0.2 * noise(200, 500) + noise(200, 1), 5e-4)
     solution = osop.solve_lasso(A, b, tau, max_iter=5000)
