@@ -37,39 +37,43 @@ class Certificate(NamedTuple):
     y_bounds: Array
 
 
-def _exactness(like: Array) -> float:
+def exactness(like: Array, iterative: bool) -> float:
     """Return the share of its terms that an equation of a ray may miss by.
 
     It is the least that a regularised linear solve reliably gives.
     """
-    return 1e-5 if like.dtype == jnp.float32 else 1e-11
+    if like.dtype == jnp.float32:
+        return 1e-5
+    return 1e-8 if iterative else 1e-11
 
 
-def _cleaned(ray: Array, units: Array) -> Array:
+def _cleaned(ray: Array, units: Array, exact: float) -> Array:
     """Return the ray at size one in those units, without the entries that are only noise.
 
     What is left is tested as it stands, so dropping too much can only lose a proof.
     """
     (size,) = fold([ray / units])
     ray = divide(ray, size)
-    return jnp.where(jnp.abs(ray) > _exactness(ray) * units, ray, 0)
+    return jnp.where(jnp.abs(ray) > exact * units, ray, 0)
 
 
-def _proves(misfit: Array, slope: Array, leak: Array, terms: Array) -> Array:
-    """Judge a ray by its worst `misfit`, and by its `slope` against all that could explain it.
+def _proves(fits: Array, slope: Array, leak: Array, terms: Array) -> Array:
+    """Judge a ray that `fits` its equations by its `slope`, against all that could explain it.
 
     `leak` is what its residual is worth over a unit distance, and `terms` the size of the terms in
     `slope`.
     """
     eps = epsilon(slope)
     far = eps**-0.4  # 2e6 units, and 600 in float32, whose rays are no better than that.
-    return (misfit <= _exactness(slope)) & (slope < -(far * leak + _ROUNDINGS * eps * terms))
+    return fits & (slope < -(far * leak + _ROUNDINGS * eps * terms))
 
 
-def infeasibility(problem: QP, units: Scaling, dy: Array, x: Array) -> tuple[Array, Array]:
+def infeasibility(
+    problem: QP, units: Scaling, dy: Array, x: Array, exact: float
+) -> tuple[Array, Array]:
     """Return whether `dy` gives a ray `y` with `Cᵀy = 0` and `uᵀy₊ + lᵀy₋ < 0`, and that ray."""
     m = problem.A.shape[0]
-    rows = _cleaned(signed(problem, dy)[:m], units.rows)
+    rows = _cleaned(signed(problem, dy)[:m], units.rows, exact)
     pull = problem.A.rmv(rows)
     pulls = column_norms(problem.A, rows)
     y = signed(problem, jnp.concatenate([rows, -pull]))
@@ -84,15 +88,15 @@ def infeasibility(problem: QP, units: Scaling, dy: Array, x: Array) -> tuple[Arr
             residual * (units.columns + jnp.abs(x) / 100),
         ],
     )
-    return _proves(misfit, slope, leak, terms + 10 * noise), y
+    return _proves(misfit <= exact, slope, leak, terms + 10 * noise), y
 
 
-def unboundedness(problem: QP, units: Scaling, dx: Array) -> tuple[Array, Array]:
+def unboundedness(problem: QP, units: Scaling, dx: Array, exact: float) -> tuple[Array, Array]:
     """Return whether `dx` gives a feasible ray `d` with `Qd = 0` and `qᵀd < 0`, and that ray."""
     m = problem.A.shape[0]
     lower = jnp.where(jnp.isinf(problem.lower), -jnp.inf, 0)
     upper = jnp.where(jnp.isinf(problem.upper), jnp.inf, 0)
-    d = _cleaned(jnp.clip(dx, lower[m:], upper[m:]), units.columns)
+    d = _cleaned(jnp.clip(dx, lower[m:], upper[m:]), units.columns, exact)
     Ad = problem.A.mv(d)
     excess = jnp.abs(Ad - jnp.clip(Ad, lower[:m], upper[:m]))
     Qd = problem.Q.mv(d)
@@ -106,4 +110,4 @@ def unboundedness(problem: QP, units: Scaling, dx: Array) -> tuple[Array, Array]
     # The curvature is of second order in the ray's error, so it shows a small eigenvalue best.
     flat = curvature <= _ROUNDINGS * epsilon(d) * curvature_terms
     leak = blocked / units.cost + lift
-    return flat & _proves(jnp.maximum(violation, bend), slope, leak, terms), d
+    return flat & _proves(jnp.maximum(violation, bend) <= exact, slope, leak, terms), d

@@ -256,8 +256,9 @@ class QuadraticProblem(Problem):
             null_x, null_y = candidate.null_vector
             known = jnp.maximum(*fold([null_x, null_y])) > 0
             dx, dy = select(known, (scaling.columns * null_x, scaling.stacked * null_y), (dx, dy))
-        infeasible, ray_y = certificates.infeasibility(data, units, dy, point.x)
-        falls, ray_x = certificates.unboundedness(data, units, dx)
+        exact = certificates.exactness(dx, context.qp.solver.iterative)
+        infeasible, ray_y = certificates.infeasibility(data, units, dy, point.x, exact)
+        falls, ray_x = certificates.unboundedness(data, units, dx, exact)
         ray_x = jnp.where(watch.has_ray, watch.ray[0], ray_x)
         return infeasible, watch.has_ray | falls, (ray_x, ray_y)
 

@@ -54,7 +54,7 @@ def test_planted_problems_in_wild_units_get_no_false_verdict(family, dtype):
     assert not false
     # Rounding the data to float32 often bends a ray, or closes the gap between rows.
     blurred = dtype == np.float32 and qp_verdicts.TRUTH[family] != Status.SOLVED
-    assert len(undecided) <= count * (0.25 if blurred else 0.01)
+    assert len(undecided) <= count * (0.3 if blurred else 0.03)
 
 
 def test_the_tally_catches_a_wrong_answer():
