@@ -120,7 +120,10 @@ def examine(
     def search(verdict: Verdict) -> Verdict:
         excess, receding = _valley_excess(at, hessian, sway, products, verdict.receding)
         # The way must be long enough for its thousandth part to show in float32.
-        dead = (sway == 0) & (jnp.abs(x) > 1.01 * jnp.abs(start))
+        outwards = jnp.abs(x) > 1.01 * jnp.abs(start)
+        # A point on the very edge of a dead region has a live gradient just behind it.
+        beyond = problem.f.value_and_grad(2 * x - start)[1]
+        dead = outwards & (gradient == 0) & (beyond == 0)
         suspect = (excess <= 1) & jnp.any(dead)
         endless, deferred = turn.fallback(
             suspect, lambda _: _has_underflowed(at, dead), verdict.endless
@@ -314,7 +317,6 @@ class _Edge(NamedTuple):
     high: Array
     at_edge: Array
     behind: Array
-    going: Array
 
 
 def _has_underflowed(at: Candidate, dead: Array) -> Array:
@@ -325,13 +327,11 @@ def _has_underflowed(at: Candidate, dead: Array) -> Array:
     """
     way = at.x - at.start
 
-    # The first look is beyond `x`, and the last is behind the edge. One loop holds `f` just once.
+    # The last look is behind the edge. One loop holds `f` just once.
     def look(edge: _Edge) -> _Edge:
-        is_first = edge.looks == 0
-        is_last = edge.looks > _BISECTIONS
-        bisecting = ~is_first & ~is_last
+        is_last = edge.looks == _BISECTIONS
+        bisecting = ~is_last
         t = jnp.where(is_last, edge.low - 2.0**-10, (edge.low + edge.high) / 2)
-        t = jnp.where(is_first, 2, t)
         gradient = at.problem.f.value_and_grad(at.start + t * way)[1]
         slope = max_abs(jnp.where(dead, gradient, 0))
         return _Edge(
@@ -340,11 +340,10 @@ def _has_underflowed(at: Candidate, dead: Array) -> Array:
             high=jnp.where(bisecting & (slope == 0), t, edge.high),
             at_edge=jnp.where(bisecting & (slope > 0), slope, edge.at_edge),
             behind=jnp.where(is_last, slope, edge.behind),
-            going=jnp.where(is_first, slope == 0, bisecting),
         )
 
     zero = jnp.zeros((), way.dtype)
-    first = _Edge(jnp.int32(0), zero, zero + 1, zero, zero, jnp.asarray(True))
-    edge = lax.while_loop(lambda edge: edge.going, look, first)
+    first = _Edge(jnp.int32(0), zero, zero + 1, zero, zero)
+    edge = lax.while_loop(lambda edge: edge.looks <= _BISECTIONS, look, first)
     # A gradient that rose from zero would be far smaller at the edge than behind it.
     return 10 * edge.at_edge > edge.behind
