@@ -36,6 +36,10 @@ _MOST_BLUR = 1e-3
 # product is enough to catch one that hides behind a huge cost, and spares a barrier step.
 _STRAY = 0.03
 
+# A point that is only meant to be feasible has no multipliers to show what its violations add up
+# to. So its rows are held to a tolerance, and to a blur, this many times smaller.
+_WITHOUT_MULTIPLIERS = 10
+
 
 class Errors(NamedTuple):
     """The tests that go entry by entry. Each must be within the tolerance.
@@ -210,7 +214,8 @@ def _by_entries(
     row_size = jnp.abs(inside) + sizes.bounds.size(units.stacked * row_terms) / units.stacked
     violation = _beyond_rounding(Cx - inside, row_terms, row_size)
     room = jnp.minimum(Cx - problem.lower, problem.upper - Cx)
-    row_blur = eps * row_terms > _MOST_BLUR * row_size + jnp.maximum(room, 0)
+    strictness = jnp.where(rows_only, _WITHOUT_MULTIPLIERS, 1).astype(level.dtype)
+    row_blur = strictness * eps * row_terms > _MOST_BLUR * row_size + jnp.maximum(room, 0)
 
     # A slack constraint may exert no force. Its multiplier counts by the share that it is slack.
     slack = _beyond_rounding(inside - pressed_bounds(problem, point.y), row_terms, row_size)
@@ -230,7 +235,7 @@ def _by_entries(
         [(imbalance + stray) / column_size, column_blur], [jnp.abs(point.x) * imbalance]
     )
     return Errors(
-        rows=rows,
+        rows=strictness * rows,
         columns=jnp.where(rows_only, 0, columns),
         objective=jnp.where(rows_only, 0, jnp.maximum(margin * gained, forgone) / level),
         blur=jnp.where(rows_only, rows_blurred, jnp.maximum(rows_blurred, columns_blurred)),
