@@ -9,7 +9,7 @@ from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.operators import probe_vector
 from osop_jax.splittings.composite import Point, Splitting
 
 STEP_FRACTION = 0.9
@@ -97,7 +97,7 @@ def _local_curvature(f: Function, x: Array, radius: Any = jnp.inf) -> Array:
         direction = jnp.where(seen & jnp.isfinite(peak), turned, direction)
         return _Power(direction, reach * further, best)
 
-    start = _Power(probe_vectors(1, x.size, x.dtype)[0], reach, jnp.zeros_like(reach))
+    start = _Power(probe_vector(x.size, x.dtype), reach, jnp.zeros_like(reach))
     return lax.fori_loop(0, _POWER_STEPS, power_step, start).curvature
 
 

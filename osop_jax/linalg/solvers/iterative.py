@@ -8,7 +8,7 @@ from jax import Array, lax
 from osop_jax.backend.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.krylov import conjugate_gradients
-from osop_jax.linalg.operators import Operator, probe_vectors
+from osop_jax.linalg.operators import Operator, probe_vector
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.entries import diagonal
 
@@ -65,6 +65,6 @@ class IterativeSolver(KKTSolver):
             new = r - divide(r @ r, d @ image) * image
             return k + 1, new, new + (new @ new) / (r @ r) * d, d @ image > 0
 
-        start = probe_vectors(1, shift.size, shift.dtype)[0]
+        start = probe_vector(shift.size, shift.dtype)
         carry: tuple[Array, ...] = jnp.int32(0), start, start, jnp.bool_(True)
         return lax.while_loop(unfinished, step, carry)[3]

@@ -17,7 +17,7 @@ from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.options import Options
 from osop_jax.core.solution import Status
 from osop_jax.functions.base import Function
-from osop_jax.linalg.operators import Operator, probe_vectors
+from osop_jax.linalg.operators import Operator, probe_vector
 from osop_jax.methods.composite import CompositeMethod
 from osop_jax.methods.prox_newton.penalty import PenaltyChange, WithSquare
 from osop_jax.problems.composite.view import Estimate
@@ -85,7 +85,7 @@ class ProductModel(GramModel):
             image = self.product(z)
             return select(deflating, (_rank_one(z, image), v), (u, image - u * (u @ z)))
 
-        probe = probe_vectors(1, self.scale.size, self.scale.dtype)[0]
+        probe = probe_vector(self.scale.size, self.scale.dtype)
         start = jnp.sign(self.scale), probe
         u, v = lax.fori_loop(0, _DEFLATION_STEPS + _POWER_STEPS, power_step, start)
         gamma = _step_size(_MARGIN * jnp.linalg.norm(v))

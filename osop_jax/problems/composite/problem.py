@@ -11,7 +11,7 @@ from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, 
 from osop_jax.core.arrays import all_finite, epsilon, max_abs
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.operators import probe_vector
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.problems.composite.stopping import Watch
 from osop_jax.problems.composite.view import Estimate, Terms
@@ -131,7 +131,7 @@ class Composite(Problem):
         gamma = constants
         gradient, hessian = jax.linearize(lambda x: self.f.value_and_grad(x)[1], root)
         D = jax.linearize(lambda v: self.g.prox(v, gamma), root - gamma * gradient)[1]
-        active = D(probe_vectors(1, root.size, root.dtype)[0]) != 0
+        active = D(probe_vector(root.size, root.dtype)) != 0
 
         def reduced(w: Array) -> Array:
             moved = D(w)
