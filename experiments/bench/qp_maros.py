@@ -2,10 +2,12 @@
 
 import csv
 import functools
+import math
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -17,12 +19,25 @@ from experiments.bench.qp_peers import PEERS, TOLERANCES, Answer
 from experiments.qp_generators import QP
 from osop_jax.io import QuadraticProgram, read
 
-LIMIT = 10.0
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "maros_meszaros"
 _MOST_UNKNOWNS = 25_000
 _TINY = 100
 _CORRECTED = {"LISWET8": 714.47006}  # The published table has a wrong exponent.
 _LONG = 0.5  # A solve of this many seconds is timed once.
+
+
+class Rules(NamedTuple):
+    """A solve's time limit, how far its objective may be off, and the tolerances peers may try."""
+
+    limit: float
+    error: float
+    tolerances: Sequence[float]
+
+
+SMALL = Rules(limit=10.0, error=math.inf, tolerances=TOLERANCES)
+# A small residual does not pin down the objective of some larger problems, so that is checked too.
+# Their solves are long, and the loosest tolerances are not tried.
+LARGE = Rules(limit=60.0, error=1e-4, tolerances=[tol for tol in TOLERANCES if tol <= 1e-5])
 
 
 def published(folder: Path, *, large: bool = False) -> dict[str, float]:
@@ -38,16 +53,17 @@ def published(folder: Path, *, large: bool = False) -> dict[str, float]:
     return {name: _CORRECTED.get(name, optimum) for name, optimum in optima.items()}
 
 
-def _judge(file: QuadraticProgram, optimum: float, answer: Answer, seconds: float) -> harness.Row:
+def _judge(
+    file: QuadraticProgram, optimum: float, rules: Rules, answer: Answer, seconds: float = 0.0
+) -> harness.Row:
     residual = kkt_residual(QP(**file.arguments), *answer)
-    return {
-        "seconds": seconds if residual <= ACCURACY and seconds <= LIMIT else None,
-        "residual": residual,
-        "error": abs(file.objective(answer[0]) - optimum) / (1 + abs(optimum)),
-    }
+    error = abs(file.objective(answer[0]) - optimum) / (1 + abs(optimum))
+    right = bool(residual <= ACCURACY and error <= rules.error)
+    counted = seconds if right and seconds <= rules.limit else None
+    return {"seconds": counted, "right": right, "residual": residual, "error": error}
 
 
-def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
+def _ours(file: QuadraticProgram, optimum: float, rules: Rules) -> harness.Row:
     solve = functools.partial(osop.solve_qp, **file.arguments)
 
     def from_scratch(**limits: float) -> osop.Solution:
@@ -55,7 +71,7 @@ def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
         return solve(**limits)
 
     # A tiny problem needs no limit, and one would make it compile a second program.
-    limits = {"time_limit": LIMIT} if file.q.size > _TINY else {}
+    limits = {"time_limit": rules.limit} if file.q.size > _TINY else {}
     jax.clear_caches()
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=osop.SolveWarning):
@@ -65,7 +81,8 @@ def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
         seconds = time.perf_counter() - compiled
         if solution.success:  # Timed again in any case: that run may have compiled a fallback.
             seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
-    return _judge(file, optimum, (solution.x, solution.y, solution.y_bounds), seconds) | {
+    answer = solution.x, solution.y, solution.y_bounds
+    return _judge(file, optimum, rules, answer, seconds) | {
         "status": osop.Status(int(solution.status)).name,
         "iterations": int(solution.iterations),
         "solves": int(solution.evaluations),
@@ -73,29 +90,32 @@ def _ours(file: QuadraticProgram, optimum: float) -> harness.Row:
     }
 
 
-def _peer(name: str, file: QuadraticProgram, optimum: float) -> harness.Row:
-    problem = QP(**file.arguments)
-    solve, runs = PEERS[name](problem), []
+def _peer(name: str, file: QuadraticProgram, optimum: float, rules: Rules) -> harness.Row:
+    solve, runs = PEERS[name](QP(**file.arguments)), []
 
     def run(tol: float) -> Answer:
         start = time.perf_counter()
-        runs.append((solve(tol, LIMIT), time.perf_counter() - start))
+        runs.append((solve(tol, rules.limit), time.perf_counter() - start))
         return runs[-1][0]
 
-    tol = harness.loosest_tolerance(
-        run, lambda at: kkt_residual(problem, *at) <= ACCURACY, TOLERANCES, give_up_after=LIMIT
-    )
+    def passes(answer: Answer) -> bool:
+        return _judge(file, optimum, rules, answer)["right"]
+
+    tol = harness.loosest_tolerance(run, passes, rules.tolerances, give_up_after=rules.limit)
     answer, seconds = runs[-1]
     if tol is not None and seconds < _LONG:
-        seconds = harness.timed(lambda: solve(tol, LIMIT), repeats=3, budget=_LONG).warm
-    return _judge(file, optimum, answer, seconds) | {"tolerance": tol}
+        seconds = harness.timed(lambda: solve(tol, rules.limit), repeats=3, budget=_LONG).warm
+    return _judge(file, optimum, rules, answer, seconds) | {"tolerance": tol}
 
 
-def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) -> None:
+def _report(
+    store: harness.Store, names: Sequence[str], solvers: Sequence[str], rules: Rules
+) -> None:
     rows = {s: [store.select(problem=name, solver=s)[0] for name in names] for s in solvers}
     times = {solver: [row["seconds"] for row in rows[solver]] for solver in solvers}
+    mean = functools.partial(harness.shifted_geometric_mean, failure=rules.limit)
     summary = [
-        (solver, sum(t is not None for t in column), harness.shifted_geometric_mean(column))
+        (solver, sum(t is not None for t in column), mean(column))
         for solver, column in times.items()
     ]
     parts = [
@@ -103,7 +123,7 @@ def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) 
         harness.markdown_table(["Seconds", *solvers], zip(names, *times.values(), strict=True)),
     ]
     if OURS in rows:
-        false = sum(row["status"] == "SOLVED" and row["residual"] > ACCURACY for row in rows[OURS])
+        false = sum(row["status"] == "SOLVED" and not row["right"] for row in rows[OURS])
         headings = {key: key.capitalize() for key in ("problem", "status", "iterations", "solves")}
         headings |= {"residual": "KKT residual", "error": "Off the published optimum"}
         parts += [f"False successes of {OURS}: {false}."]
@@ -127,13 +147,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     if unknown := set(options.only) - set(optima):
         parser.error(f"Not in this set of problems: {', '.join(sorted(unknown))}.")
     store = common.start("qp_maros_large" if options.large else "qp_maros", options)
+    rules = LARGE if options.large else SMALL
     names = options.only or list(optima)
     for name in names:
         file = read(options.data / f"{name}.mat")
         for solver in options.solvers:
             measure = _ours if solver == OURS else functools.partial(_peer, solver)
-            store.run(functools.partial(measure, file, optima[name]), problem=name, solver=solver)
-    _report(store, names, options.solvers)
+            on_this = functools.partial(measure, file, optima[name], rules)
+            store.run(on_this, problem=name, solver=solver)
+    _report(store, names, options.solvers, rules)
 
 
 if __name__ == "__main__":
