@@ -5,13 +5,13 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from osop_jax.api.defaults import choose_options
 from osop_jax.api.regression import pose
-from osop_jax.backend.compile import compiled
+from osop_jax.api.sweep import at, sweep
+from osop_jax.backend.compile import is_eager
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.pytree import is_traced
 from osop_jax.core import Method, driver, implicit, loop
@@ -84,7 +84,7 @@ def _path(
     tol: Any,
     max_iter: Any,
 ) -> RegressionSolution:
-    problem, method = pose(loss, A, target, 0, *rest)
+    problem, method = pose(loss, A, target, 0, *rest, for_a_path=True)
     taus = as_array(taus, "taus", problem.tau.dtype)
     if not taus.ndim or taus.shape[1:] not in ((), problem.A.shape[1:]):
         raise ValueError(
@@ -105,30 +105,18 @@ def _path(
 
 def _with_derivatives(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
     if not is_traced((task, taus, options)):
-        return _sweep(task, taus, options)
+        return _eagerly(task, taus, options)
 
     def attach(tau: Array, solution: RegressionSolution) -> Any:
-        return implicit.attach(_at(task.problem, tau), solution)
+        return implicit.attach(at(task.problem, tau), solution)
 
-    return jax.vmap(attach)(taus, _sweep(*driver.detach((task, taus, options))))
-
-
-def _at(problem: Any, tau: Array) -> Any:
-    return dataclasses.replace(problem, tau=tau)
+    return jax.vmap(attach)(taus, sweep(*driver.detach((task, taus, options))))
 
 
-@compiled
-def _sweep(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
-    problem: Any = task.problem
-    method = task.method
-    prepared, fault = problem.prepare()
-
-    def solve_at(init: Any, tau: Array) -> tuple[Any, Any]:
-        here = _at(problem, tau)
-        setup = here.restart(prepared, fault, init)
-        solution: Any = loop.complete(loop.Task(here, method), setup, options)
-        return (solution.x, solution.intercept, solution.state[0]), solution
-
-    zero = jnp.zeros(problem.A.shape[1], problem.A.dtype)
-    _, cold = loop.begin(task, problem.restart(prepared, fault, None), options)
-    return lax.scan(solve_at, (zero, zero[0], method.keep(cold.state)), taus)[1]
+def _eagerly(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
+    """The lean program first, if it may do."""
+    if is_eager() and at(task.problem, taus).has_fallbacks:
+        path = sweep(task, taus, dataclasses.replace(options, lean=True))
+        if not np.any(np.asarray(path.status) == loop.DEFERRED):
+            return path
+    return sweep(task, taus, options)

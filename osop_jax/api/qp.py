@@ -1,6 +1,7 @@
 """The front door for quadratic programs."""
 
 import functools
+import math
 import numbers
 from typing import Any
 
@@ -13,8 +14,9 @@ from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector, float_dtype
 from osop_jax.core.solution import Solution
 from osop_jax.linalg import Operator, Sparse, as_operator
+from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.solvers import choose_solver
-from osop_jax.linalg.solvers.choice import LAPACK
+from osop_jax.linalg.solvers.choice import LAPACK, is_compact
 from osop_jax.methods.qp import QPMethod
 from osop_jax.problems import smoothing as smooth
 from osop_jax.problems.qp import soft
@@ -24,8 +26,11 @@ from osop_jax.problems.qp.smoothing import Smoothed
 
 _SHORT = 4096  # Up to this length, spreading a number into a vector costs next to nothing.
 
-# Within both of these a solve ends in about a second, so it need not pause for Ctrl-C.
-_BRIEF_ENTRIES = 2**13
+# Within these a solve ends in about a second, so it need not pause for Ctrl-C. The sparse limits
+# allow for a random pattern's fill.
+_BRIEF_DENSE_ENTRIES = 2**16
+_BRIEF_SPARSE_ENTRIES = 2**13
+_BRIEF_SPARSE_UNKNOWNS = 2**11
 _BRIEF_ITERATIONS = 2000
 
 
@@ -97,9 +102,12 @@ def solve_qp(
     chosen = choose_method(method, QuadraticProblem.kind)
     options = choose_options(QuadraticProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
     solver = choose_solver(linear_solver, Q, A)
+    if (linear_solver, solver) == ("auto", "sparse") and is_compact(A):
+        solver = "dense"
     few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
-    brief = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and few_iterations
-    if brief and is_eager():  # One kernel compiles on one core, and saves little in a lone call.
+    brief = few_iterations and _steps_are_short(solver, Q, A)
+    # One kernel compiles on one core, and saves little in a lone call.
+    if brief and solver == "dense" and is_eager():
         solver = LAPACK
     problem = QuadraticProblem(
         Q,
@@ -114,6 +122,7 @@ def solve_qp(
         margin=chosen.margin,
         brief=brief,
         seldom_idles=chosen.default_max_iter <= _BRIEF_ITERATIONS,
+        streams=not chosen.differentiates_products,
     )
     guess = _guess(init, m, n, dtype)
     attach = functools.partial(smooth.attach, Smoothed, smooth.as_smoothing(smoothing, dtype))
@@ -130,6 +139,14 @@ def solve_qp(
     return soft.without_slacks(solution, softening)
 
 
+def _steps_are_short(solver: str, Q: Operator, A: Operator) -> bool:
+    m, n = A.shape
+    if solver != "sparse":
+        return solver == "dense" and n * (m + n) <= _BRIEF_DENSE_ENTRIES
+    entries = sum(M.values.size if isinstance(M, Sparse) else math.prod(M.shape) for M in (Q, A))
+    return entries <= _BRIEF_SPARSE_ENTRIES and m + n <= _BRIEF_SPARSE_UNKNOWNS
+
+
 def _zeros(shape: tuple[int, int], dtype: np.dtype) -> Operator:
     nowhere: Any = np.zeros(0, np.int32)
     return Sparse(nowhere.astype(dtype), nowhere, nowhere, shape)
@@ -137,7 +154,7 @@ def _zeros(shape: tuple[int, int], dtype: np.dtype) -> Operator:
 
 def quadratic_data(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Operator, Any, Operator]:
     """Check `Q`, `q` and `A` against each other. A matrix that is left out has no entries."""
-    Q = _zeros((as_array(q, "q").size,) * 2, dtype) if Q is None else as_operator(Q, "Q", dtype)
+    Q = _zeros((as_array(q, "q").size,) * 2, dtype) if Q is None else as_hessian(Q, "Q", dtype)
     n = Q.shape[1]
     if Q.shape[0] != n or not n:
         raise ValueError(f"`Q` must be square, with a row for each variable, but is {Q.shape}.")

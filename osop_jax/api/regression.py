@@ -118,6 +118,7 @@ def pose(
     sample_weight: Any,
     l2: Any,
     method: Any,
+    for_a_path: bool = False,
 ) -> tuple[Regression | ComplexRegression, Method]:
     """Check the shapes and types of a regression's arguments, and choose its method."""
     dtype = float_dtype(A, target) if loss is LeastSquares else float_dtype(A)
@@ -160,7 +161,7 @@ def pose(
         fit_intercept=bool(fit_intercept),
         anchor_columns=bool(fit_intercept) and may_need_anchors(A),
         second_order=newton,
-        keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns),
+        keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns, for_a_path),
     )
     return problem, method
 

@@ -6,8 +6,11 @@ instead. `single_kernel` sets the same mark, on programs made of operations that
 compile. Everywhere else it changes nothing, and results differ by rounding alone.
 """
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -19,7 +22,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from osop_jax.backend.compile import quick_options
-from osop_jax.backend.switches import is_on, on_one_cpu, self_test
+from osop_jax.backend.switches import is_on, on_one_cpu, self_test, usable_cores
 
 T = TypeVar("T")
 
@@ -29,14 +32,42 @@ _TESTED_JAX = ((0, 10), (0, 11), (0, 12))
 # From this size on, XLA hands a sum or a maximum to a library, which a kernel cannot call.
 _LIBRARY_REDUCTION = 4096
 
+_MOST_SHARES = 4  # More would cost more to compile than most batches could repay.
+
 _PLAIN = frozenset(
-    """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
-    pow reduce rem reshape rsqrt scan select_n sign slice split sqrt square squeeze stack
-    stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
+    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1
+    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow reduce rem reshape rsqrt scan select_n sign slice split sqrt
+    square squeeze stack stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+
+
+class _Tracing(threading.local):
+    in_a_kernel = False
+
+
+_TRACING = _Tracing()
+
+
+@contextlib.contextmanager
+def _in_a_kernel() -> Iterator[None]:
+    _TRACING.in_a_kernel = True
+    try:
+        yield
+    finally:
+        _TRACING.in_a_kernel = False
+
+
+def holds(length: int) -> bool:
+    """Whether a kernel can take sums and products over so many entries."""
+    return length < _LIBRARY_REDUCTION
+
+
+def is_in_a_kernel() -> bool:
+    """Whether what is being traced is meant for a `single_kernel`."""
+    return _TRACING.in_a_kernel
 
 
 def kernels_available() -> bool:
@@ -67,21 +98,27 @@ def _mark_works() -> bool:
     return is_kept and jax.device_get(program(start)) == [192]
 
 
-def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
+def single_kernel(function: Callable[..., T], *arguments: Any, on_all_cores: bool = False) -> T:
     """`function(*arguments)`, compiled as one kernel if it can be. It has no reverse mode.
 
     It can be if it holds no scatter (use `with_entry` for `.at[].set`), sort, callback,
     factorisation or product of two matrices, and no long reduction outside `lax.reduce`. Under
-    `vmap` the kernel takes the members one by one, so each does only its own work.
+    `vmap` the kernel takes the members one by one, so each does only its own work. With
+    `on_all_cores` each core has a kernel for its share of them, and each must be compiled.
     """
-    if not kernels_available():
+    if not kernels_available() or _TRACING.in_a_kernel:
         return function(*arguments)
-    program, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+    trace = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)
+    with _in_a_kernel():
+        program, shapes = trace()
+    if not fits(program.jaxpr):  # Its parts may still be kernels.
+        return function(*arguments)
 
     def call(*captures: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program.jaxpr, captures)
 
-    results = (_marked(call) if fits(program.jaxpr) else call)(*program.consts)
+    shares = min(usable_cores(), _MOST_SHARES) if on_all_cores else 1
+    results = _marked(call, shares)(*program.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -100,7 +137,7 @@ def _unsigned(index: Array) -> Array:
     return lax.convert_element_type(index, jnp.uint32)
 
 
-def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def _marked(call: Callable[..., list[Any]], shares: int = 1) -> Callable[..., list[Any]]:
     def reading_every_input(*inputs: Any) -> tuple[list[Any], list[Any]]:
         """XLA aborts on a kernel that ignores an input, so one entry of each is a result too.
 
@@ -118,13 +155,17 @@ def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
 
     @kernel.def_vmap
     def one_by_one(size: int, mapped: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        def over_members(*values: Any) -> list[Any]:
-            def member(own: list[Any]) -> list[Any]:
-                return call(*(a if m else b for m, a, b in zip(mapped, own, values, strict=True)))
+        def over_members(numbers: range, *values: Any) -> list[Any]:
+            def member(number: Array) -> list[Any]:
+                pairs = zip(mapped, values, strict=True)
+                return call(*(entry(v, number) if is_mapped else v for is_mapped, v in pairs))
 
-            return lax.map(member, [v if m else None for m, v in zip(mapped, values, strict=True)])
+            return lax.map(member, jnp.arange(numbers.start, numbers.stop))
 
-        results = _marked(over_members)(*inputs)
+        count = max(min(shares, size), 1)
+        ranges = (range(size * k // count, size * (k + 1) // count) for k in range(count))
+        parts = [_marked(functools.partial(over_members, numbers))(*inputs) for numbers in ranges]
+        results = [jnp.concatenate(pieces) for pieces in zip(*parts, strict=True)]
         return results, [True] * len(results)
 
     return kernel

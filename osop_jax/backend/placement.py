@@ -19,8 +19,13 @@ def on_device(leaf: Any) -> Any:
     """A large NumPy array as a JAX array. Anything else stays as it is."""
     if not isinstance(leaf, np.ndarray) or leaf.size <= _FEW_ENTRIES:
         return leaf
-    large = leaf.nbytes >= _HUGE_PAGE_BYTES and leaf.flags.c_contiguous
-    return jax.device_put(_aligned(leaf) if large and on_cpu() and is_on() else leaf)
+    return jax.device_put(in_place(leaf))
+
+
+def in_place(leaf: Any) -> Any:
+    """A huge NumPy array where XLA need not copy it. Anything else stays as it is."""
+    is_huge = isinstance(leaf, np.ndarray) and leaf.nbytes >= _HUGE_PAGE_BYTES
+    return _aligned(leaf) if is_huge and leaf.flags.c_contiguous and on_cpu() and is_on() else leaf
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:

@@ -39,19 +39,29 @@ def when_shared(
     return function(shared, own)
 
 
-def if_shared(update: Callable[[Any, Any], T], shared: Any, own: Any, value: T, least: int) -> T:
-    """`value`. In a batch of at least `least` that shares `shared`, `update(shared, own)`.
+def in_a_batch(
+    together: Callable[[Any, Any], T] | None,
+    apart: Callable[[Any, Any], T] | None,
+    shared: Any,
+    own: Any,
+    value: T,
+    least: int,
+) -> T:
+    """`value`, but in a batch of at least `least`, a function's result if one is given for it.
 
-    The arguments are as in `when_shared`. Elsewhere `update` is not even traced.
+    `together(shared, own)` is for a batch that shares `shared`, as in `when_shared`. Otherwise
+    `apart(shared, own)` is for each member. Elsewhere they are not even traced.
     """
     function = custom_vmap(lambda shared, own, value: value)
 
     @function.def_vmap
     @solver_settings()
     def batched(size: int, mapped: list[Any], shared: Any, own: Any, value: T) -> tuple[T, Any]:
-        if _any(mapped[0]) or size < least:
-            return value, mapped[2]
-        return _all_mapped(update(shared, _spread(size, mapped[1], own)))
+        if size >= least and together and not _any(mapped[0]):
+            return _all_mapped(together(shared, _spread(size, mapped[1], own)))
+        if size >= least and apart and _any(mapped[0]):
+            return _all_mapped(jax.vmap(apart, _axes(tuple(mapped[:2])))(shared, own))
+        return value, mapped[2]
 
     return function(shared, own, value)
 

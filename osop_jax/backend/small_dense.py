@@ -9,10 +9,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from osop_jax.backend.barrier import barrier
-from osop_jax.backend.kernel import entry, kernels_available, with_entry
+from osop_jax.backend.kernel import entry, is_in_a_kernel, kernels_available, with_entry
 
 # Rows are padded to whole vector registers, so that their loops need no remainder.
 _LANES = 8
+# A sum takes this many rows at a time, to share the cost of reading and writing itself.
+_ROWS = 4
 
 
 def weighted_gram(A: Array, weights: Array) -> Array:
@@ -28,6 +30,14 @@ def weighted_gram(A: Array, weights: Array) -> Array:
     return lax.fori_loop(0, n, fill, jnp.zeros((n, n), weights.dtype))
 
 
+def scaled_gram(A: Array, roots: Array | None) -> Array:
+    """The Gram matrix of `diag(roots) A`, or of `A`. It may be of any size."""
+    if is_in_a_kernel():
+        return weighted_gram(A, jnp.ones(len(A), A.dtype) if roots is None else roots**2)
+    scaled = A if roots is None else roots[:, None] * A
+    return lax.dot_general(scaled, scaled, (((0,), (0,)), ((), ())))
+
+
 def inverse_cholesky(H: Array) -> Array:
     """`L⁻¹`, where `LLᵀ = H`. It holds NaN unless `H` is positive definite."""
     n = len(H)
@@ -36,7 +46,7 @@ def inverse_cholesky(H: Array) -> Array:
         return solve_triangular(lower, jnp.eye(n, dtype=H.dtype), lower=True)
 
     # Cholesky's row operations turn `[H, I]` into `[Lᵀ, L⁻¹]`.
-    width = _padded(2 * n)
+    width = padded(2 * n)
     identity = jnp.arange(width) == jnp.arange(n, 2 * n)[:, None]
     both = jnp.pad(H, ((0, 0), (0, width - n))) + identity
 
@@ -45,9 +55,66 @@ def inverse_cholesky(H: Array) -> Array:
         row = entry(both, j) - above @ done
         return with_entry(done, j, row * lax.rsqrt(entry(row, j)))
 
-    blank = jnp.zeros((_padded(n), width), H.dtype)
+    blank = jnp.zeros((padded(n), width), H.dtype)
     return lax.fori_loop(0, n, eliminate, blank)[:n, n : 2 * n]
 
 
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
+    """The next size that fills whole vector registers."""
     return -(-size // _LANES) * _LANES
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal`, which itself chooses by platform, and so cannot be in a kernel."""
+    places = jnp.arange(len(matrix))
+    return jnp.asarray(matrix).at[places, places].get(mode="promise_in_bounds")
+
+
+def definite_inverse(H: Array) -> Array:
+    """`H⁻¹`. It holds NaN unless `H` is positive definite."""
+    root = inverse_cholesky(H)
+    return weighted_gram(root, jnp.ones(len(H), H.dtype))
+
+
+def place_of_largest(values: Array) -> Array:
+    """The index of a positive entry that is the largest to about four digits, if there is one.
+
+    The index rides in the last bits of its value, since a maximum of integers is vectorised.
+    """
+    room = (1 << (values.size - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    return jnp.max(bits & ~room | jnp.arange(values.size, dtype=jnp.int32)) & room
+
+
+def top_places(scores: Array, count: int) -> Array:
+    """The indices of the `count` highest scores, highest first."""
+    # On the CPU, `top_k` is a slow sort unless it is in float32 and leaves some entry out.
+    scores = jnp.pad(scores.astype(jnp.float32), (0, 1), constant_values=-jnp.inf)
+    return lax.top_k(scores, count)[1]
+
+
+def place_of_first(flags: Array) -> Array:
+    """The index of the first that is true, or their number if none is."""
+    return jnp.min(jnp.where(flags, jnp.arange(flags.size, dtype=jnp.int32), flags.size))
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude, or NaN. It compares bits, since a maximum of integers vectorises."""
+    bits = lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
+    return lax.bitcast_convert_type(jnp.max(bits), values.dtype)
+
+
+def sum_of_squares(scales: Array, rows: Array, column: Array, count: Array) -> Array:
+    """One column of `Σ scales[i] rows[i] rows[i]ᵀ`, over the first `count` rows. All are finite."""
+    if not kernels_available():
+        return jnp.where(jnp.arange(scales.size) < count, scales * rows[:, column], 0) @ rows
+
+    def add(trip: Array, total: Array) -> Array:
+        for offset in range(_ROWS):
+            i = _ROWS * trip + offset
+            factor = entry(scales, i) * lax.dynamic_slice(rows, (i, column), (1, 1))[0, 0]
+            total += jnp.where(i < count, factor, 0) * entry(rows, i)
+        return total
+
+    trips = (count + _ROWS - 1) // _ROWS
+    return lax.fori_loop(jnp.int32(0), trips, add, jnp.zeros(rows.shape[1], rows.dtype))

@@ -17,8 +17,9 @@ from osop_jax.backend.barrier import barrier
 from osop_jax.backend.bits import as_bits, from_bits
 from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.interrupts import deferred_ctrl_c
+from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.meshes import on_any_mesh
-from osop_jax.backend.placement import on_device
+from osop_jax.backend.placement import in_place, on_device
 from osop_jax.backend.pytree import count_entries, is_traced, pytree, static
 from osop_jax.core import implicit, loop, progress
 from osop_jax.core.options import Options
@@ -104,8 +105,17 @@ def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | N
     if not task.problem.is_brief or time_limit is not None:
         with deferred_ctrl_c() as deliver_ctrl_c:
             return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
+    if not task.problem.calls_host:
+        return _briefly(task, init, options)
+    with deferred_ctrl_c():
+        return jax.block_until_ready(_briefly(task, init, options))
+
+
+def _briefly(task: loop.Task, init: Any, options: Options) -> Solution:
     leanest = _leanest(task, init, options)
     mode = _Mode.current()
+    if not task.problem.is_tiny:
+        task = jax.tree.map(in_place, task)
     solution = _at_once(task, init, leanest, mode)
     if leanest.lean and np.asarray(solution.status) == loop.DEFERRED:
         _NEEDED_FALLBACK.add(_signature(task, init, options))
@@ -143,7 +153,11 @@ class _Mode:
 
 @compiled
 def _at_once(task: loop.Task, init: Any, options: Options, mode: _Mode) -> Solution:
-    return mode.show(loop.complete(task, task.problem.setup(init), options))
+    def solve() -> Solution:
+        return loop.complete(task, task.problem.setup(init), options)
+
+    # Only an eager call is lean. A batch may share some of the set-up, which a kernel would repeat.
+    return mode.show(single_kernel(solve) if options.lean and task.problem.is_tiny else solve())
 
 
 @compiled

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from osop_jax.backend.batching import staged_while_loop
 from osop_jax.backend.branches import when
+from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import pytree, select
 from osop_jax.backend.sharing import with_shortcut
 from osop_jax.core import progress
@@ -153,7 +154,11 @@ def advance(task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any
     given = _Given(task, fixed, options, pause)
     if task.problem.in_stages and not options.verbose:
         return staged_while_loop(_stage, step, given, carry)
-    return lax.while_loop(lambda c: _is_running(given, c), lambda c: step(given, c), carry)
+
+    def run() -> Carry:
+        return lax.while_loop(lambda c: _is_running(given, c), lambda c: step(given, c), carry)
+
+    return single_kernel(run) if task.problem.is_tiny else run()
 
 
 def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:

@@ -1,5 +1,6 @@
 """Every kind of matrix that users have, as an operator."""
 
+import dataclasses
 import hashlib
 import sys
 from collections.abc import Callable
@@ -34,6 +35,28 @@ def as_operator(matrix: Any, name: str, dtype: Any = None) -> Operator:
     if isinstance(matrix, Operator) and not isinstance(matrix, Dense | Sparse):
         return matrix
     return map_entries(lambda entries: as_array(entries, name, dtype), _stored(matrix, name))
+
+
+def as_hessian(matrix: Any, name: str, dtype: Any) -> Operator:
+    """As `as_operator`, for a matrix of which only the symmetric part counts.
+
+    A SciPy matrix with a symmetric pattern becomes that part here. A compiled program cannot pair
+    the entries, and would keep each one twice.
+    """
+    if not scipy.sparse.issparse(matrix) or matrix.shape != (matrix.shape[0],) * 2:
+        return as_operator(matrix, name, dtype)
+    found = as_operator(matrix.T if matrix.format == "csc" else matrix, name, dtype)
+    assert isinstance(found, Sparse)
+    # A stable sort of 16-bit keys is a radix sort.
+    mirror = np.argsort(found.cols.astype(np.min_scalar_type(found.shape[1])), kind="stable")
+    values = found.values
+    mirrored = values[mirror]
+    paired = (found.cols[mirror] == found.rows) & (found.rows[mirror] == found.cols)
+    # Stored zeros may fill out one triangle, which must still be reported as such.
+    if not np.all(paired & ((values == 0) == (mirrored == 0))):
+        return found
+    with np.errstate(invalid="ignore"):
+        return dataclasses.replace(found, values=values / 2 + mirrored / 2, symmetric=True)
 
 
 def stored_map(matrix: Any, name: str) -> Matrix:

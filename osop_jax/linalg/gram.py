@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.pytree import pytree
+from osop_jax.backend.small_dense import scaled_gram
 from osop_jax.backend.sparse_loops import Selection
-from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.padded import pick
 from osop_jax.linalg.scalar_loops import (
     are_few,
@@ -25,7 +26,7 @@ BLOCK_ENTRIES = 2**17
 """A sparse matrix is made dense in blocks of about this many entries, which stay in cache."""
 
 # Below this many multiplications a narrower product saves less than it costs to compile.
-_CHEAP_PRODUCT = 2**22
+_CHEAP_PRODUCT = 2**20
 _WIDTHS = (32, 64, 128, 256)
 
 
@@ -107,13 +108,16 @@ def _offsets(A: WithIntercept, indices: Array) -> Array:
 
 
 def gram(
-    A: Operator, weights: Array, indices: Array | None = None, count: Array | None = None
+    A: Operator, weights: Array | None, indices: Array | None = None, count: Array | None = None
 ) -> Array:
     """`Cᵀ diag(weights) C` for the columns `C` of `A` at `indices`, by default all.
 
     An index past the last column gives zeros. If all but the first `count` are such, the work
-    shrinks to suit.
+    shrinks to suit. Without `weights`, a dense matrix need not be copied.
     """
+    if weights is None and isinstance(A, Dense) and indices is None:
+        return scaled_gram(A.matrix, None)
+    weights = jnp.ones(A.shape[0], A.dtype) if weights is None else weights
     offsets = None
     by_pairs = _by_pairs(A, A.shape[1] if indices is None else indices.size)
     if isinstance(A, WithIntercept):
@@ -161,9 +165,7 @@ def _gram(
 
     def product(width: int, columns: Array, roots: Array) -> Array:
         block = columns[:, :width] - (0 if offsets is None else offsets[:width])
-        block = roots[:, None] * block
-        square = lax.dot_general(block, block, (((0,), (0,)), ((), ())))
-        return jnp.pad(square, (0, capacity - width))
+        return jnp.pad(scaled_gram(block, roots), (0, capacity - width))
 
     def gathered(width: int) -> Array:
         columns = A.to_dense() if indices is None else A.columns(indices[:width])

@@ -21,9 +21,13 @@ class Streamed(Sparse):
     """A sparse matrix with the back end's products by a vector. They have no reverse mode."""
 
     def mv(self, x: Array) -> Array:
+        if x.ndim > 1:
+            return super().mv(x)
         return product(Entries(self.values, self.rows, self.cols), x, self.size[0])
 
     def rmv(self, y: Array) -> Array:
+        if y.ndim > 1:
+            return super().rmv(y)
         return product(Entries(self.values, self.cols, self.rows), y, self.size[1])
 
     def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
@@ -32,9 +36,9 @@ class Streamed(Sparse):
         return product(Entries(self.values, self.cols, self.rows), weights, self.size[1], power=2)
 
 
-def streamed(A: Operator) -> Operator:
-    """`A` with faster products by vectors, where there are any."""
-    if isinstance(A, Sparse) and A.values.size >= _WORTH_STREAMING:
+def streamed(A: Operator, least: int = _WORTH_STREAMING) -> Operator:
+    """`A` with faster products by vectors, if it is sparse and has at `least` so many entries."""
+    if isinstance(A, Sparse) and A.values.size >= least:
         return Streamed(**vars(A))
     return A
 

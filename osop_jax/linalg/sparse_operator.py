@@ -20,7 +20,8 @@ from osop_jax.linalg.operators import Dense, Operator
 class Sparse(Operator):
     """A matrix as coordinates and values, all of them leaves. Repeated coordinates add up.
 
-    Every index is in range. `by_rows` says that `rows` never decreases.
+    Every index is in range. `by_rows` says that `rows` never decreases, and `symmetric` that the
+    matrix is known to equal its transpose.
     """
 
     values: Array
@@ -28,6 +29,7 @@ class Sparse(Operator):
     cols: Array
     size: tuple[int, int] = static()
     by_rows: bool = static(default=False)
+    symmetric: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:

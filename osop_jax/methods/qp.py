@@ -22,6 +22,9 @@ class QPMethod(LearningMethod):
     ruiz_passes: ClassVar[int] = 0
     """How many passes of equilibration `solve_qp` applies unless told otherwise."""
 
+    differentiates_products: ClassVar[bool] = True
+    """If not, it is given quicker products with sparse matrices, which have no reverse mode."""
+
     @property
     def margin(self) -> float:
         """How far inside the tolerance the errors' effect on the objective must lie.

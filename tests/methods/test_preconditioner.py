@@ -1,5 +1,7 @@
 """What a solve learned: looking at it, starting from it, and what a warm start saves."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +44,7 @@ def two_block(b, **options):
     [
         (composite, methods.os_lbfgs, 20),
         (composite, methods.os_fbs, 20),
-        (lasso, methods.os_prox_newton, 20),
+        (lasso, functools.partial(methods.os_prox_newton, pivots=False), 20),
         pytest.param(qp, methods.os_newton_admm, 32, marks=pytest.mark.full),
         pytest.param(two_block, methods.os_secant_admm, 12, marks=pytest.mark.full),
         pytest.param(qp, methods.os_rb_admm, 32, marks=pytest.mark.full),

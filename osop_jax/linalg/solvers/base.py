@@ -1,5 +1,6 @@
 """The factor-once interface."""
 
+import math
 from typing import Any, ClassVar
 
 from jax import Array
@@ -25,9 +26,14 @@ class KKTSolver:
         raise NotImplementedError
 
     @property
+    def factor_cost(self) -> float:
+        """Roughly how many solves take as long as one step that factors."""
+        return math.inf
+
+    @property
     def factors_cheaply(self) -> bool:
-        """Whether a factorisation costs no more than a few solves."""
-        return False
+        """Whether that is no more than a few."""
+        return self.factor_cost <= 5
 
     def factor(self, shift: Array, weights: Array) -> Any:
         """Factor the system for positive `shift` and `weights`."""

@@ -37,8 +37,8 @@ class BorderedSolver(KKTSolver):
         return self.inner.regularisation
 
     @property
-    def factors_cheaply(self) -> bool:
-        return self.inner.factors_cheaply
+    def factor_cost(self) -> float:
+        return self.inner.factor_cost
 
     def factor(self, shift: Array, weights: Array) -> Any:
         shift, slack_shift = self.A.split(shift)

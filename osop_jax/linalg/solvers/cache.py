@@ -25,6 +25,23 @@ Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 T = TypeVar("T")
 
 
+def _distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but far quicker on a few runs that are each sorted."""
+    order = np.argsort(places, kind="stable")
+    places = places[order]
+    is_new = np.ones(places.size, bool)
+    is_new[1:] = places[1:] != places[:-1]
+    slots = np.empty_like(order)
+    slots[order] = np.cumsum(is_new) - 1
+    return places[is_new], slots
+
+
+def _same_or_new(known: bytes, array: np.ndarray) -> bytes:
+    """The array's bytes, as the very object `known` if they are the same. That makes no copy."""
+    array = np.ascontiguousarray(array)
+    return known if len(known) == array.nbytes and known.startswith(array.data) else array.tobytes()
+
+
 class _Pattern:
     """Where each value goes in a compressed upper triangle with a full diagonal."""
 
@@ -34,7 +51,7 @@ class _Pattern:
         rows, cols = indices.astype(np.int64)
         self.upper = np.flatnonzero(rows <= cols)
         places = np.concatenate([(cols * size + rows)[self.upper], np.arange(size) * (size + 1)])
-        places, slots = np.unique(places, return_inverse=True)
+        places, slots = _distinct(places)
         self.slots = slots[: self.upper.size]
         self.diagonal = slots[self.upper.size :]
         self.rows = (places % size).astype(np.int32)
@@ -165,9 +182,10 @@ class FactorCache:
         It overwrites the oldest factor of the same pattern, to reuse the ordering, unless that is
         one of the newest `spare`, which the caller still needs.
         """
-        token = hash((*self._as_bytes(matrix), matrix[2].tobytes()))
+        raw = self._as_bytes(matrix)
+        token = hash((raw, matrix[2].tobytes()))
         if self._find(token) is None:
-            self._build(token, matrix, spare)
+            self._build(token, matrix, raw, spare)
         return token
 
     def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
@@ -185,20 +203,19 @@ class FactorCache:
         times quicker than hashing.
         """
         indices, values = self._recent
-        if (new := matrix[0].tobytes()) != indices:
-            indices = new
-        if (new := matrix[1].tobytes()) != values:
-            values = new
-        self._recent = indices, values
-        return indices, values
+        self._recent = found = _same_or_new(indices, matrix[0]), _same_or_new(values, matrix[1])
+        return found
 
     def _use(
         self, token: int, matrix: Callable[[], Matrix], act: Callable[..., T], *arguments: Any
     ) -> T:
         """Act on the factor of a token, while no other thread can overwrite it."""
         while True:
-            # If it is gone, overwrite nothing: two solves would take turns robbing each other.
-            factor = self._find(token) or self._build(token, matrix(), spare=MAX_FACTORS)
+            factor = self._find(token)
+            if factor is None:
+                # Overwrite nothing: two solves would take turns robbing each other.
+                given = matrix()
+                factor = self._build(token, given, self._as_bytes(given), spare=MAX_FACTORS)
             with factor.lock:
                 if factor.token == token:
                     return act(factor, *arguments)
@@ -211,8 +228,8 @@ class FactorCache:
                 factor.pattern.factors.move_to_end(token)
             return factor
 
-    def _build(self, token: int, matrix: Matrix, spare: int) -> _Factor:
-        indices, values = self._as_bytes(matrix)
+    def _build(self, token: int, matrix: Matrix, raw: tuple[bytes, bytes], spare: int) -> _Factor:
+        indices, values = raw
         key = matrix[2].size, indices
         with self._lock:
             pattern = self._patterns.get(key)

@@ -22,6 +22,10 @@ _SMALL_LINEAR = 2**18  # With no Q and a wide, dense A.
 _MOST_DENSE = 2**28  # Two gigabytes in float64.
 _MOST_FACTORED = 2 * 10**7  # Beyond this, a factor with any fill outgrows the cache.
 
+# A step with so many multiplications, and products with so many entries, takes about 0.2 ms.
+_COMPACT_OPERATIONS = 2**22
+_COMPACT_ENTRIES = 2**15
+
 
 def choose_solver(name: str, Q: Operator, A: Operator) -> str:
     """Check a solver's name against the matrices, and resolve "auto"."""
@@ -45,6 +49,15 @@ def choose_solver(name: str, Q: Operator, A: Operator) -> str:
     if full <= max(_SMALL_SPARSE if sparse else _SMALL_LINEAR, 3 * dense):
         return "dense"
     return "sparse" if dense + sparse <= _MOST_FACTORED else "cg"
+
+
+def is_compact(A: Operator) -> bool:
+    """Whether a dense factorisation costs less than a sparse one's trips to the host.
+
+    In float32 the host is still the better choice, since it factors in float64.
+    """
+    m, n = A.shape
+    return A.dtype == float and n * n * (m + n) <= _COMPACT_OPERATIONS and m * n <= _COMPACT_ENTRIES
 
 
 def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:

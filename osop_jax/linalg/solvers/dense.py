@@ -10,8 +10,8 @@ from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.linalg.operators import Dense
 from osop_jax.linalg.solvers.base import KKTSolver
 
-# Up to this many variables, dispatching a solve costs about as much as a factorisation.
-_SMALL = 100
+# A factorisation does far more arithmetic than a solve, but much more quickly.
+_VARIABLES_PER_SOLVE = 20
 
 
 def shifted(matrix: Array, shift: Array, *, jitter: bool = False) -> Array:
@@ -38,8 +38,8 @@ class DenseSolver(KKTSolver):
         return (1e-11, 1e-8) if epsilon(self.Q) < 1e-10 else (1e-6, 1e-4)
 
     @property
-    def factors_cheaply(self) -> bool:
-        return self.Q.shape[0] <= _SMALL
+    def factor_cost(self) -> float:
+        return self.Q.shape[0] / _VARIABLES_PER_SOLVE
 
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
         A = self.A.matrix

@@ -51,6 +51,8 @@ def symmetric_part(Q: Operator) -> Operator:
     if isinstance(Q, Dense):
         return Dense((Q.matrix + Q.matrix.T) / 2)
     if isinstance(Q, Sparse):
+        if Q.symmetric:
+            return Q
         rows = jnp.concatenate([Q.rows, Q.cols])
         cols = jnp.concatenate([Q.cols, Q.rows])
         return Sparse(jnp.concatenate([Q.values, Q.values]) / 2, rows, cols, Q.shape)
@@ -91,7 +93,7 @@ def row_norms(A: Operator, weights: Array) -> Array:
     if isinstance(A, Dense):
         return jnp.sqrt(jnp.square(A.matrix) @ jnp.square(weights))
     if isinstance(A, Sparse):
-        return column_norms(Sparse(A.values, A.cols, A.rows, (A.shape[1], A.shape[0])), weights)
+        return column_norms(type(A)(A.values, A.cols, A.rows, (A.shape[1], A.shape[0])), weights)
     if isinstance(A, Padded):
         return A.pad(row_norms(A.base, A.head(weights)))
     if isinstance(A, Bordered):

@@ -13,12 +13,15 @@ from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.cache import FACTORS, Matrix
+from osop_jax.linalg.solvers.definite import is_definite
 from osop_jax.linalg.solvers.entries import coordinates
 from osop_jax.linalg.sparse_operator import Sparse
 
 # A token is 64 bits, held as two words so that it needs no 64-bit mode.
 _TOKEN = jax.ShapeDtypeStruct((2,), np.int32)
 _FLAG = jax.ShapeDtypeStruct((1,), np.bool_)
+
+_SMALL = 8192  # In unknowns.
 
 
 def _matrix(vectors: Vectors) -> Matrix:
@@ -37,7 +40,7 @@ def _solve(out: np.ndarray, vectors: Vectors, member: int) -> None:
 
 
 def _test(out: np.ndarray, vectors: Vectors, member: int) -> None:
-    out[0] = FACTORS.is_definite(_matrix(vectors))
+    out[0] = is_definite(_matrix(vectors))
 
 
 @pytree
@@ -57,12 +60,18 @@ class SparseSolver(KKTSolver):
         """Lay out the entries of `Q` and `Aᵀ`."""
         top = coordinates(Q)
         side = coordinates(A)
-        indices = jnp.concatenate([top.rows, side.cols, top.cols, side.rows + Q.shape[0]])
+        # Both are transposed, so entries that are sorted by rows reach the host sorted by columns.
+        indices = jnp.concatenate([top.cols, side.cols, top.rows, side.rows + Q.shape[0]])
         return cls(Q, A, indices, jnp.concatenate([top.values, side.values]))
 
     @property
     def regularisation(self) -> tuple[float, float]:
         return (1e-9, 1e-9) if epsilon(self.Q) < 1e-10 else (1e-6, 1e-6)
+
+    @property
+    def factor_cost(self) -> float:
+        """The fill is not known when this is asked, but a small matrix seldom has much."""
+        return 8 if sum(self.A.shape) <= _SMALL else 40
 
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array]:
         diagonal = jnp.concatenate([shift, jnp.maximum(-1 / weights, jnp.finfo(shift.dtype).min)])

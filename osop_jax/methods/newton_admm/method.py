@@ -16,7 +16,7 @@ from osop_jax.core.arrays import epsilon
 from osop_jax.core.options import Options
 from osop_jax.linalg.folds import fold
 from osop_jax.methods import fixed_admm
-from osop_jax.methods.newton_admm import epoch, penalties, regularisation, schedule, sharing
+from osop_jax.methods.newton_admm import batches, epoch, penalties, regularisation, schedule
 from osop_jax.methods.newton_admm.regularisation import Magnitudes, Regularisation
 from osop_jax.methods.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.methods.qp import QPMethod
@@ -27,6 +27,7 @@ from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.scaling.start import check_start
 
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
+_BARRIER_RTOL = 1.2e-4  # A tighter solve costs a pass, and saves no step.
 
 
 class _Effort(NamedTuple):
@@ -82,6 +83,7 @@ class NewtonADMM(QPMethod):
     first_preconditioner: Any = None
 
     ruiz_passes: ClassVar[int] = 10
+    differentiates_products: ClassVar[bool] = False
     default_max_iter: ClassVar[int] = 2000
 
     @property
@@ -146,14 +148,15 @@ class NewtonADMM(QPMethod):
         """The problem in the units of the data, where a batch can share a factor."""
         qp = problem.view(setup.context, setup.watch)
         rho = penalties.in_user_units(qp, self._first_penalties(qp))
-        return fixed_admm.Posed(qp.solver, sharing.member_of(qp, *setup.start.point), rho)
+        return fixed_admm.Posed(qp.solver, batches.member_of(qp, *setup.start.point), rho)
 
     def head_start(self, problem: Problem, setup: Setup, options: Options) -> HeadStart | None:
-        """A large batch that shares its matrices first runs ADMM with one factor for all."""
+        """A large batch first runs a method that is quicker, but less sure."""
         # A user who watches wants each member's own steps.
         if options.is_watched or not (self.finish and self.learning):
             return None
-        return sharing.head_start(self.pose(problem, setup), options)
+        is_cold = ~jnp.asarray(setup.start.usable)
+        return batches.head_start(self.pose(problem, setup), is_cold, options)
 
     def take_over(self, qp: ScaledQP, state: State, found: fixed_admm.Result) -> State:
         near = found.is_near
@@ -188,8 +191,10 @@ class NewtonADMM(QPMethod):
     def _effort(self, qp: ScaledQP) -> _Effort:
         if self.finish and qp.solver.factors_cheaply:
             return _Effort(epochs=1, blocks=1, anderson=bool(self.anderson), spread=0.1)
-        epochs = 20 if qp.solver.iterative else 2
-        return _Effort(epochs, blocks=2, anderson=self.anderson is not False, spread=0.3)
+        anderson = self.anderson is not False
+        if self.finish and qp.solver.factor_cost <= epoch.BLOCK:
+            return _Effort(epochs=2, blocks=1, anderson=anderson, spread=0.15)
+        return _Effort(20 if qp.solver.iterative else 2, blocks=2, anderson=anderson, spread=0.3)
 
     def _plan(self, qp: ScaledQP, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
@@ -258,8 +263,8 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
     t = jnp.where(
         smooth, barrier.distance(qp, old, Cx, target), newton_system.distance(qp, sides, Cx)
     )
-    # A barrier step needs a third of the digits. An active-set step is meant to be the last.
-    rtol = jnp.where(smooth, eps**0.35, eps**0.75)
+    # A barrier step needs under four digits. An active-set step is meant to be the last.
+    rtol = jnp.where(smooth, max(eps**0.35, _BARRIER_RTOL), eps**0.75)
     move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
 
     sound = move.error < 2  # A solve that doubles the residual had a broken factor.

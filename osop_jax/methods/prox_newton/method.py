@@ -16,7 +16,7 @@ from osop_jax.linalg.gram import gram
 from osop_jax.methods.learning import LearningMethod
 from osop_jax.methods.prox_newton import continuation, working_set
 from osop_jax.methods.prox_newton.model import Move, Step
-from osop_jax.methods.prox_newton.newton import Expansion, line_search
+from osop_jax.methods.prox_newton.newton import Expansion, Solvers, line_search
 from osop_jax.methods.prox_newton.subproblem import solve_working_set
 from osop_jax.methods.scaled_lbfgs import OSLBFGS, first_logarithm, os_lbfgs
 from osop_jax.problems.composite.view import Estimate
@@ -50,15 +50,16 @@ class ProxNewton(LearningMethod):
     """See `os_prox_newton`."""
 
     inner: OSLBFGS
+    pivots: bool = static()
     first_preconditioner: Any = None
 
     kinds = ("regression",)
 
     @classmethod
-    def around(cls, inner: OSLBFGS) -> Self:
+    def around(cls, inner: OSLBFGS, pivots: bool = False) -> Self:
         """A first preconditioner is for all the features, and `inner` sees only some of them."""
         start = inner.first_preconditioner
-        return cls(dataclasses.replace(inner, first_preconditioner=None), start)
+        return cls(dataclasses.replace(inner, first_preconditioner=None), pivots, start)
 
     def patience(self, dtype: Any) -> int:
         return 4  # A Newton step that gains nothing is not followed by one that does.
@@ -89,18 +90,16 @@ class ProxNewton(LearningMethod):
         objective, fit = problem.objective, state.fit
         moves = turn.budget > 0
         aim, left = continuation.eased(objective, fit, state.stages)
-        expansion = Expansion(self.inner, state.learned, aim, fit, turn.tol, turn.budget, left > 0)
-        idle = Step(fit.w, state.learned, jnp.int32(0), jnp.int32(0))
+        solvers = Solvers(self.inner, self.pivots)
+        expansion = Expansion(solvers, state.learned, aim, fit, turn, left > 0)
+        idle = Step.none(fit.w, state.learned)
 
         def searched(step: Step) -> Move:
             w, z, value = line_search(objective, fit, step.w)
             return Move(dataclasses.replace(step, w=w), z, value)
 
         def on_a_part(_: Move) -> Move:
-            limits = turn.tol, turn.budget
-            return solve_working_set(
-                self.inner, state.learned, objective, fit, problem.squares, *limits
-            )
+            return solve_working_set(solvers, state.learned, objective, fit, problem.squares, turn)
 
         def on_the_whole(_: Move) -> Move:
             return searched(when(moves, lambda _: expansion.by_products(problem.squares), idle))
@@ -123,7 +122,7 @@ class ProxNewton(LearningMethod):
             moved=moves,
         )
         # The check makes one more pair of products.
-        return state, Work(step.iterations, step.evaluations + 1, deferred)
+        return state, Work(step.iterations, step.evaluations + 1, deferred | step.deferred)
 
     def candidate(self, problem: Offer, state: State) -> Estimate:
         return state.proposal
@@ -179,13 +178,19 @@ def os_prox_newton(
     learning_rate: float | None = None,
     free_set: bool = True,
     preconditioner: ArrayLike | None = None,
+    pivots: bool | None = None,
 ) -> Method:
     """The default of the regressions: proximal Newton steps, whose models `os_lbfgs` solves.
 
     This is our extension, and not in the paper. Each model is the loss's second-order expansion on
     a working set of features, plus the penalty. The preconditioner that `os_lbfgs` learns on one
     model is carried to the next. The arguments are those of `os_lbfgs`, and `iterations` counts
-    its iterations.
+    its iterations and the pivots that change the support.
+
+    Args:
+        pivots: Whether an active-set method takes each stored model first. It solves one whose
+            support is small exactly, and then nothing is learned. So by default it is left out if
+            an optimiser, a rate or a preconditioner is given.
     """
     inner = os_lbfgs(
         optimizer,
@@ -195,4 +200,6 @@ def os_prox_newton(
         preconditioner=preconditioner,
     )
     assert isinstance(inner, OSLBFGS)
-    return ProxNewton.around(inner)
+    if pivots is None:
+        pivots = optimizer is None and learning_rate is None and preconditioner is None
+    return ProxNewton.around(inner, bool(pivots))

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import pytree, select
+from osop_jax.backend.small_dense import diagonal_of
 from osop_jax.core import RUNNING, Problem, Report, Setup, Start, Turn, Work, loop
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.options import Options
@@ -50,11 +51,14 @@ class GramModel(Function):
         """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
         moves into the prox, where it no longer limits the step size."""
         u = lax.fori_loop(
-            0, _DEFLATION_STEPS, lambda _, z: _rank_one(z, self.product(z)), jnp.diag(self.hessian)
+            0,
+            _DEFLATION_STEPS,
+            lambda _, z: _rank_one(z, self.product(z)),
+            diagonal_of(self.hessian),
         )
         rest = self.hessian - u[:, None] * u
-        gershgorin = jnp.max(jnp.sum(jnp.abs(rest), axis=1))
-        bound = jnp.minimum(gershgorin, jnp.linalg.norm(rest))
+        gershgorin = jnp.max(jnp.abs(rest) @ jnp.ones_like(u))
+        bound = jnp.minimum(gershgorin, jnp.sqrt(jnp.sum(jnp.square(rest) @ jnp.ones_like(u))))
         return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
 
 
@@ -115,15 +119,33 @@ class Effort:
     enough: Array
     iterations: Array
 
+    def target(self, first: Array) -> Array:
+        """The residual to reach, from the `first`."""
+        # Ask for no more than rounding allows, but always for one digit.
+        floor = jnp.clip(self.enough, 100 * epsilon(first) * first, first / 10)
+        return jnp.maximum(jnp.maximum(self.reduction * first, floor), jnp.finfo(first.dtype).tiny)
+
 
 @pytree
 class Step:
-    """The outcome of solving a model."""
+    """The outcome of solving a model. For `deferred`, see `Turn.fallback`."""
 
     w: Array
     memory: Any
     iterations: Array
     evaluations: Array
+    deferred: Array
+
+    @classmethod
+    def none(cls, w: Array, memory: Any) -> "Step":
+        """A step that stays at `w`."""
+        return cls(w, memory, jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+
+    def then(self, later: "Step") -> "Step":
+        """A later step, with this one's costs added."""
+        iterations = self.iterations + later.iterations
+        evaluations = self.evaluations + later.evaluations
+        return Step(later.w, later.memory, iterations, evaluations, self.deferred | later.deferred)
 
 
 class Move(NamedTuple):
@@ -173,10 +195,7 @@ def solve_model(
     problem = _ModelProblem(divide(1, unit * scale))
     first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
     first = max_abs(problem.weight * first_move) / splitting.gamma
-    # Ask for no more than rounding allows, but always for one digit.
-    floor = jnp.clip(effort.enough, 100 * epsilon(w) * first, first / 10)
-    tol = jnp.maximum(jnp.maximum(effort.reduction * first, floor), jnp.finfo(w.dtype).tiny)
-    options = Options(tol, effort.iterations)
+    options = Options(effort.target(first), effort.iterations)
 
     zero = jnp.zeros_like(w)
     state = method._pending(zero, splitting.gamma, memory)
@@ -188,4 +207,4 @@ def solve_model(
     # Scaling back would leave rounding in place of a zero.
     moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
     counts = carry.counts
-    return Step(moved, carry.state.memory, counts.iterations, counts.evaluations)
+    return Step(moved, carry.state.memory, counts.iterations, counts.evaluations, jnp.bool_(False))

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.branches import when
+from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.small_dense import diagonal_of
+from osop_jax.core import Turn
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg.gram import gram
 from osop_jax.linalg.padded import pick
-from osop_jax.methods.prox_newton import working_set
+from osop_jax.methods.prox_newton import pivots, working_set
 from osop_jax.methods.prox_newton.model import Effort, GramModel, ProductModel, Step, solve_model
 from osop_jax.methods.scaled_lbfgs import OSLBFGS
 from osop_jax.problems.regression.objective import Fit, Objective
@@ -39,22 +42,29 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-12
 
 
+@pytree
+class Solvers:
+    """What solves a model: `pivots` first if they are wanted, and `method` for what they leave."""
+
+    method: OSLBFGS
+    pivots: bool = static()
+
+
 @dataclasses.dataclass(frozen=True)
 class Expansion:
     """The objective's model at `fit`, and the ways to solve it. Each gives a `Step`.
 
     Attributes:
         learned: What the preconditioner has learned for each feature.
-        budget: The iterations left.
+        turn: Its budget is the iterations left.
         rough: Whether the objective is provisional, so that a rough solution will do.
     """
 
-    method: OSLBFGS
+    solvers: Solvers
     learned: Any
     objective: Objective
     fit: Fit
-    tol: Array
-    budget: Array
+    turn: Turn
     rough: Array | bool
 
     @property
@@ -73,41 +83,68 @@ class Expansion:
         diagonal = squares if self.is_exact else A.column_squares(weights)
         scale = divide(1, jnp.sqrt(diagonal + l2))
         model = ProductModel(scale * self.fit.gradient, A, weights, l2, scale)
-        return self._solve(model, None, scale, _PRODUCT_SLACK * self._forcing(self.rough))
+        effort = self._effort(self.rough, _PRODUCT_SLACK)
+        return self._iterate(model, None, self.fit.w, scale, effort)
 
     def by_gram(self, hessian: Array, indices: Array | None = None, rough: Any = False) -> Step:
         """Solve for the features at `indices`, by default all, given the loss's Hessian in them."""
-        if self.objective.has_ridge:
-            hessian = hessian + jnp.diag(pick(self.objective.l2, indices))
-        scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
-        slope = scale * pick(self.fit.gradient, indices)
-        model = GramModel(slope, scale[:, None] * hessian * scale)
-        return self._solve(model, indices, scale, self._forcing(self.rough | rough))
+        objective, fit = self.objective, self.fit
+        parts = fit.gradient, fit.w, objective.tau, fit.unit
+        model = pivots.Model(hessian, *(pick(part, indices) for part in parts))
+        if objective.has_ridge:
+            ridge = jnp.eye(len(hessian), dtype=hessian.dtype) * pick(objective.l2, indices)
+            model = model._replace(hessian=hessian + ridge)
+        effort = self._effort(self.rough | rough)
+        if not self.solvers.pivots:
+            return self._iterate_on_gram(model, indices, effort)
+
+        found = pivots.solve(model, effort)
+        w = working_set.put_leaves(fit.w, found.w, indices, fit.w)
+        step = Step(w, self.learned, found.changes, found.changes, jnp.bool_(False))
+
+        def go_on(done: Step) -> Step:
+            left = dataclasses.replace(effort, iterations=effort.iterations - done.iterations)
+            rest = model._replace(w=found.w, slope=found.slope)
+            return done.then(self._iterate_on_gram(rest, indices, left))
+
+        most_support = len(hessian) if objective.has_ridge else min(len(hessian), fit.z.size)
+        if most_support > pivots.MOST_BASIC:
+            return when(found.unfinished, go_on, step)
+        step, deferred = self.turn.fallback(found.unfinished, go_on, step)
+        return dataclasses.replace(step, deferred=jnp.asarray(deferred))
 
     def by_working_set(self, squares: Array) -> Step:
         """Solve for the support and the features nearest to joining it."""
-        objective, fit = self.objective, self.fit
-        indices, count, complete = working_set.choose(objective, fit, squares)
-        hessian = gram(objective.loss.A, self.weights(), indices, count)
-        if indices.size < fit.w.size and working_set.always_fits(objective):
-            hessian = working_set.without_twins(hessian, objective, fit, indices)
+        indices, count, complete = working_set.choose(self.objective, self.fit, squares)
+        hessian = gram(self.objective.loss.A, self.weights(), indices, count)
         return self.by_gram(hessian, indices, rough=~complete)
 
-    def _forcing(self, rough: Array | bool) -> Array:
-        """The share of its residual to leave in the model."""
+    def _effort(self, rough: Array | bool, slack: float = 1) -> Effort:
         residual = self.fit.residual
         forcing = jnp.zeros_like(residual) if self.is_exact else _FORCING * jnp.clip(residual, 0, 1)
-        return jnp.maximum(forcing, jnp.where(rough, _ROUGH, 0))
+        forcing = slack * jnp.maximum(forcing, jnp.where(rough, _ROUGH, 0))
+        iterations = jnp.minimum(self.turn.budget, _MAX_MODEL_ITERATIONS)
+        # The model's residual only estimates the gap, so it aims well below the tolerance.
+        return Effort(forcing, self.turn.tol / 5, iterations)
 
-    def _solve(self, model: GramModel, indices: Array | None, scale: Array, forcing: Array) -> Step:
+    def _iterate_on_gram(self, model: pivots.Model, indices: Array | None, effort: Effort) -> Step:
+        hessian = model.hessian
+        if model.w.size < self.fit.w.size and working_set.always_fits(self.objective):
+            hessian = working_set.without_twins(hessian, model.slope, model.w, model.tau)
+        scale = divide(1, jnp.sqrt(diagonal_of(hessian)))
+        scaled = GramModel(scale * model.slope, scale[:, None] * hessian * scale)
+        return self._iterate(scaled, indices, model.w, scale, effort)
+
+    def _iterate(
+        self, model: GramModel, indices: Array | None, w: Array, scale: Array, effort: Effort
+    ) -> Step:
         """Solve a model of the features at `indices`, and put the outcome among all features."""
         fit = self.fit
+        method = self.solvers.method
         own = working_set.pick_leaves(self.learned, indices, fit.w)
-        memory = dataclasses.replace(self.method.remember(scale), learned=own)
-        w, tau, unit = (pick(vector, indices) for vector in (fit.w, self.objective.tau, fit.unit))
-        # The model's residual only estimates the gap, so it aims well below the tolerance.
-        effort = Effort(forcing, self.tol / 5, jnp.minimum(self.budget, _MAX_MODEL_ITERATIONS))
-        step = solve_model(self.method, memory, model, w, tau, unit, scale, effort)
+        memory = dataclasses.replace(method.remember(scale), learned=own)
+        tau, unit = (pick(vector, indices) for vector in (self.objective.tau, fit.unit))
+        step = solve_model(method, memory, model, w, tau, unit, scale, effort)
         parts = step.w, step.memory.learned
         w, learned = working_set.put_leaves((fit.w, self.learned), parts, indices, fit.w)
         return dataclasses.replace(step, w=w, memory=learned)

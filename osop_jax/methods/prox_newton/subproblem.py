@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.core import Turn
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg.gram import Columns
 from osop_jax.linalg.padded import pick
 from osop_jax.methods.prox_newton import working_set
 from osop_jax.methods.prox_newton.model import Move, Step
-from osop_jax.methods.prox_newton.newton import Expansion, line_search
-from osop_jax.methods.scaled_lbfgs import OSLBFGS
+from osop_jax.methods.prox_newton.newton import Expansion, Solvers, line_search
 from osop_jax.problems.regression.objective import Fit, Objective
 
 # Newton's method needs fewer. Past this, the working set is more likely at fault.
@@ -35,13 +35,12 @@ class _Progress(NamedTuple):
 # A batch takes its members one by one, so that it holds one list of entries and not one for each.
 @jax.custom_batching.sequential_vmap
 def solve_working_set(
-    method: OSLBFGS,
+    solvers: Solvers,
     learned: Any,
     whole: Objective,
     fit: Fit,
     squares: Array,
-    tol: Array,
-    budget: Array,
+    turn: Turn,
 ) -> Move:
     """A step on a working set that holds the support."""
     indices, _, complete = working_set.choose(whole, fit, squares)
@@ -52,19 +51,19 @@ def solve_working_set(
     exact = isinstance(loss, LeastSquares)
     rough = exact & ~complete
     # The other columns add to the residual, so the part aims below the tolerance.
-    enough = jnp.maximum(tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
+    enough = jnp.maximum(turn.tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
 
     def improve(progress: _Progress) -> _Progress:
         old, done, steps_left = progress
-        expansion = Expansion(method, done.memory, part, old, tol, budget - done.iterations, rough)
+        left = dataclasses.replace(turn, budget=turn.budget - done.iterations)
+        expansion = Expansion(solvers, done.memory, part, old, left, rough)
         step = expansion.by_gram(columns.gram(expansion.weights()))
         w, z, value = line_search(part, old, step.w)
-        evaluations = done.evaluations + step.evaluations + (not exact)
-        done = Step(w, step.memory, done.iterations + step.iterations, evaluations)
+        done = done.then(dataclasses.replace(step, w=w, evaluations=step.evaluations + (not exact)))
         if exact:
             return _Progress(dataclasses.replace(old, z=z, value=value), done, steps_left)
         new = part.examine(w, z, value, own_squares)
-        again = (new.residual > enough) & (value < old.value) & (done.iterations < budget)
+        again = (new.residual > enough) & (value < old.value) & (done.iterations < turn.budget)
         return _Progress(new, done, jnp.where(again, steps_left - 1, 0))
 
     own_fit = dataclasses.replace(
@@ -75,7 +74,7 @@ def solve_working_set(
         penalised=pick(fit.penalised, indices),
     )
     own_learned = working_set.pick_leaves(learned, indices, fit.w)
-    no_step = Step(own_fit.w, own_learned, jnp.int32(0), jnp.int32(0))
+    no_step = Step.none(own_fit.w, own_learned)
     start = _Progress(own_fit, no_step, jnp.int32(_MOST_STEPS))
     end = improve(start) if exact else lax.while_loop(lambda p: p.steps_left > 0, improve, start)
     parts = end.step.w, end.step.memory

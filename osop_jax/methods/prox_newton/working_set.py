@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from osop_jax.backend.small_dense import diagonal_of, top_places
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import Columns, width_for, without_intercept
@@ -15,7 +16,8 @@ from osop_jax.linalg.scalar_loops import suits_pairs
 from osop_jax.problems.regression.objective import Fit, Objective
 
 # A Gram matrix of this width takes 2 MB, and so stays in cache through a model's iterations.
-MAX_WORKING_SET = 512
+# It is short of 512, where the entries of a column would all compete for the same lines of cache.
+MAX_WORKING_SET = 504
 # A Gram matrix of this width is small, however small `A` is.
 _ALWAYS_AFFORDABLE = 128
 # With no more columns than this, choosing among them costs more than it saves.
@@ -86,9 +88,11 @@ def is_taken_out(objective: Objective) -> bool:
     return size <= A.shape[0] and Columns.suits(A, size)
 
 
-def has_cheap_gram(A: Operator) -> bool:
+def has_cheap_gram(A: Operator, for_a_path: bool) -> bool:
     """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
-    n = A.shape[1]
+    m, n = A.shape
+    if for_a_path and n <= min(m, MAX_WORKING_SET) and capacity(A):
+        return True
     return n <= _FEW_COLUMNS or n <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
 
 
@@ -118,30 +122,31 @@ def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array
     error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
     score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
-    # XLA's top_k is many times faster in float32 on the CPU.
-    indices = lax.top_k(score.astype(jnp.float32), size)[1]
+    indices = top_places(score, size)
     # The set may double. A few more than the violators join, since a step makes new ones.
-    most_growth = jnp.maximum(support, max(_LEAST_GROWTH, size // 6))
+    # Few violators mean a small solution, so a first set then need not be large.
+    first = jnp.clip(2 * jnp.sqrt(violators), _LEAST_GROWTH, max(_LEAST_GROWTH, size // 6))
+    most_growth = jnp.maximum(support, first.astype(support.dtype))
     wanted = support + jnp.minimum(violators + 4, most_growth)
     count = jnp.minimum(width_for(objective.loss.A, wanted, size), size)
     indices = jnp.where(jnp.arange(size) < count, indices, fit.w.size)
     return indices, count, support + violators <= count
 
 
-def without_twins(hessian: Array, objective: Objective, fit: Fit, indices: Array) -> Array:
+def without_twins(hessian: Array, slope: Array, w: Array, tau: Array) -> Array:
     """The Gram matrix with no part for an unused column that repeats an earlier one.
 
     A step moves equal columns equally, so both would join the support, and it could outgrow any
     capacity. A column that violates its condition more than its twin does is kept.
     """
-    scale = divide(1, jnp.sqrt(jnp.diag(hessian)))
-    slope = scale * pick(jnp.abs(fit.gradient), indices)
-    violation = slope - scale * pick(objective.tau, indices)
+    scale = divide(1, jnp.sqrt(diagonal_of(hessian)))
+    slope = scale * jnp.abs(slope)
+    violation = slope - scale * tau
     rounding = 16 * epsilon(slope) * slope
-    place = jnp.arange(indices.size)
+    place = jnp.arange(w.size)
     alike = (jnp.abs(scale[:, None] * hessian * scale) > _TWINS) & (place[:, None] < place)
     outdone = jnp.any(alike & (violation[:, None] >= violation - rounding), axis=0)
-    spare = outdone & (pick(fit.w, indices) == 0)
+    spare = outdone & (w == 0)
     return jnp.where(spare[:, None] | spare, 0, hessian)
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from osop_jax.backend.pytree import select
 from osop_jax.core.arrays import divide
 from osop_jax.linalg.folds import fold
 from osop_jax.problems.qp.newton_system import SLACK
@@ -88,8 +89,8 @@ def distance(qp: ScaledQP, point: Interior, Cx: Array, target: Array) -> Array:
 
 def _changes(
     qp: ScaledQP, point: Interior, Cx: Array, target: Array, dy: Array
-) -> tuple[Array, Array, Array]:
-    """Return the changes of slack and force that go with `dy`, and how fast each side shrinks."""
+) -> tuple[Array, Array, list[Array]]:
+    """Return the changes of slack and force that go with `dy`, and each one's fastest fall."""
     _, slack, force, _ = point
     barred = barred_sides(qp)
     push = _push(qp, point, Cx, target)
@@ -97,8 +98,20 @@ def _changes(
     share = stiffness / (stiffness[0] + stiffness[1] + jnp.finfo(dy.dtype).tiny)
     d_force = share * (_both(-dy, dy) + _swapped(push)) + _swapped(share) * push
     d_slack = jnp.where(barred, (target - slack * d_force) / force - slack, 0)
-    shrink = jnp.where(barred, jnp.maximum(-d_slack / slack, -d_force / force), 0)
-    return d_slack, d_force, jnp.maximum(shrink, 0)
+    shrinking = (jnp.where(barred, -v, 0) for v in (d_slack / slack, d_force / force))
+    return d_slack, d_force, fold([jnp.maximum(v, 0) for v in shrinking])
+
+
+def _lengths(rates: list[Array], reach: Any, in_step: bool = False) -> tuple[Array, Array]:
+    """Return how far the slacks and the forces go: the share `reach` of the way to the first zero.
+
+    Unequal lengths save about one step in twelve. But they let one kind of residual lag, and
+    float32 has too few steps left to catch up.
+    """
+    primal, dual = (1 / jnp.maximum(rate / reach, 1) for rate in rates)
+    if in_step or primal.dtype == jnp.float32:
+        return jnp.minimum(primal, dual), jnp.minimum(primal, dual)
+    return primal, dual
 
 
 def aim(
@@ -110,12 +123,11 @@ def aim(
     """
     zero = jnp.zeros_like(point.slack)
     dy = qp.solve(factor, r, distance(qp, point, Cx, zero))[1]
-    d_slack, d_force, shrink = _changes(qp, point, Cx, zero, dy)
-    rate, gap, second_order, count = fold(
-        [shrink], [point.slack * point.force, d_slack * d_force, barred_sides(qp)]
-    )
-    length = 1 / jnp.maximum(rate, 1)
-    left = jnp.clip(1 - length + length**2 * divide(second_order, gap), 0, 1)
+    d_slack, d_force, rates = _changes(qp, point, Cx, zero, dy)
+    primal, dual = _lengths(rates, 1)
+    reached = (point.slack + primal * d_slack) * (point.force + dual * d_force)
+    gap, new_gap, count = fold(sums=[point.slack * point.force, reached, barred_sides(qp)])
+    left = jnp.clip(divide(new_gap, gap), 0, 1)
     mu = divide(gap, count)
     least = jnp.minimum(_SLOWEST_FALL * mu, _HOLD * unresolved)
     return jnp.maximum(left**3 * mu, least) - d_slack * d_force, mu
@@ -129,17 +141,20 @@ def advance(
     move: tuple[Array, Array],
     sound: Array,
     error: Array,
+    in_step: bool = False,
 ) -> Interior:
     """Follow the `move` of `x` and `y` as far as the bounds allow, or stay if it is not `sound`."""
     dx, dy = move
-    d_slack, d_force, shrink = _changes(qp, point, Cx, target, dy)
+    d_slack, d_force, rates = _changes(qp, point, Cx, target, dy)
     reach = 1 - jnp.clip(error, *_LEFT_OF_THE_WAY)
-    length = 1 / jnp.maximum(fold([shrink])[0] / reach, 1)
-    change = Interior(dx, d_slack, d_force, jnp.where(qp.lower == qp.upper, dy, 0))
-    sound &= length > 0
-    return Interior(
-        *(jnp.where(sound, v + length * dv, v) for v, dv in zip(point, change, strict=True))
+    primal, dual = _lengths(rates, reach, in_step)
+    moved = Interior(
+        x=point.x + primal * dx,
+        slack=point.slack + primal * d_slack,
+        force=point.force + dual * d_force,
+        equality_force=point.equality_force + dual * jnp.where(qp.lower == qp.upper, dy, 0),
     )
+    return select(sound & (primal > 0) & (dual > 0), moved, point)
 
 
 def pressed_sides(qp: ScaledQP, old: Interior, new: Interior) -> Array:

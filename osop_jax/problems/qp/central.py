@@ -79,7 +79,8 @@ def find_centre(
         Cx = qp.rows(old.x)
         t = barrier.distance(qp, old, Cx, kappa)
         dx, dy, left, size = solve_newton(qp, barrier.softness(qp, old), -_imbalance(qp, old), t)
-        new = barrier.advance(qp, old, Cx, kappa, (dx, dy), left <= size, jnp.ones_like(left))
+        far = jnp.ones_like(left)
+        new = barrier.advance(qp, old, Cx, kappa, (dx, dy), left <= size, far, in_step=True)
         ratios = new.slack / old.slack, new.force / old.force, new.slack * new.force / kappa
         change = max_abs(jnp.where(barred, jnp.stack(ratios) - 1, 0))
         noise = _ROUNDINGS * eps * (1 + sum(fold([old.x, old.y])))

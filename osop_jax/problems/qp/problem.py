@@ -16,6 +16,7 @@ from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg import Operator
 from osop_jax.linalg.folds import fold
+from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.linalg.solvers.entries import symmetric_part
 from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.problems.qp import active_set, certificates, derivative, kkt
@@ -30,6 +31,9 @@ from osop_jax.problems.qp.sizes import Sizes, measure
 _FAR = 1e-3
 _STREAK = 4
 _LONG_IDLE = 25
+
+# A solve makes hundreds of products, so quicker ones pay from this many entries on.
+_STREAMED = 2**10
 
 
 @pytree
@@ -129,6 +133,7 @@ class QuadraticProblem(Problem):
         passes: Of equilibration. With 0 the method works in the user's units.
         margin: See `QPMethod.margin`.
         brief, seldom_idles: See `is_brief` and `has_fallbacks`.
+        streams: Whether the loop's sparse products may do without a reverse mode.
     """
 
     Q: Operator
@@ -143,6 +148,7 @@ class QuadraticProblem(Problem):
     margin: float = static()
     brief: bool = static()
     seldom_idles: bool = static()
+    streams: bool = static(default=False)
 
     kind = "qp"
     differentiable = ("x", "value", "y", "y_bounds")
@@ -152,6 +158,10 @@ class QuadraticProblem(Problem):
     @property
     def is_brief(self) -> bool:
         return self.brief
+
+    @property
+    def calls_host(self) -> bool:
+        return self.linear_solver == "sparse"
 
     @property
     def has_fallbacks(self) -> bool:
@@ -166,6 +176,12 @@ class QuadraticProblem(Problem):
         upper = stack_bounds(self.u, self.ub, self.A.shape)
         return QP(symmetric_part(self.Q), self.q, self.A, lower, upper)
 
+    def _looped(self, data: QP) -> QP:
+        """The data as the loop multiplies by it."""
+        if not self.streams:
+            return data
+        return data._replace(Q=streamed(data.Q, _STREAMED), A=streamed(data.A, _STREAMED))
+
     def setup(self, init: Guess | None) -> Setup:
         data = self._data()
         x, y, usable = _starting_point(data, init)
@@ -174,7 +190,7 @@ class QuadraticProblem(Problem):
             units = equilibrate(data, self.passes or PASSES, jnp.ones_like(x))
         else:
             units = re_equilibrate(data, self.passes or PASSES, kept.units, usable)
-        qp = ScaledQP.of(*data, units if self.passes else None, self.linear_solver)
+        qp = ScaledQP.of(*self._looped(data), units if self.passes else None, self.linear_solver)
         scaled = x / qp.scaling.columns, y * qp.scaling.cost / qp.scaling.stacked
         first = kkt.unassessed(x, y)
         return Setup(
@@ -204,7 +220,8 @@ class QuadraticProblem(Problem):
         best = select(point.rank < watch.best.rank, point, watch.best)
         converged = jnp.where(tol > 0, best.error <= tol, passed)
         solved = converged & ~watch.has_ray
-        shown = select(solved, best, point)
+        # The default's phases go on trading places after it has converged, if `tol` is 0.
+        shown = select(solved | (self.seldom_idles & (tol == 0)), best, point)
 
         # On the way to a certificate, the dual objective rises far above the primal.
         idle = jnp.where(point.by_norms < watch.best.by_norms / 2, 0, watch.idle + 1)

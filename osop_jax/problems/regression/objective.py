@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from osop_jax.backend.barrier import barrier
 from osop_jax.backend.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions._kinks import products, squared
@@ -47,7 +48,7 @@ class Objective:
     has_ridge: bool = static()
 
     def value(self, w: Array, z: Array) -> Array:
-        return self.loss.weights @ self.loss.loss(z) + self.penalty(w)
+        return self._total(self.loss.loss(z)) + self.penalty(w)
 
     def floored(self, value: Array) -> Array:
         """What an error in the objective is compared with: its value, unless the fit is exact."""
@@ -72,7 +73,7 @@ class Objective:
         gradient = self.gradient(w, z)
         ridge = jnp.sum(self.l2 * squared(w))
         # The squared norm of the slopes, and the level below which the fit counts as exact.
-        now = self.loss.weights @ self.loss.slope(z) ** 2 + ridge
+        now = self._total(self.loss.slope(z) ** 2) + ridge
         least = EXACT_FIT**2 * (self.loss.weights @ self.loss.slope(jnp.zeros_like(z)) ** 2)
         size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
         # Among exact fits it is the penalty that chooses, however small it is.
@@ -90,6 +91,10 @@ class Objective:
         cosine = jnp.max(jnp.where(penalised, 0, ratio), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
 
+    def _total(self, terms: Array) -> Array:
+        """The weighted sum. XLA takes several times as long if it forms the terms inside it."""
+        return self.loss.weights @ barrier(terms)
+
     def _loss_gap(self, z: Array, share: Array) -> Array:
         """The Fenchel-Young gap of the loss at `z` and at `share` times its slope."""
         loss = self.loss
@@ -99,4 +104,4 @@ class Objective:
         p = share * jnp.abs(loss.slope(z))
         odds = jnp.log1p(-share) - loss.target * z
         divergence = p * jnp.log(jnp.where(share > 0, share, 1)) + (1 - p) * softplus(odds)
-        return jnp.where(share < 1, jnp.maximum(loss.weights @ divergence, 0), 0)
+        return jnp.where(share < 1, jnp.maximum(self._total(divergence), 0), 0)

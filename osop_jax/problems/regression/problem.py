@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from osop_jax.backend.kernel import holds
 from osop_jax.backend.pytree import count_entries, pytree, static
+from osop_jax.backend.small_dense import diagonal_of
 from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, Work
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.protocols import Solve
@@ -25,6 +27,8 @@ from osop_jax.problems.regression.unpenalised import Audit, audit
 
 # With second-order steps, a solve on so few numbers ends within about a second.
 _BRIEF_ENTRIES = 2**21
+# So many multiplications take no longer than dispatching a step's kernels one by one.
+_TINY_WORK = 2**20
 
 
 @pytree
@@ -79,12 +83,14 @@ class Prepared:
         centre: None unless there is an intercept.
         squares: The columns' squared norms, weighted and centred.
         gram: The whole Hessian, if it is kept.
+        compressed: A loss with fewer rows, if one stands in for that of the data.
     """
 
     target: Array
     centre: Centre | None
     squares: Array
     gram: Array | None
+    compressed: LinearLoss | None = None
 
 
 @pytree
@@ -150,6 +156,12 @@ class Regression(Problem):
         return self.second_order and stored and count_entries(self.A) <= _BRIEF_ENTRIES
 
     @property
+    def is_tiny(self) -> bool:
+        m, n = self.A.shape
+        work = m * n * n
+        return self.second_order and isinstance(self.A, Dense) and work <= _TINY_WORK and holds(m)
+
+    @property
     def has_fallbacks(self) -> bool:
         # A feature with no penalty is sure to need its audit, and so the whole program.
         return self.l2 is not None or np.count_nonzero(np.asarray(self.tau)) == self.tau.size
@@ -162,9 +174,9 @@ class Regression(Problem):
         fast = self._streamed()
         centre = fast._centre()
         loss = fast.objective(centre).loss
-        whole_gram = gram(loss.A, loss.weights) if self.keeps_gram else None
+        whole_gram = gram(loss.A, self.weights) if self.keeps_gram else None
         squares = (
-            loss.A.column_squares(loss.weights) if whole_gram is None else jnp.diag(whole_gram)
+            loss.A.column_squares(loss.weights) if whole_gram is None else diagonal_of(whole_gram)
         )
         # Any NaN or infinity in A shows in its columns' norms, as does a size that would overflow.
         fault = jnp.where(all_finite(squares, loss.target @ loss.target), 0, Fault.NOT_FINITE)
@@ -180,7 +192,7 @@ class Regression(Problem):
         saved = None
         if init is not None:
             x, intercept, saved = init
-            w = self._join(x, intercept, prepared.centre)
+            w = self.join(x, intercept, prepared.centre)
             fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
         fault = penalty_fault((self.tau, self.l2), fault)
         point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
@@ -203,7 +215,7 @@ class Regression(Problem):
         )
 
     def view(self, context: Prepared, watch: Audit) -> Offer:
-        objective = self._streamed().objective(context.centre, context.target)
+        objective = self.objective_in(context)
         penalty = ElasticNet(objective.tau, objective.l2)
         return Offer(
             f=objective.loss,
@@ -251,7 +263,7 @@ class Regression(Problem):
     def finish(self, context: Prepared, ending: Ending, **fields: Any) -> RegressionSolution:
         prepared = context
         point = ending.point
-        objective = self.objective(prepared.centre, prepared.target)
+        objective = self.objective_in(prepared)
         x, intercept = self._split(point.w, prepared.centre)
         status = fields["status"]
         fault = jnp.maximum(fields["_fault"], point.fault)
@@ -320,6 +332,10 @@ class Regression(Problem):
         value = objective.value(root, objective.loss.A.mv(root))
         return {"x": x, "intercept": intercept, "value": value}
 
+    def objective_in(self, prepared: Prepared) -> Objective:
+        objective = self._streamed().objective(prepared.centre, prepared.target)
+        return dataclasses.replace(objective, loss=prepared.compressed or objective.loss)
+
     def _kept_gram(self) -> Array | None:
         return None if self.prepared is None else self.prepared[0].gram
 
@@ -342,7 +358,7 @@ class Regression(Problem):
             return centre.anchored
         return self.A if centre.anchor is None else anchored(self.A, centre.anchor)
 
-    def _join(self, x: Array, intercept: Any, centre: Centre | None) -> Array:
+    def join(self, x: Array, intercept: Any, centre: Centre | None) -> Array:
         return jnp.asarray(x) if centre is None else jnp.append(x, intercept + centre.means @ x)
 
     def _split(self, w: Array, centre: Centre | None) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def test_no_member_has_a_factorisation_of_its_own(solve_batch, monkeypatch):
     monkeypatch.setattr(FACTORS, "factor", lambda *a, **k: factored.append(1) or factor(*a, **k))
     members = FAMILY.members(SIZE, seed=1)
     solution = jax.block_until_ready(solve_batch(members, 2000))
-    assert len(factored) == 1  # The test that Q is semidefinite.
+    assert not factored
     assert np.all(solution.success & (solution.iterations == 1))
     alone = each_alone(FAMILY, members)
     assert alone.iterations.min() > 1
