@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import entr, expit
 from sklearn import datasets
+from sklearn.preprocessing import PolynomialFeatures, scale
 
 from osop_jax.io import read_libsvm
 
@@ -64,6 +65,24 @@ def _dataset(name: str, A: Any, labels: np.ndarray) -> Dataset:
     A.eliminate_zeros()
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     return Dataset(name, A, np.where(labels == positive, 1.0, -1.0), len(classes))
+
+
+def polynomial() -> Iterator[Dataset]:
+    """scikit-learn's own sets, with all products of up to two or three features, standardised."""
+    A, progression = datasets.load_diabetes(return_X_y=True)
+    diabetes = A, progression > np.median(progression)
+    pixels, digit = datasets.load_digits(return_X_y=True)
+    wine = datasets.load_wine(return_X_y=True)
+    for name, (A, labels), degree in [
+        ("wine", wine, 2),
+        ("wine", wine, 3),
+        ("diabetes", diabetes, 2),
+        ("diabetes", diabetes, 3),
+        ("breast-cancer", datasets.load_breast_cancer(return_X_y=True), 2),
+        ("digits-parity", (pixels, digit % 2), 2),
+    ]:
+        products = PolynomialFeatures(degree, include_bias=False).fit_transform(scale(A))
+        yield _dataset(f"{name}-degree-{degree}", scale(products), labels)
 
 
 def load(folder: Path | None, only: Sequence[str] = ()) -> Iterator[Dataset]:

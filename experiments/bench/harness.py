@@ -1,12 +1,14 @@
 """What the benchmark suites share: stored results, timing, tolerances, means and reports."""
 
+import contextlib
 import json
 import math
 import os
 import platform
+import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -80,6 +82,26 @@ def timed(call: Callable[[], Any], *, repeats: int = 5, budget: float = 2.0) -> 
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - start)
     return Timing(seconds[0], min(seconds[1:]), result)
+
+
+@contextlib.contextmanager
+def cut_off(seconds: float) -> Iterator[None]:
+    """Leave the block once Python runs after so many seconds, on a system that has alarms."""
+
+    def ring(*_: Any) -> None:
+        raise TimeoutError
+
+    if not hasattr(signal, "setitimer"):
+        yield
+        return
+    handler = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        with contextlib.suppress(TimeoutError):
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
 
 
 def loosest_tolerance(

@@ -1,10 +1,11 @@
 """Time `solve_lasso` and `solve_logistic` beside their peers, on a folder of LIBSVM files."""
 
+import argparse
 import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -21,23 +22,30 @@ FRACTIONS = (0.1, 0.01)
 OURS = common.OURS
 
 # A peer that needs longer than this for one solve, and is still short, is taken to have failed.
-_PATIENCE_SECONDS = 5.0
+PATIENCE_SECONDS = 5.0
 
 Error = Callable[[np.ndarray], float]
 
 
-def _ours(solve: Callable[..., osop.Solution], error: Error) -> Row:
+def time_ours(solve: Callable[..., osop.Solution], error: Error) -> Row:
+    """The warm time on default settings, if the answer is accurate."""
     timing = harness.timed(lambda: np.asarray(solve().x), repeats=10, budget=0.5)
     seconds = timing.warm if error(timing.result) <= ACCURACY else None
     return {"seconds": seconds, "compile": timing.compile, "error": error(timing.result)}
 
 
-def _peer(ways: dict[str, Solver], error: Error) -> Row:
+def time_peer(
+    ways: dict[str, Solver],
+    error: Error,
+    tolerances: Sequence[float] = harness.TOLERANCES,
+    patience: float = PATIENCE_SECONDS,
+) -> Row:
+    """The time of the quickest way to an accurate answer."""
     best: Row = {"seconds": None}
     for name, solve in ways.items():
         solve(0.1)  # skglm compiles here.
         tol = harness.loosest_tolerance(
-            solve, lambda x: error(x) <= ACCURACY, give_up_after=_PATIENCE_SECONDS
+            solve, lambda x: error(x) <= ACCURACY, tolerances, give_up_after=patience
         )
         if tol is not None:
             seconds = harness.timed(functools.partial(solve, tol), repeats=10, budget=0.3).warm
@@ -56,26 +64,27 @@ def measure(store: Store, data: datasets.Dataset, loss: str, fraction: float) ->
         return data.objective(loss, tau, x) / bound() - 1
 
     key = {"set": data.name, "loss": loss, "fraction": fraction}
-    store.run(functools.partial(_ours, solve, error), **key, solver=OURS)
+    store.run(functools.partial(time_ours, solve, error), **key, solver=OURS)
     for peer in PEERS[loss]:
         ways = dict(settings(peer, loss, data, tau))
-        store.run(functools.partial(_peer, ways, error), **key, solver=peer)
+        store.run(functools.partial(time_peer, ways, error), **key, solver=peer)
 
 
-def report(store: Store, loss: str) -> str:
+def report(store: Store, loss: str, peers: Sequence[str]) -> str:
     """The table for one loss. It also saves the performance profile."""
-    solvers, table, costs = (OURS, *PEERS[loss]), [], {}
+    solvers, table, costs = (OURS, *peers), [], {}
     for ours in store.select(loss=loss, solver=OURS):
         found = store.select(set=ours["set"], loss=loss, fraction=ours["fraction"])
         seconds = {row["solver"]: row["seconds"] for row in found}
         for solver in solvers:
             costs.setdefault(solver, []).append(seconds.get(solver))
-        best = min(seconds.get(peer) or _PATIENCE_SECONDS for peer in PEERS[loss])
-        speedup = best / (ours["seconds"] or _PATIENCE_SECONDS)
+        best = min(seconds.get(peer) or PATIENCE_SECONDS for peer in peers)
+        speedup = best / (ours["seconds"] or PATIENCE_SECONDS)
         times = [seconds.get(solver) and 1e3 * seconds[solver] for solver in solvers]
-        compiling = ours["compile"] if ours["fraction"] == FRACTIONS[0] else None
+        is_first = not table or table[-1][0] != ours["set"]
+        compiling = ours["compile"] if is_first else None
         table.append([ours["set"], ours["fraction"], compiling, *times, speedup])
-    harness.save_profile(costs, store.path.with_name(f"regression-{loss}.png"), title=loss)
+    harness.save_profile(costs, store.path.with_name(f"{store.path.stem}-{loss}.png"), title=loss)
     speedups, worst = [row[-1] for row in table], min(table, key=lambda row: row[-1])
     header = ["set", "τ/τmax", "compile, s", *(f"{name}, ms" for name in solvers), "speed-up"]
     return (
@@ -86,18 +95,31 @@ def report(store: Store, loss: str) -> str:
     )
 
 
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The options of a benchmark on data sets."""
+    found = common.parser(description)
+    found.add_argument("folder", type=Path, nargs="?", help="by default, scikit-learn's own sets")
+    found.add_argument("--only", nargs="+", default=(), metavar="SET")
+    found.add_argument("--polynomial", action="store_true", help="its own, with products")
+    return found
+
+
+def chosen_sets(options: argparse.Namespace) -> Iterator[datasets.Dataset]:
+    """The sets that those options name."""
+    if options.polynomial:
+        return datasets.polynomial()
+    return datasets.load(options.folder, options.only)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="by default, scikit-learn's own sets")
-    parser.add_argument("--only", nargs="+", default=(), metavar="SET")
-    options = parser.parse_args(argv)
-    store = common.start("regression", options)
+    options = parser(__doc__).parse_args(argv)
+    store = common.start("regression_polynomial" if options.polynomial else "regression", options)
     warnings.simplefilter("ignore")  # Peers warn at loose tolerances; the outside check decides.
-    for data in datasets.load(options.folder, options.only):
+    for data in chosen_sets(options):
         for loss, fraction in itertools.product(datasets.LOSSES, FRACTIONS):
             measure(store, data, loss, fraction)
         jax.clear_caches()
-    parts = [report(store, loss) for loss in datasets.LOSSES]
+    parts = [report(store, loss, PEERS[loss]) for loss in datasets.LOSSES]
     common.report(store, *parts, peers=("scikit-learn", "celer", "skglm"))
 
 

@@ -14,6 +14,11 @@ Solver = Callable[[float], np.ndarray]
 PEERS = {"lasso": ("scikit-learn", "celer", "skglm"), "logistic": ("liblinear", "skglm")}
 
 
+def by_columns(A: Any) -> Any:
+    """The matrix in the order that coordinate descent works in."""
+    return scipy.sparse.csc_matrix(A) if scipy.sparse.issparse(A) else np.asfortranarray(A)
+
+
 def settings(peer: str, loss: str, data: Dataset, tau: float) -> Iterator[tuple[str, Solver]]:
     """Each way of running a peer that may be its fastest, by name.
 
@@ -21,12 +26,9 @@ def settings(peer: str, loss: str, data: Dataset, tau: float) -> Iterator[tuple[
     """
     (m, n), A, y = data.A.shape, data.natural(), data.y
     by_rows, sparse = peer == "liblinear", scipy.sparse.issparse(A)
-    if sparse:
-        A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(A)
-    else:
-        A = np.asarray(A, order="C" if by_rows else "F")
+    A = A if by_rows else by_columns(A)
     if loss == "logistic":
-        yield "default", functools.partial(_liblinear if by_rows else _skglm_logistic, A, y, tau)
+        yield "default", functools.partial(liblinear if by_rows else _skglm_logistic, A, y, tau)
         return
     yield "default", functools.partial(_lasso, peer, A, y, tau / m)
     if peer == "scikit-learn" and not sparse and n <= m:
@@ -55,7 +57,8 @@ def _lars(A: np.ndarray, y: np.ndarray, alpha: float, tol: float) -> np.ndarray:
     return model.fit(A, y).coef_.ravel()
 
 
-def _liblinear(A: Any, y: np.ndarray, tau: float, tol: float) -> np.ndarray:
+def liblinear(A: Any, y: np.ndarray, tau: float, tol: float) -> np.ndarray:
+    """The ℓ1-logistic fit by scikit-learn's liblinear."""
     from sklearn.linear_model import LogisticRegression
 
     options = {"solver": "liblinear", "fit_intercept": False, "max_iter": 1000, "random_state": 0}
