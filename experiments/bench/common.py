@@ -1,6 +1,7 @@
 """The command line and the report that the benchmarks share."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,34 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     found = argparse.ArgumentParser(description=description)
     found.add_argument("--fresh", action="store_true", help="measure everything again")
     found.add_argument("--output", type=Path, default=harness.RESULTS, help="the results folder")
+    found.add_argument("--device", help='where JAX runs, such as "cpu", "cuda" or "tpu"')
     return found
 
 
+def use_device(platform: str) -> None:
+    """Make it JAX's default, here and in any process that this one starts, or else exit."""
+    # The host's callbacks need the CPU beside it.
+    platforms = ",".join(dict.fromkeys([platform, "cpu"]))
+    os.environ["JAX_PLATFORMS"] = platforms
+    jax.config.update("jax_platforms", platforms)
+    try:
+        is_default = jax.devices()[0] in jax.devices(platform)
+    except (RuntimeError, AssertionError) as error:
+        raise SystemExit(f"JAX has no device {platform!r}. {error}") from error
+    if not is_default:
+        raise SystemExit(f"JAX had already started on {jax.default_backend()}, not {platform!r}.")
+
+
 def start(name: str, options: argparse.Namespace) -> harness.Store:
-    """Turn to float64, turn off any stored programs, and open the benchmark's results."""
+    """Choose the device, turn to float64, turn off any stored programs, and open the results.
+
+    The results of a named device have a folder of their own, so that a resumed run never mixes two.
+    """
+    if options.device:
+        use_device(options.device)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    return harness.Store(name, fresh=options.fresh, folder=options.output)
+    return harness.Store(name, fresh=options.fresh, folder=options.output / (options.device or ""))
 
 
 def table(rows: Sequence[harness.Row], **columns: str) -> str:

@@ -1,4 +1,4 @@
-"""A batch of small dense QPs under vmap, beside qpax, JAXopt and a loop over OSQP."""
+"""A batch of small dense QPs under vmap, beside qpax, JAXopt and loops over DAQP and OSQP."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -63,8 +63,23 @@ def _osqp_loop(batch: Batch) -> Callable[[float], Any]:
     return lambda tol: list(zip(*(solve(tol, 10.0)[:2] for solve in solves), strict=True))
 
 
+def _daqp_loop(batch: Batch) -> Callable[[float], Any]:
+    import daqp
+
+    no_bound = np.full(batch.u.shape[1], -1e30)  # Its own infinity.
+    inequalities = np.zeros(no_bound.size, np.intc)
+
+    def solve(tol: float) -> Any:
+        members = zip(*batch, strict=True)
+        found = [daqp.solve(*member, no_bound, inequalities, primal_tol=tol) for member in members]
+        return [x for x, *_ in found], [info["lam"] for *_, info in found]
+
+    return solve
+
+
+_LOOPS = {"daqp": _daqp_loop, "osqp": _osqp_loop}
 _MAPPED = {OURS: _ours, "qpax": _qpax, "jaxopt": _jaxopt}
-_SOLVERS = [*_MAPPED, "osqp"]
+_SOLVERS = [*_MAPPED, *_LOOPS]
 _GRADIENT = f"{OURS}, value_and_grad in all data"
 
 
@@ -75,8 +90,8 @@ def _measure(name: str, batch: Batch) -> harness.Row:
         points = zip(members, *map(np.asarray, found), strict=True)
         return sum(kkt_residual(*point, zero) <= ACCURACY for point in points)
 
-    if name == "osqp":
-        solve = _osqp_loop(batch)
+    if name in _LOOPS:
+        solve = _LOOPS[name](batch)
     else:
         solve = functools.partial(jax.jit(jax.vmap(_MAPPED[name], (0, None))), batch)
     tol, compiling = ACCURACY, harness.timed(lambda: solve(0.1), repeats=1).compile
@@ -88,7 +103,7 @@ def _measure(name: str, batch: Batch) -> harness.Row:
             give_up_after=5,
         )
         tol = found or ACCURACY
-    timing = harness.timed(lambda: solve(tol), repeats=10, budget=1)
+    timing = harness.timed(lambda: solve(tol), repeats=30, budget=1)
     counts = {"solved": solved(timing.result), "tolerance": tol}
     return {"seconds": timing.warm, "compile": compiling} | counts
 

@@ -79,7 +79,8 @@ def _ours(file: QuadraticProgram, optimum: float, rules: Rules) -> harness.Row:
         compiled = time.perf_counter()
         solution = jax.block_until_ready(from_scratch(**limits))
         seconds = time.perf_counter() - compiled
-        if solution.success:  # Timed again in any case: that run may have compiled a fallback.
+        # That run may have compiled a fallback, which matters unless the solve is very long.
+        if solution.success and seconds < SMALL.limit:
             seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
     answer = solution.x, solution.y, solution.y_bounds
     return _judge(file, optimum, rules, answer, seconds) | {

@@ -1,4 +1,5 @@
 import math
+import time
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,12 @@ import numpy as np
 import pytest
 
 from experiments.bench import harness
+
+
+def test_a_block_is_cut_off():
+    with harness.cut_off(0.01):
+        time.sleep(60)
+        pytest.fail("The block went on.")
 
 
 def test_a_store_resumes_after_an_interrupted_write(tmp_path, capsys):

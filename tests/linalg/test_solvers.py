@@ -10,10 +10,13 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from osop_jax.linalg import Dense, as_operator
+from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import choose_solver, clear_factor_cache, kkt_solver
 from osop_jax.linalg.solvers.cache import FactorCache, _Factor
+from osop_jax.linalg.solvers.definite import is_definite
 from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.linalg.solvers.entries import symmetric_part
 
 M, N = 5, 7
 each_solver = pytest.mark.parametrize("name", ["lapack", "dense", "sparse", "cg"])
@@ -191,3 +194,32 @@ def test_the_accelerators_callback_keeps_float64_that_is_enabled_locally(monkeyp
     for member, answer in enumerate(found):
         expected = reference(Q, A, shift[member], weights[member], b[member])
         assert_allclose(answer, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("size", "density"), [(30, 0.03), (30, 0.4), (600, 0.003)])
+def test_each_quick_test_of_definiteness_agrees_with_the_eigenvalues(size, density):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        entries = sp.random_array((size, size), density=density, rng=rng, data_sampler=rng.normal)
+        entries = (entries + entries.T).toarray()
+        least = np.linalg.eigvalsh(entries)[0]
+        units = 10.0 ** rng.uniform(-8, 8, size)
+        scaled = sp.coo_array(units[:, None] * entries * units)
+        twice = np.tile(scaled.coords, 2), np.tile(scaled.data / 2, 2)
+        for margin in -0.5, -1e-6, 1e-6, 100:
+            assert is_definite((*twice, (margin - least) * units**2)) == (margin > 0)
+        assert not is_definite((twice[0], np.nan * twice[1], 100 * units**2))
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_matrix, sp.coo_array])
+def test_a_symmetric_pattern_is_kept_once(kind):
+    Q = np.array([[2.0, 1, 0], [3, 4, 0], [0, 0, 5]])
+    for given, entries in (Q, 5), (np.triu(Q), 8):
+        found = symmetric_part(as_hessian(kind(given), "Q", float))
+        assert_allclose(found.to_dense(), (given + given.T) / 2)
+        assert found.values.size == entries
+
+
+def test_stored_zeros_do_not_hide_one_triangle():
+    Q = sp.csr_array(([2.0, 1, 0, 2], [0, 1, 0, 1], [0, 2, 4]))
+    assert not as_hessian(Q, "Q", float).symmetric

@@ -31,8 +31,9 @@ _MOST_SKEW = 1e4
 # A solve that leaves this share of its right-hand side is held back by its larger residual.
 _POOR = 1e-3
 
-# Sizes of `x` and `y` that are further apart than this are those of a runaway iterate.
-_MOST_BALANCE = 1e4
+# Sizes of `x` and `y` that are further apart than this are those of a runaway iterate, by the bits
+# of a float. A long chain of nearly dependent rows has true multipliers of a million times `x`.
+_MOST_BALANCE = {32: 1e4, 64: 1e7}
 
 
 class Regularisation(NamedTuple):
@@ -65,7 +66,8 @@ def initial(like: Array) -> Regularisation:
 
 def amounts(qp: ScaledQP, state: Regularisation, sizes: Magnitudes) -> tuple[Array, Array]:
     """Return what to add to the diagonal for `x` and for `y`, in the units of the iterate."""
-    balance = state.skew * jnp.clip(sizes.y / sizes.x, 1 / _MOST_BALANCE, _MOST_BALANCE)
+    most = _MOST_BALANCE[jnp.finfo(sizes.x.dtype).bits]
+    balance = state.skew * jnp.clip(sizes.y / sizes.x, 1 / most, most)
     on_x, on_y = qp.solver.regularisation
     return state.boost * on_x * balance, state.boost * on_y / balance
 

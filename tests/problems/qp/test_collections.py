@@ -76,12 +76,12 @@ def test_a_loose_tolerance_does_not_stop_short_of_a_distant_vertex(shared_data):
     assert file.objective(x) == pytest.approx(-72_555_248.13, rel=1e-4)
 
 
-@pytest.mark.parametrize("number", [2, 7, 8, 10, 11])
+@pytest.mark.parametrize("number", [1, 2, 7, 8, 9, 10, 11, 12])
 def test_small_violations_do_not_add_up(shared_data, number):
     folder, name = shared_data / "maros_meszaros", f"LISWET{number}"
     file = read(folder / f"{name}.mat")
-    found = solve(QP(**file.arguments), max_iter=80)
-    assert found.success or number != 2
+    found = solve(QP(**file.arguments), max_iter=200)
+    assert found.success or number in (1, 12)  # These two lie at the edge of float64.
     if found.success:
         optimum = qp_maros.published(folder, large=True)[name]
         assert file.objective(found.x) == pytest.approx(optimum, rel=1e-4)
