@@ -39,16 +39,6 @@ def test_constants_and_idle_inputs():
     assert jax.jit(lambda x: run(x)["constant"])(jnp.ones(2)).tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("size", [1, 2, 7])
-def test_each_core_takes_its_share_of_a_batch(size, monkeypatch):
-    monkeypatch.setattr(kernel, "usable_cores", lambda: 3)
-
-    def count(x):
-        return single_kernel(halve, x, jnp.ones(()), x, x[:0], on_all_cores=True)["count"]
-
-    assert jax.jit(jax.vmap(count))(2.0 ** jnp.arange(size)[:, None]).tolist() == list(range(size))
-
-
 def test_nested_batches():
     def count(x, bound):
         return single_kernel(halve, x, bound, x, x[:0])["count"]

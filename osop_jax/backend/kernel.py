@@ -7,7 +7,6 @@ compile. Everywhere else it changes nothing, and results differ by rounding alon
 """
 
 import contextlib
-import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -22,7 +21,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from osop_jax.backend.compile import quick_options
-from osop_jax.backend.switches import is_on, on_one_cpu, self_test, usable_cores
+from osop_jax.backend.switches import is_on, on_one_cpu, self_test
 
 T = TypeVar("T")
 
@@ -31,8 +30,6 @@ _TESTED_JAX = ((0, 10), (0, 11), (0, 12))
 
 # From this size on, XLA hands a sum or a maximum to a library, which a kernel cannot call.
 _LIBRARY_REDUCTION = 4096
-
-_MOST_SHARES = 4  # More would cost more to compile than most batches could repay.
 
 _PLAIN = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond
@@ -98,13 +95,12 @@ def _mark_works() -> bool:
     return is_kept and jax.device_get(program(start)) == [192]
 
 
-def single_kernel(function: Callable[..., T], *arguments: Any, on_all_cores: bool = False) -> T:
+def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled as one kernel if it can be. It has no reverse mode.
 
     It can be if it holds no scatter (use `with_entry` for `.at[].set`), sort, callback,
     factorisation or product of two matrices, and no long reduction outside `lax.reduce`. Under
-    `vmap` the kernel takes the members one by one, so each does only its own work. With
-    `on_all_cores` each core has a kernel for its share of them, and each must be compiled.
+    `vmap` the kernel takes the members one by one, so each does only its own work.
     """
     if not kernels_available() or _TRACING.in_a_kernel:
         return function(*arguments)
@@ -117,9 +113,13 @@ def single_kernel(function: Callable[..., T], *arguments: Any, on_all_cores: boo
     def call(*captures: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program.jaxpr, captures)
 
-    shares = min(usable_cores(), _MOST_SHARES) if on_all_cores else 1
-    results = _marked(call, shares)(*program.consts)
+    results = _marked(call)(*program.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, which a batch calls for each member in turn, to spare its memory."""
+    return function if _TRACING.in_a_kernel else jax.custom_batching.sequential_vmap(function)
 
 
 def entry(array: Array, index: Array) -> Array:
@@ -137,7 +137,7 @@ def _unsigned(index: Array) -> Array:
     return lax.convert_element_type(index, jnp.uint32)
 
 
-def _marked(call: Callable[..., list[Any]], shares: int = 1) -> Callable[..., list[Any]]:
+def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     def reading_every_input(*inputs: Any) -> tuple[list[Any], list[Any]]:
         """XLA aborts on a kernel that ignores an input, so one entry of each is a result too.
 
@@ -154,18 +154,14 @@ def _marked(call: Callable[..., list[Any]], shares: int = 1) -> Callable[..., li
         return lax.optimization_barrier(results)[0]
 
     @kernel.def_vmap
-    def one_by_one(size: int, mapped: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        def over_members(numbers: range, *values: Any) -> list[Any]:
-            def member(number: Array) -> list[Any]:
-                pairs = zip(mapped, values, strict=True)
-                return call(*(entry(v, number) if is_mapped else v for is_mapped, v in pairs))
+    def in_turn(size: int, mapped: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        def over_members(*values: Any) -> list[Any]:
+            def member(own: list[Any]) -> list[Any]:
+                return call(*(a if m else b for m, a, b in zip(mapped, own, values, strict=True)))
 
-            return lax.map(member, jnp.arange(numbers.start, numbers.stop))
+            return lax.map(member, [v if m else None for m, v in zip(mapped, values, strict=True)])
 
-        count = max(min(shares, size), 1)
-        ranges = (range(size * k // count, size * (k + 1) // count) for k in range(count))
-        parts = [_marked(functools.partial(over_members, numbers))(*inputs) for numbers in ranges]
-        results = [jnp.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+        results = _marked(over_members)(*inputs)
         return results, [True] * len(results)
 
     return kernel

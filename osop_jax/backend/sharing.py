@@ -39,31 +39,38 @@ def when_shared(
     return function(shared, own)
 
 
-def in_a_batch(
-    together: Callable[[Any, Any], T] | None,
-    apart: Callable[[Any, Any], T] | None,
-    shared: Any,
-    own: Any,
-    value: T,
-    least: int,
-) -> T:
-    """`value`, but in a batch of at least `least`, a function's result if one is given for it.
+def if_shared(update: Callable[[Any, Any], T], shared: Any, own: Any, value: T, least: int) -> T:
+    """`value`. In a batch of at least `least` that shares `shared`, `update(shared, own)`.
 
-    `together(shared, own)` is for a batch that shares `shared`, as in `when_shared`. Otherwise
-    `apart(shared, own)` is for each member. Elsewhere they are not even traced.
+    The arguments are as in `when_shared`. Elsewhere `update` is not even traced.
     """
-    function = custom_vmap(lambda shared, own, value: value)
+
+    def rule(size: int, mapped: list[Any], shared: Any, own: Any) -> T | None:
+        return None if _any(mapped[0]) else update(shared, _spread(size, mapped[1], own))
+
+    return _in_a_batch(rule, least)(shared, own, value)
+
+
+def unless_shared(update: Callable[[Any, Any], T], data: Any, own: Any, value: T, least: int) -> T:
+    """`value`. In such a batch that does not share `data`, each member's `update(data, own)`."""
+
+    def rule(size: int, mapped: list[Any], data: Any, own: Any) -> T | None:
+        return jax.vmap(update, _axes(tuple(mapped)))(data, own) if _any(mapped[0]) else None
+
+    return _in_a_batch(rule, least)(data, own, value)
+
+
+def _in_a_batch(rule: Callable[..., T | None], least: int) -> Callable[[Any, Any, T], T]:
+    """A function that gives its last argument, unless the rule has a result for a large batch."""
+    function = custom_vmap(lambda data, own, value: value)
 
     @function.def_vmap
     @solver_settings()
-    def batched(size: int, mapped: list[Any], shared: Any, own: Any, value: T) -> tuple[T, Any]:
-        if size >= least and together and not _any(mapped[0]):
-            return _all_mapped(together(shared, _spread(size, mapped[1], own)))
-        if size >= least and apart and _any(mapped[0]):
-            return _all_mapped(jax.vmap(apart, _axes(tuple(mapped[:2])))(shared, own))
-        return value, mapped[2]
+    def batched(size: int, mapped: list[Any], data: Any, own: Any, value: T) -> tuple[T, Any]:
+        result = rule(size, mapped[:2], data, own) if size >= least else None
+        return (value, mapped[2]) if result is None else _all_mapped(result)
 
-    return function(shared, own, value)
+    return function
 
 
 def with_shortcut(

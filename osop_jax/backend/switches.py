@@ -26,11 +26,6 @@ def on_one_cpu() -> bool:
     return on_cpu() and jax.device_count() == 1
 
 
-def usable_cores() -> int:
-    """How many cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def self_test(check: Callable[[], bool]) -> Callable[[], bool]:
     """Run a check once in a process, when first asked. If it raises, it has failed."""
 

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.kernel import one_by_one
 from osop_jax.backend.pytree import pytree
 from osop_jax.backend.small_dense import scaled_gram
 from osop_jax.backend.sparse_loops import Selection
@@ -133,7 +133,7 @@ def gram(
         return _centred(raw, sums, weights, offsets)
     # A batch takes its members one by one, so that their columns are not all copied out at once.
     large = A.shape[0] * width > BLOCK_ENTRIES // 4
-    compute = jax.custom_batching.sequential_vmap(_gram) if large else _gram
+    compute = one_by_one(_gram) if large else _gram
     return compute(A, jnp.sqrt(weights), indices, offsets, count)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.backend.pytree import pytree
+from osop_jax.backend.small_dense import diagonal_of
 from osop_jax.linalg.bordered import Bordered, Padded
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.sparse_operator import Sparse, add_at
@@ -106,7 +107,7 @@ def row_norms(A: Operator, weights: Array) -> Array:
 def diagonal(Q: Operator) -> Array:
     """The diagonal of a symmetric matrix. Without entries, the row norms stand in for it."""
     if isinstance(Q, Dense):
-        return jnp.diagonal(Q.matrix)
+        return diagonal_of(Q.matrix)
     if isinstance(Q, Sparse):
         return add_at(jnp.where(Q.rows == Q.cols, Q.values, 0), Q.rows, Q.shape[0])
     if isinstance(Q, Padded):

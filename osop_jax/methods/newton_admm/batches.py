@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.kernel import single_kernel
-from osop_jax.backend.sharing import in_a_batch
+from osop_jax.backend.sharing import if_shared, unless_shared
 from osop_jax.core import HeadStart, Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.options import Options
@@ -63,9 +63,7 @@ class _Own(NamedTuple):
 def head_start(posed: Posed, is_cold: Array, options: Options) -> HeadStart | None:
     """Return that nothing was found, except in a large batch."""
     solver, member, rho = posed
-    together = None if solver.iterative or not fixed.is_a_product(solver) else _with_one_factor
-    apart = _by_pivots if isinstance(solver, SmallSolver) else None
-    if not (together or apart):
+    if solver.iterative or not fixed.is_a_product(solver):
         return None
     tol = options.tol
     error = jnp.minimum(fixed_admm.error_for(tol), epsilon(tol) ** _EXACT_DIGITS)
@@ -74,10 +72,14 @@ def head_start(posed: Posed, is_cold: Array, options: Options) -> HeadStart | No
     epochs = jnp.where(allowed, jnp.int32(fixed_admm.worthwhile_epochs(member.q.size)), 0)
     own = _Own(member, Goal(error, epochs), rho, is_cold)
     nothing = fixed_admm.nothing(rho), jnp.int32(0)
-    found, solves = in_a_batch(together, apart, solver, own, nothing, _LEAST_BATCH)
+    found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
+    # Only those members skip the loop. For the others it is one kernel, and quicker than a detour.
+    skips_loop = found.finished
+    if isinstance(solver, SmallSolver):
+        found, solves = unless_shared(_by_pivots, solver, own, (found, solves), _LEAST_BATCH)
     # As ever, an iteration is a factorisation. One that did not finish takes none of the budget.
     iterations = (found.finished & (found.epochs > 0)).astype(jnp.int32)
-    return HeadStart(found, Work(iterations, solves), found.finished)
+    return HeadStart(found, Work(iterations, solves), skips_loop)
 
 
 def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
@@ -106,7 +108,7 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
         found = Result(z, y / member.force_units, error, finished.astype(jnp.int32), finished)
         return found, jnp.where(wanted, pivots + 1, 0)
 
-    return single_kernel(solve, on_all_cores=True)
+    return single_kernel(solve)
 
 
 def _with_one_factor(solver: KKTSolver, own: _Own) -> tuple[Result, Array]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.branches import when
+from osop_jax.backend.kernel import one_by_one, single_kernel
 from osop_jax.backend.pytree import select
 from osop_jax.backend.sharing import when_shared
 from osop_jax.core.arrays import divide
@@ -66,8 +67,6 @@ def _log_size(v: Array) -> Array:
     return jnp.log(_or_one(jnp.abs(v)))
 
 
-# A batch takes its members one by one, so that it needs no room for more copies of its matrices.
-@jax.custom_batching.sequential_vmap
 def _logarithmic_fit(problem: QP) -> Array:
     """Return column factors that bring the logarithms of the entries near zero, by least squares.
 
@@ -94,7 +93,7 @@ def _logarithmic_fit(problem: QP) -> Array:
     return jnp.exp(lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros_like(problem.q)))
 
 
-def _ruiz(problem: QP, passes: int, start: Array) -> _Pass:
+def _ruiz(problem: QP, passes: int, start: Array, is_tiny: bool) -> _Pass:
     """Even out the columns, once for a batch that shares its matrices.
 
     Only the fit for wild columns reads `q`. So only then do the members have their own passes.
@@ -102,7 +101,11 @@ def _ruiz(problem: QP, passes: int, start: Array) -> _Pass:
 
     def alone(shared: Any, q: Array) -> _Pass:
         matrices, start = shared
-        return _sweeps(matrices._replace(q=q), passes, start)
+        own = matrices._replace(q=q)
+        # In a kernel, a batch needs no room for the squares of all its matrices.
+        return (
+            single_kernel(_sweeps, own, passes, start) if is_tiny else _sweeps(own, passes, start)
+        )
 
     def together(shared: Any, q: Array) -> _Pass:
         matrices, start = shared
@@ -134,7 +137,7 @@ def _sweeps(problem: QP, passes: int, columns: Array) -> _Pass:
         columns = jnp.where(again, columns * jnp.exp(-excess / 2), columns)
         wild = again & (last.number == 0) & (unevenness > _WILD)
         if has_entries(problem.A) and problem.q is not None:
-            columns = when(wild, lambda _: _logarithmic_fit(problem), columns)
+            columns = when(wild, lambda _: one_by_one(_logarithmic_fit)(problem), columns)
         return _Pass(last.number + 1, again, columns, rows, curvature, last.wild | wild)
 
     no_norms = jnp.zeros(problem.A.shape[0], columns.dtype)
@@ -155,12 +158,13 @@ def _typical_bound(problem: QP, factors: Array) -> Array:
     return jnp.where(widest > 0, jnp.exp(_mean(_log_size(sizes), sizes > 0)), 0)
 
 
-def equilibrate(problem: QP, passes: int, start: Array) -> Scaling:
+def equilibrate(problem: QP, passes: int, start: Array, is_tiny: bool = False) -> Scaling:
     """Return units that give rows of norm one, and a solution and a gradient of about size one.
 
     Ruiz's iteration begins at the column factors `start`, and ends early once the columns are even.
+    If the problem `is_tiny`, it is compiled as one kernel.
     """
-    _, _, columns, norms, curvature, _ = _ruiz(problem, passes, start)
+    _, _, columns, norms, curvature, _ = _ruiz(problem, passes, start, is_tiny)
     factors = jnp.concatenate([divide(1, norms), 1 / columns])
     nearest_zero = jnp.clip(0, problem.lower, problem.upper)
     slope, forced = fold([columns * problem.q, factors * nearest_zero])

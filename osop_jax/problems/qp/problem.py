@@ -18,7 +18,7 @@ from osop_jax.linalg import Operator
 from osop_jax.linalg.folds import fold
 from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.linalg.solvers.entries import symmetric_part
-from osop_jax.linalg.solvers.small import SmallSolver
+from osop_jax.linalg.solvers.small import SmallSolver, is_small
 from osop_jax.problems.qp import active_set, certificates, derivative, kkt
 from osop_jax.problems.qp.data import QP, find_fault, is_convex, stack_bounds
 from osop_jax.problems.qp.equilibration import PASSES, equilibrate, re_equilibrate
@@ -187,7 +187,8 @@ class QuadraticProblem(Problem):
         x, y, usable = _starting_point(data, init)
         kept = None if init is None else init.kept
         if kept is None:
-            units = equilibrate(data, self.passes or PASSES, jnp.ones_like(x))
+            is_tiny = self.linear_solver == "dense" and is_small(self.A.shape)
+            units = equilibrate(data, self.passes or PASSES, jnp.ones_like(x), is_tiny)
         else:
             units = re_equilibrate(data, self.passes or PASSES, kept.units, usable)
         qp = ScaledQP.of(*self._looped(data), units if self.passes else None, self.linear_solver)
