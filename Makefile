@@ -10,6 +10,9 @@ NEWEST_PYTHON ?= python3.13
 LIBSVM ?= ../shared/data/libsvm
 MAROS ?= ../shared/data/maros_meszaros
 CONES ?= ../shared/data/cones
+# QUICK=1 runs a sample of the benchmarks. DEVICE, such as cuda or tpu, says where JAX runs them.
+QUICK ?=
+DEVICE ?=
 
 .PHONY: demo test test-full test-newest lint experiments notebooks bench
 
@@ -19,8 +22,9 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not full"
 
-test-full: test
-	$(PYTEST) -m full
+# One run with the quick suite, so that the tests of a file share what they compile.
+test-full: $(VENV)/.has-test
+	$(PYTEST)
 
 # The newest JAX does not install on Python 3.11.
 test-newest:
@@ -39,7 +43,10 @@ notebooks: $(VENV)/.has-notebooks
 	$(RUN) notebooks/run.py
 
 bench: $(VENV)/.has-bench
-	$(RUN) -m experiments.bench --libsvm $(LIBSVM) --maros $(MAROS) --cones $(CONES)
+	@# adelie asks for NumPy 1, which JAX cannot use, but runs on NumPy 2. Paths can do without it.
+	-$(RUN) -m pip install --quiet --disable-pip-version-check --no-deps --only-binary :all: adelie
+	$(RUN) -m experiments.bench --libsvm $(LIBSVM) --maros $(MAROS) --cones $(CONES) \
+		$(if $(QUICK),--quick) $(if $(DEVICE),--device $(DEVICE))
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

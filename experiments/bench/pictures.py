@@ -149,12 +149,12 @@ def race(problem: Restoration, least: float, sigma: float) -> harness.Row:
     return row
 
 
-def peers(store: harness.Store, side: int) -> list[str]:
+def peers(store: harness.Store, side: int, tuned_at: int) -> list[str]:
     rows = []
     for name in NAMES:
         problem = restoration(name, side)
         least = optimum(store, problem, "camera")
-        sigma = store.select(part="evaluations", problem=name, side=256)[0]["sigma"]
+        sigma = store.select(part="evaluations", problem=name, side=tuned_at)[0]["sigma"]
         measure = functools.partial(race, problem, least, sigma)
         rows.append(store.run(measure, part="peers", problem=name, side=side))
     table = common.table(
@@ -224,8 +224,9 @@ def main() -> None:
     if "evaluations" in options.parts or "peers" in options.parts:
         found += evaluations(store, 48, ("camera",) if options.quick else ("camera", "coins"))
         found += [] if options.quick else evaluations(store, 256, ("camera",))
-    if "peers" in options.parts and not options.quick:
-        found += peers(store, 256) + peers(store, 512)
+    if "peers" in options.parts:
+        sides, tuned_at = ((128,), 48) if options.quick else ((256, 512), 256)
+        found += [part for side in sides for part in peers(store, side, tuned_at)]
     if "gradient" in options.parts:
         found += gradients(store)
     common.report(store, *found, peers=("pyproximal", "copt", "scikit-image"))

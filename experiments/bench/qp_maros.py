@@ -140,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, default=DATA, help="the folder of .mat files")
     parser.add_argument("--large", action="store_true", help="the larger problems instead")
     parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="these problems")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="take one in N")
     parser.add_argument("--solvers", nargs="+", default=[OURS, *PEERS], choices=[OURS, *PEERS])
     options = parser.parse_args(argv)
     if not (options.data / "optimal_values.csv").exists():
@@ -149,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(f"Not in this set of problems: {', '.join(sorted(unknown))}.")
     store = common.start("qp_maros_large" if options.large else "qp_maros", options)
     rules = LARGE if options.large else SMALL
-    names = options.only or list(optima)
+    names = (options.only or list(optima))[:: options.every]
     for name in names:
         file = read(options.data / f"{name}.mat")
         for solver in options.solvers:

@@ -101,14 +101,15 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     found.add_argument("folder", type=Path, nargs="?", help="by default, scikit-learn's own sets")
     found.add_argument("--only", nargs="+", default=(), metavar="SET")
     found.add_argument("--polynomial", action="store_true", help="its own, with products")
+    found.add_argument("--every", type=int, default=1, metavar="N", help="take one set in N")
     return found
 
 
 def chosen_sets(options: argparse.Namespace) -> Iterator[datasets.Dataset]:
     """The sets that those options name."""
-    if options.polynomial:
-        return datasets.polynomial()
-    return datasets.load(options.folder, options.only)
+    sets = datasets.load(options.folder, options.only)
+    sets = datasets.polynomial() if options.polynomial else sets
+    return itertools.islice(sets, 0, None, options.every)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Regularisation paths: a warm-started sweep over τ in one compiled call."""
+"""Regularisation paths: the front doors to a sweep over τ in one compiled call."""
 
 import dataclasses
 import warnings
@@ -10,7 +10,7 @@ from jax import Array
 
 from osop_jax.api.defaults import choose_options
 from osop_jax.api.regression import pose
-from osop_jax.api.sweep import at, sweep
+from osop_jax.api.sweep import at, sweep, sweep_on_data
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.pytree import is_traced
@@ -34,7 +34,7 @@ def lasso_path(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> RegressionSolution:
-    """`solve_lasso` at each τ in turn, each solve starting from the one before.
+    """`solve_lasso` at each τ in turn, each solve starting from a guess by the last two.
 
     The solution is zero from `τ = max|Aᴴb|` up, so a path usually falls from there.
 
@@ -105,7 +105,7 @@ def _path(
 
 def _with_derivatives(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
     if not is_traced((task, taus, options)):
-        return _eagerly(task, taus, options)
+        return _on_known_data(task, taus, options)
 
     def attach(tau: Array, solution: RegressionSolution) -> Any:
         return implicit.attach(at(task.problem, tau), solution)
@@ -113,10 +113,12 @@ def _with_derivatives(task: loop.Task, taus: Array, options: Options) -> Regress
     return jax.vmap(attach)(taus, sweep(*driver.detach((task, taus, options))))
 
 
-def _eagerly(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
-    """The lean program first, if it may do."""
-    if is_eager() and at(task.problem, taus).has_fallbacks:
+def _on_known_data(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
+    """An eager call tries the lean program first, if that may do."""
+    if not is_eager():
+        return sweep(task, taus, options)
+    if at(task.problem, taus).has_fallbacks:
         path = sweep(task, taus, dataclasses.replace(options, lean=True))
         if not np.any(np.asarray(path.status) == loop.DEFERRED):
             return path
-    return sweep(task, taus, options)
+    return sweep_on_data(task, taus, options)

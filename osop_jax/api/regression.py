@@ -43,8 +43,8 @@ def solve_lasso(
 
     `x`, `intercept` and `value` can be differentiated in all of the data. For `method`, `max_iter`,
     `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method is
-    `os_prox_newton`, which `os_lbfgs` without a `gamma` also means here. Any other method for
-    `f + g` runs on the problem as it stands.
+    `os_prox_newton`. Here `os_lbfgs` without a `gamma` means that method without its pivots. Any
+    other method for `f + g` runs on the problem as it stands.
 
     If `A` or `b` is complex, so are `x` and the intercept, and `‖x‖₁` is the sum of the moduli.
     The default method is then `os_lbfgs`, on columns of unit norm.
@@ -118,6 +118,7 @@ def pose(
     sample_weight: Any,
     l2: Any,
     method: Any,
+    *,
     for_a_path: bool = False,
 ) -> tuple[Regression | ComplexRegression, Method]:
     """Check the shapes and types of a regression's arguments, and choose its method."""

@@ -72,6 +72,14 @@ def sweep(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
     return path if options.lean else when(jnp.any(path.status == loop.DEFERRED), on_the_data, path)
 
 
+@compiled
+def sweep_on_data(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
+    """`sweep`, with no attempt on a compressed loss."""
+    problem: Any = task.problem
+    prepared, fault = problem.prepare()
+    return _scan(task, prepared, fault, taus, options)
+
+
 def _scan(task: loop.Task, prepared: Any, fault: Array, taus: Array, options: Options) -> Any:
     problem: Any = task.problem
     is_compressed = getattr(prepared, "compressed", None) is not None

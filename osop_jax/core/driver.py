@@ -105,17 +105,17 @@ def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | N
     if not task.problem.is_brief or time_limit is not None:
         with deferred_ctrl_c() as deliver_ctrl_c:
             return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
-    if not task.problem.calls_host:
+    if task.problem.is_tiny:  # It calls no Python and has no large array, and microseconds count.
         return _briefly(task, init, options)
     with deferred_ctrl_c():
-        return jax.block_until_ready(_briefly(task, init, options))
+        solution = _briefly(jax.tree.map(in_place, task), init, options)
+        jax.block_until_ready(solution.status)
+    return solution
 
 
 def _briefly(task: loop.Task, init: Any, options: Options) -> Solution:
     leanest = _leanest(task, init, options)
     mode = _Mode.current()
-    if not task.problem.is_tiny:
-        task = jax.tree.map(in_place, task)
     solution = _at_once(task, init, leanest, mode)
     if leanest.lean and np.asarray(solution.status) == loop.DEFERRED:
         _NEEDED_FALLBACK.add(_signature(task, init, options))

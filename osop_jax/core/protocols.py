@@ -294,11 +294,6 @@ class Problem:
         return False
 
     @property
-    def calls_host(self) -> bool:
-        """Whether a solve runs Python callbacks, which Ctrl-C must not strike."""
-        return False
-
-    @property
     def has_fallbacks(self) -> bool:
         """Whether an eager call should try a lean program first: see `Turn.fallback`."""
         return False

@@ -79,7 +79,7 @@ class _Slots(NamedTuple):
 class _Entering(NamedTuple):
     """The constraint on its way in, and the multiplier that it has gathered so far."""
 
-    index: Array
+    row: Array
     side: Array
     violation: Array
     multiplier: Array
@@ -138,21 +138,21 @@ def _most_violated(qp: DenseQP, Cx: Array, is_slack: Array) -> _Entering:
     excess = Cx - jnp.clip(Cx, qp.lower, qp.upper)
     beyond_rounding = jnp.abs(excess) > epsilon(Cx) ** _FEASIBLE_DIGITS * (1 + jnp.abs(Cx))
     excess *= is_slack * beyond_rounding
-    index = place_of_largest(jnp.abs(excess))
-    worst = entry(excess, index)
-    return _Entering(index, jnp.sign(worst), jnp.abs(worst), jnp.zeros_like(worst))
+    row = place_of_largest(jnp.abs(excess))
+    worst = entry(excess, row)
+    return _Entering(row, jnp.sign(worst), jnp.abs(worst), jnp.zeros_like(worst))
 
 
 def _pivot(qp: DenseQP, rows: _Rows, old: _State) -> _State:
     """Press on the entering constraint until it is met, or until an active one lets go."""
     n = qp.q.size
-    index, side, violation, _ = old.entering
-    a = entry(rows.C, index)
+    row, side, violation, _ = old.entering
+    a = entry(rows.C, row)
     response = a @ old.inverse
     move = response[:n]
     shift = response[n : 2 * n]
     row_moves = rows.times(move)
-    compliance = entry(row_moves, index)
+    compliance = entry(row_moves, row)
 
     # The ratio test: the share of each multiplier that a unit of force takes away.
     held = jnp.maximum(old.slots.sign * old.slots.multiplier, epsilon(a) ** 2)
@@ -172,10 +172,10 @@ def _pivot(qp: DenseQP, rows: _Rows, old: _State) -> _State:
 
     def add() -> tuple[Array, Array, Array, _Slots, _Entering]:
         slot = place_of_first(slots.holder == _FREE)
-        sign = jnp.where(entry(qp.lower, index) == entry(qp.upper, index), 0, side)
-        is_slack = with_entry(old.is_slack, index, zero)
+        sign = jnp.where(entry(qp.lower, row) == entry(qp.upper, row), 0, side)
+        is_slack = with_entry(old.is_slack, row, zero)
         right = jnp.where(places == slot, -1, response)
-        taken = slots.put(slot, index, sign, multiplier)
+        taken = slots.put(slot, row, sign, multiplier)
         return move / compliance, right, is_slack, taken, _most_violated(qp, Cx, is_slack)
 
     def drop() -> tuple[Array, Array, Array, _Slots, _Entering]:
@@ -185,7 +185,7 @@ def _pivot(qp: DenseQP, rows: _Rows, old: _State) -> _State:
         right = jnp.where(places < 0, jnp.pad(-normal, (0, places.size - n)), pull @ old.inverse)
         is_slack = with_entry(old.is_slack, entry(slots.holder, leaving), zero + 1)
         freed = slots.put(leaving, jnp.int32(_FREE), zero, zero)
-        rest = _Entering(index, side, violation - length * compliance, multiplier)
+        rest = _Entering(row, side, violation - length * compliance, multiplier)
         return (
             normal / stiffness,
             jnp.where(places == leaving, stiffness, right),

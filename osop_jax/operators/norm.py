@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from osop_jax.backend.pytree import count_entries
 from osop_jax.core.arrays import divide, max_abs
+from osop_jax.linalg import trees
 from osop_jax.linalg.maps import real_dtype
 from osop_jax.linalg.operators import probe_vectors
 
@@ -48,8 +49,7 @@ def estimate_norm(
 
     leaves, structure = jax.tree.flatten(example)
     start = jax.tree.unflatten(structure, [_probe(leaf, seed) for seed, leaf in enumerate(leaves)])
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
-    first = _normalised(start, dtype)[0], zeros, jnp.zeros((), dtype)
+    first = _normalised(start, dtype)[0], trees.zeros(output), jnp.zeros((), dtype)
     _, (alphas, betas) = lax.scan(extend, first, length=min(most_steps, lanczos_steps(example)))
     bidiagonal = lax.stop_gradient(jnp.diag(alphas) + jnp.diag(betas[:-1], 1))
     peak = max_abs(bidiagonal)

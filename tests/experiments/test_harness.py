@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 import time
 
 import jax
@@ -6,7 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from experiments.bench import __main__ as bench
 from experiments.bench import harness
+
+
+def test_the_quick_form_samples_each_line_on_the_given_device(tmp_path):
+    folders = [word for name in ("libsvm", "maros", "cones") for word in (f"--{name}", tmp_path)]
+    options = bench.parser().parse_args([*map(str, folders), "--quick", "--device", "cuda"])
+    suites = bench.suites(options)
+    assert sorted(suite[0] for suite in suites) == sorted(bench.QUICK)
+    assert all(suite[-2:] == ["--device", "cuda"] for suite in suites)
+
+
+def test_a_device_that_is_not_there_is_refused(tmp_path):
+    arguments = ["--device", "abacus", "--output", str(tmp_path)]
+    command = [sys.executable, "-m", "experiments.bench.qp_batch", *arguments]
+    ended = subprocess.run(command, capture_output=True, text=True, cwd=harness.RESULTS.parent)
+    assert ended.returncode and "JAX has no device 'abacus'" in ended.stderr
 
 
 def test_a_block_is_cut_off():

@@ -86,6 +86,8 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
     """The exact solution, as one epoch that has finished; or no epoch."""
     m, n = solver.A.shape
     member = own.member
+    box = member.region
+    assert isinstance(box, fixed.Box)
     # From an earlier solution, one active-set step is quicker.
     wanted = own.is_cold & (own.goal.epochs > 0)
     most_pivots = jnp.where(wanted, jnp.int32(_PIVOTS_PER_VARIABLE * n), 0)
@@ -98,12 +100,12 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
             Q=weights[:, None] * solver.Q.matrix * columns,
             q=weights * member.q,
             A=rows[:m, None] * solver.A.matrix * columns,
-            lower=rows * member.region.lower,
-            upper=rows * member.region.upper,
+            lower=rows * box.lower,
+            upper=rows * box.upper,
         )
         x, y, pivots, error = dual_active_set.solve(qp, most_pivots)
         x = columns * x
-        z = member.region.project(jnp.concatenate([solver.A.mv(x), x]))
+        z = box.project(jnp.concatenate([solver.A.mv(x), x]))
         finished = wanted & (error <= own.goal.error)
         found = Result(z, y / member.force_units, error, finished.astype(jnp.int32), finished)
         return found, jnp.where(wanted, pivots + 1, 0)

@@ -1,4 +1,4 @@
-"""The default for regressions: Newton steps, each on a model that `os_lbfgs` solves."""
+"""The default for regressions: Newton steps, on models that pivots or `os_lbfgs` solve."""
 
 import dataclasses
 from collections.abc import Callable
@@ -180,12 +180,12 @@ def os_prox_newton(
     preconditioner: ArrayLike | None = None,
     pivots: bool | None = None,
 ) -> Method:
-    """The default of the regressions: proximal Newton steps, whose models `os_lbfgs` solves.
+    """The default of the regressions: proximal Newton steps, with pivots and `os_lbfgs`.
 
     This is our extension, and not in the paper. Each model is the loss's second-order expansion on
     a working set of features, plus the penalty. The preconditioner that `os_lbfgs` learns on one
-    model is carried to the next. The arguments are those of `os_lbfgs`, and `iterations` counts
-    its iterations and the pivots that change the support.
+    model is carried to the next. The other arguments are those of `os_lbfgs`, and `iterations`
+    counts its iterations and the pivots that change the support.
 
     Args:
         pivots: Whether an active-set method takes each stored model first. It solves one whose

@@ -62,14 +62,14 @@ class Outcome(NamedTuple):
 
 
 class _Inverse(NamedTuple):
-    """The inverse of the basic part of `H`, as `Σ scaleᵢ vᵢvᵢᵀ` over the first `count` terms.
+    """The inverse of the basic part of `H`, as `Σ scaleᵢ vᵢvᵢᵀ` over the terms that are `used`.
 
     A coefficient that joins or leaves adds one term. Row `i` of `terms` is `vᵢ` and then `Hvᵢ`.
     """
 
     terms: Array
     scales: Array
-    count: Array
+    used: Array
 
 
 class _State(NamedTuple):
@@ -128,9 +128,9 @@ def _solve(model: Model, effort: Effort) -> Outcome:
         state, inverse, fills = carry
         state = state._replace(role=jnp.zeros_like(state.role), entering=none, leaving=none)
         state, inverse = lax.while_loop(
-            lambda carry: is_unfinished(carry[0]) & (carry[1].count < room),
+            lambda carry: is_unfinished(carry[0]) & (carry[1].used < room),
             pivot,
-            (choose(state), inverse._replace(count=zero)),
+            (choose(state), inverse._replace(used=zero)),
         )
         return state, inverse, fills + 1
 
@@ -168,16 +168,16 @@ def _pivot(model: Model, old: _State, inverse: _Inverse) -> tuple[_State, _Inver
     leaves = old.leaving >= 0
     # The inverse's column for the one, or its product with the other's column of `H`.
     place = jnp.where(leaves, old.leaving, size + old.entering)
-    image = sum_of_squares(inverse.scales, inverse.terms, place, inverse.count)
+    image = sum_of_squares(inverse.scales, inverse.terms, place, inverse.used)
 
     def leave() -> tuple[_State, Array, Array]:
         role = with_entry(old.role, old.leaving, jnp.int32(_OUTSIDE))
         return old._replace(role=role, leaving=jnp.int32(-1)), image, -1 / entry(image, place)
 
     state, term, scale = lax.cond(leaves, leave, lambda: _move(model, old, image))
-    terms = with_entry(inverse.terms, inverse.count, term)
-    scales = with_entry(inverse.scales, inverse.count, scale)
-    return state, _Inverse(terms, scales, inverse.count + (scale != 0))
+    terms = with_entry(inverse.terms, inverse.used, term)
+    scales = with_entry(inverse.scales, inverse.used, scale)
+    return state, _Inverse(terms, scales, inverse.used + (scale != 0))
 
 
 def _move(model: Model, old: _State, image: Array) -> tuple[_State, Array, Array]:

@@ -101,11 +101,9 @@ def _ruiz(problem: QP, passes: int, start: Array, is_tiny: bool) -> _Pass:
 
     def alone(shared: Any, q: Array) -> _Pass:
         matrices, start = shared
-        own = matrices._replace(q=q)
+        arguments = matrices._replace(q=q), passes, start
         # In a kernel, a batch needs no room for the squares of all its matrices.
-        return (
-            single_kernel(_sweeps, own, passes, start) if is_tiny else _sweeps(own, passes, start)
-        )
+        return single_kernel(_sweeps, *arguments) if is_tiny else _sweeps(*arguments)
 
     def together(shared: Any, q: Array) -> _Pass:
         matrices, start = shared

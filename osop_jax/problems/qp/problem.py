@@ -160,10 +160,6 @@ class QuadraticProblem(Problem):
         return self.brief
 
     @property
-    def calls_host(self) -> bool:
-        return self.linear_solver == "sparse"
-
-    @property
     def has_fallbacks(self) -> bool:
         """The search for rays is one, unless the method is so slow that it would always be run."""
         return self.seldom_idles
