@@ -14,6 +14,7 @@ from osop_jax.core.arrays import divide
 from osop_jax.core.options import Options
 from osop_jax.functions.smooth import Logistic
 from osop_jax.problems.regression import compression
+from osop_jax.problems.regression.centre import join
 from osop_jax.problems.regression.problem import Regression, RegressionSolution
 
 # Past this many times the last step in τ, a line through two points says little.
@@ -108,7 +109,7 @@ def _scan(task: loop.Task, prepared: Any, fault: Array, taus: Array, options: Op
 def _if_faithful(problem: Regression, prepared: Any, solution: Any, tol: Array) -> Any:
     """Any point that the compressed loss cannot vouch for is left to the data themselves."""
     tau = jnp.broadcast_to(problem.tau, solution.x.shape)
-    w = problem.join(solution.x, solution.intercept, prepared.centre)
+    w = join(solution.x, solution.intercept, prepared.centre)
     loss = prepared.compressed
     faithful = compression.is_faithful(loss, prepared.squares, tau, w, solution.value, tol)
     status = jnp.where(faithful & solution.success, solution.status, loop.DEFERRED)

@@ -1,4 +1,4 @@
-"""Two steps of a small dense factorisation, in forms that a single kernel can hold.
+"""Gram matrices and factorisations of small dense matrices, in forms that a kernel can hold.
 
 A kernel can call neither LAPACK nor a product of two matrices, so there they are loops over
 products of a matrix and a vector.
@@ -74,34 +74,6 @@ def definite_inverse(H: Array) -> Array:
     """`H⁻¹`. It holds NaN unless `H` is positive definite."""
     root = inverse_cholesky(H)
     return weighted_gram(root, jnp.ones(len(H), H.dtype))
-
-
-def place_of_largest(values: Array) -> Array:
-    """The index of a positive entry that is the largest to about four digits, if there is one.
-
-    The index rides in the last bits of its value, since a maximum of integers is vectorised.
-    """
-    room = (1 << (values.size - 1).bit_length()) - 1
-    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
-    return jnp.max(bits & ~room | jnp.arange(values.size, dtype=jnp.int32)) & room
-
-
-def top_places(scores: Array, count: int) -> Array:
-    """The indices of the `count` highest scores, highest first."""
-    # On the CPU, `top_k` is a slow sort unless it is in float32 and leaves some entry out.
-    scores = jnp.pad(scores.astype(jnp.float32), (0, 1), constant_values=-jnp.inf)
-    return lax.top_k(scores, count)[1]
-
-
-def place_of_first(flags: Array) -> Array:
-    """The index of the first that is true, or their number if none is."""
-    return jnp.min(jnp.where(flags, jnp.arange(flags.size, dtype=jnp.int32), flags.size))
-
-
-def largest(values: Array) -> Array:
-    """The largest magnitude, or NaN. It compares bits, since a maximum of integers vectorises."""
-    bits = lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
-    return lax.bitcast_convert_type(jnp.max(bits), values.dtype)
 
 
 def sum_of_squares(scales: Array, rows: Array, column: Array, count: Array) -> Array:

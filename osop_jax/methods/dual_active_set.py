@@ -13,14 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.barrier import barrier
+from osop_jax.backend.extremes import largest, place_of_first, place_of_largest
 from osop_jax.backend.kernel import entry, with_entry
-from osop_jax.backend.small_dense import (
-    definite_inverse,
-    largest,
-    padded,
-    place_of_first,
-    place_of_largest,
-)
+from osop_jax.backend.small_dense import definite_inverse, padded
 from osop_jax.core.arrays import epsilon
 
 # A violation beyond this share of the digits is more than rounding.

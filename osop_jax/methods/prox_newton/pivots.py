@@ -10,14 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.extremes import largest, place_of_first, place_of_largest
 from osop_jax.backend.kernel import entry, single_kernel, with_entry
-from osop_jax.backend.small_dense import (
-    diagonal_of,
-    largest,
-    place_of_first,
-    place_of_largest,
-    sum_of_squares,
-)
+from osop_jax.backend.small_dense import diagonal_of, sum_of_squares
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.methods.prox_newton.model import Effort
 from osop_jax.methods.prox_newton.penalty import PenaltyChange

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.small_dense import diagonal_of, top_places
+from osop_jax.backend.extremes import top_places
+from osop_jax.backend.small_dense import diagonal_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Operator, Sparse
 from osop_jax.linalg.gram import Columns, width_for, without_intercept

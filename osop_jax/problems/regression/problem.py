@@ -11,17 +11,17 @@ from osop_jax.backend.kernel import holds
 from osop_jax.backend.pytree import count_entries, pytree, static
 from osop_jax.backend.small_dense import diagonal_of
 from osop_jax.core import RUNNING, Ending, Problem, Report, Setup, Start, Turn, Work
-from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.arrays import all_finite
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions.entrywise import ElasticNet
 from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.anchors import anchored, anchors
-from osop_jax.linalg.gram import WithIntercept, gram
+from osop_jax.linalg.gram import gram
 from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.problems.composite.view import Estimate, Terms
 from osop_jax.problems.regression import support
+from osop_jax.problems.regression.centre import Centre, intercept_is_lost, join, split
 from osop_jax.problems.regression.objective import FLOAT32_ACCEPTABLE, Objective
 from osop_jax.problems.regression.unpenalised import Audit, audit
 
@@ -45,25 +45,6 @@ class RegressionSolution(Solution):
     degenerate: Array | bool = False
 
     __repr__ = Solution.__repr__
-
-
-@pytree
-class Centre:
-    """The columns' means, in two parts.
-
-    Attributes:
-        shift: The part that is taken out after each product.
-        anchor: The part that is taken out of the entries, if any is.
-        anchored: The matrix less `anchor`, if it is kept.
-    """
-
-    shift: Array
-    anchor: Array | None = None
-    anchored: Operator | None = None
-
-    @property
-    def means(self) -> Array:
-        return self.shift if self.anchor is None else self.anchor + self.shift
 
 
 @pytree
@@ -192,7 +173,7 @@ class Regression(Problem):
         saved = None
         if init is not None:
             x, intercept, saved = init
-            w = self.join(x, intercept, prepared.centre)
+            w = join(x, intercept, prepared.centre)
             fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
         fault = penalty_fault((self.tau, self.l2), fault)
         point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
@@ -209,7 +190,7 @@ class Regression(Problem):
             jnp.pad(jnp.broadcast_to(penalty, n), (0, int(self.fit_intercept)))
             for penalty in (self.tau, jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
         )
-        A = self.A if centre is None else WithIntercept(self._anchored(centre), centre.shift)
+        A = self.A if centre is None else centre.columns(self.A)
         return Objective(
             self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
         )
@@ -264,12 +245,12 @@ class Regression(Problem):
         prepared = context
         point = ending.point
         objective = self.objective_in(prepared)
-        x, intercept = self._split(point.w, prepared.centre)
+        x, intercept = split(point.w, prepared.centre)
         status = fields["status"]
         fault = jnp.maximum(fields["_fault"], point.fault)
         if x.dtype == jnp.float32:
             if prepared.centre is not None:
-                lost = _intercept_is_lost(objective, prepared.centre, x, fields["value"])
+                lost = intercept_is_lost(objective, prepared.centre, x, fields["value"])
                 status = jnp.where(lost & (status == int(Status.SOLVED)), Status.STALLED, status)
             stalled = (status == int(Status.STALLED)) & (fault == 0)
             fault = jnp.where(stalled, Fault.PRECISION, fault)
@@ -328,7 +309,7 @@ class Regression(Problem):
 
     def outputs(self, root: Array, constants: _Verified) -> dict[str, Any]:
         objective = self.objective(constants.centre)
-        x, intercept = self._split(root, constants.centre)
+        x, intercept = split(root, constants.centre)
         value = objective.value(root, objective.loss.A.mv(root))
         return {"x": x, "intercept": intercept, "value": value}
 
@@ -346,25 +327,7 @@ class Regression(Problem):
     def _centre(self) -> Centre | None:
         if not self.fit_intercept:
             return None
-        weights = jnp.ones(self.A.shape[0], self.A.dtype) if self.weights is None else self.weights
-        if not self.anchor_columns:
-            return Centre(self.A.rmv(weights) / jnp.sum(weights))
-        anchor = anchors(self.A)
-        A = anchored(self.A, anchor)
-        return Centre(A.rmv(weights) / jnp.sum(weights), anchor, A)
-
-    def _anchored(self, centre: Centre) -> Operator:
-        if centre.anchored is not None:
-            return centre.anchored
-        return self.A if centre.anchor is None else anchored(self.A, centre.anchor)
-
-    def join(self, x: Array, intercept: Any, centre: Centre | None) -> Array:
-        return jnp.asarray(x) if centre is None else jnp.append(x, intercept + centre.means @ x)
-
-    def _split(self, w: Array, centre: Centre | None) -> tuple[Array, Array]:
-        if centre is None:
-            return w, jnp.zeros((), w.dtype)
-        return w[:-1], w[-1] - centre.means @ w[:-1]
+        return Centre.of(self.A, self.weights, self.anchor_columns)
 
 
 def weights_fault(weights: Array, fault: Array) -> Array:
@@ -392,11 +355,3 @@ def _summarise(point: Candidate, prepared: Prepared) -> Array:
 
 def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def _intercept_is_lost(objective: Objective, centre: Centre, x: Array, value: Array) -> Array:
-    """Whether the intercept has to cancel so much of `Ax` that its rounding spoils the fit."""
-    loss = objective.loss
-    rounding = epsilon(x) / 2 * jnp.linalg.norm(centre.means * x)
-    cost = loss.max_curvature * jnp.sum(loss.weights) * rounding**2 / 2
-    return cost > FLOAT32_ACCEPTABLE * objective.floored(value)
