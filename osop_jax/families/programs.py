@@ -16,6 +16,7 @@ from osop_jax.backend.pytree import pytree, static
 from osop_jax.core import Method
 from osop_jax.families.family import Call, Family
 from osop_jax.families.trainer import Outcome, Trainer
+from osop_jax.linalg.scalar_loops import with_reverse_mode
 from osop_jax.methods import fixed_admm
 from osop_jax.methods.learned import learned_conic, learned_qp
 from osop_jax.splittings.admm import fixed
@@ -82,7 +83,7 @@ class _ProgramTrainer(Trainer):
 
         def of_member(call: Call) -> Array:
             solver, member, _ = _pose(type(self), call)
-            linear = fixed.Differentiable.of(solver, settings)
+            linear = fixed.Differentiable.of(with_reverse_mode(solver), settings)
             weights = member.weights(settings)
             enough = fixed_admm.error_for(call.options.tol)
 

@@ -1,5 +1,8 @@
 """Which sparse matrices are worked on entry by entry. Their shapes alone decide."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +10,8 @@ from osop_jax.backend.pytree import pytree
 from osop_jax.backend.sparse_loops import Entries, Selection, product
 from osop_jax.linalg.operators import Operator
 from osop_jax.linalg.sparse_operator import Sparse
+
+T = TypeVar("T")
 
 # Below this many entries, quicker products save less than they cost to compile.
 _WORTH_STREAMING = 2**14
@@ -41,6 +46,15 @@ def streamed(A: Operator, least: int = _WORTH_STREAMING) -> Operator:
     if isinstance(A, Sparse) and A.values.size >= least:
         return Streamed(**vars(A))
     return A
+
+
+def with_reverse_mode(tree: T) -> T:
+    """The tree with plain products for each of its `streamed` matrices."""
+
+    def plain(part: object) -> object:
+        return Sparse(**vars(part)) if isinstance(part, Streamed) else part
+
+    return jax.tree.map(plain, tree, is_leaf=lambda part: isinstance(part, Streamed))
 
 
 def suits_pairs(A: Sparse, width: int) -> bool:

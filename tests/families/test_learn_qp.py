@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import osop_jax as osop
 from experiments import qp_family_generators as families
@@ -224,6 +225,19 @@ def test_a_sparse_control_loop_in_float32():
     assert fell_back(solutions).tolist() == [False] + 19 * [True]
     batch = quick_jit(jax.vmap(lambda member: family.solve(member, method)))(members)
     assert np.all(batch.success) and np.mean(fell_back(batch)) < 0.5
+
+
+@pytest.mark.full
+def test_sparse_matrices_large_enough_for_the_quick_products():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((200, 300), density=0.03, rng=rng)
+    costs = 3 * rng.normal(size=(17, 300))
+
+    def solve(q, method=None):
+        return osop.solve_qp(scipy.sparse.eye_array(300), q, A, -1.0, 1.0, method=method)
+
+    method = osop.learn(solve, costs[1:], steps=5)
+    np.testing.assert_allclose(solve(costs[0], method).x, solve(costs[0]).x, atol=1e-5)
 
 
 @pytest.mark.full
