@@ -136,14 +136,13 @@ def test_each_route_against_numpy(switch, monkeypatch, value, dtype):
             chosen.mv(x[:20]),
             chosen.rmv(weights),
             chosen.gram(weights),
-            chosen.gram(weights, copy=True),
             Selection.of(entries, None, A.shape).gram(weights),
             small_dense.inverse_cholesky(gram + jnp.eye(25, dtype=dtype)),
         )
 
     part, whole = (C.T * weights) @ C, (A.T * weights) @ A
     inverse = np.linalg.inv(np.linalg.cholesky(whole + np.eye(25)))
-    expected = A**2 @ x, C @ x[:20], weights @ C, part, part, whole, inverse
+    expected = A**2 @ x, C @ x[:20], weights @ C, part, whole, inverse
     for found, right in zip(run(entries, indices, x, weights), expected, strict=True):
         assert found.dtype == dtype
         assert_allclose(found, right, atol=200 * np.finfo(dtype).eps)

@@ -24,6 +24,7 @@ _MOST_UNKNOWNS = 25_000
 _TINY = 100
 _CORRECTED = {"LISWET8": 714.47006}  # The published table has a wrong exponent.
 _LONG = 0.5  # A solve of this many seconds is timed once.
+_VERY_LONG = 30.0  # Compiling takes a small share of so many seconds.
 
 
 class Rules(NamedTuple):
@@ -79,8 +80,8 @@ def _ours(file: QuadraticProgram, optimum: float, rules: Rules) -> harness.Row:
         compiled = time.perf_counter()
         solution = jax.block_until_ready(from_scratch(**limits))
         seconds = time.perf_counter() - compiled
-        # That run may have compiled a fallback, which matters unless the solve is very long.
-        if solution.success and seconds < SMALL.limit:
+        # That run compiled the program that has a clock, and perhaps a fallback.
+        if solution.success and seconds < _VERY_LONG:
             seconds = harness.timed(from_scratch, repeats=3, budget=_LONG).warm
     answer = solution.x, solution.y, solution.y_bounds
     return _judge(file, optimum, rules, answer, seconds) | {

@@ -1,5 +1,6 @@
 """What each call does unless told otherwise."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,8 @@ def choose_options(
     verbose: bool | int = False,
 ) -> Options:
     """Check the keywords that every call shares, and fill in their defaults."""
+    if tol is None and max_iter is None and history is False and verbose is False:
+        return _default_options(kind, method.default_max_iter, dtype)
     return make_options(
         dtype,
         tol,
@@ -82,4 +85,13 @@ def choose_options(
         verbose,
         default_max_iter=method.default_max_iter,
         float32_tol=DEFAULTS.get(kind, DEFAULTS[None]).float32_tol,
+    )
+
+
+@functools.cache
+def _default_options(kind: str | None, max_iter: int, dtype: np.dtype) -> Options:
+    """Kept, since the checks take a twentieth of a tiny solve's time."""
+    float32_tol = DEFAULTS.get(kind, DEFAULTS[None]).float32_tol
+    return make_options(
+        dtype, None, None, False, False, default_max_iter=max_iter, float32_tol=float32_tol
     )

@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees, and what works on any tree."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -30,9 +31,12 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     data = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(node)
-        return [values[name] for name in data], tuple([values[name] for name in fixed])
+    names = data + fixed
+    data_of = _getter(data)
+    fixed_of = _getter(fixed)
+
+    def flatten(node: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return data_of(node), fixed_of(node)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, statics = flatten(node)
@@ -40,12 +44,21 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(statics: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
-        vars(node).update(zip(data + fixed, (*children, *statics), strict=True))
+        vars(node).update(zip(names, (*children, *statics), strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     register_for_export(cls)
     return cls
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """What reads these attributes. `attrgetter` is quick, but gives a tuple only for several."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    if names:
+        return lambda node: (getattr(node, names[0]),)
+    return lambda _: ()
 
 
 def _leaf_key(leaf: Any) -> Any:

@@ -42,43 +42,33 @@ class Selection:
     """The entries of a matrix that lie in chosen columns, as a matrix of their own.
 
     Attributes:
-        whole: The entries of the whole matrix, sorted by rows. There is at least one.
-        slots: For each of its columns, the new one. None if they stay as they are.
-        positions: Where the `count` entries are stored in `whole`. None if they are the first.
+        entries: The first `count` are its own, sorted by rows. There is room for at least one.
     """
 
-    whole: Entries
-    slots: Array | None
-    positions: Array | None
+    entries: Entries
     count: Array
     shape: tuple[int, int] = static()
 
     @classmethod
     def of(cls, whole: Entries, slots: Array | None, shape: tuple[int, int]) -> "Selection":
-        """Find, in one pass, the entries of the columns whose slot is below `shape[1]`."""
+        """The columns whose slot is below `shape[1]`, each moved to its slot. By default all."""
         if slots is None:
-            return cls(whole, None, None, jnp.int32(whole.value.size), shape)
-        wanted = slots < shape[1]
+            return cls(whole, jnp.int32(whole.value.size), shape)
         if kernels_available():
-            return cls(whole, slots, *single_kernel(_find, whole.column, wanted), shape)
-        found = _read(wanted, whole.column)
+            return cls(*single_kernel(_copy_chosen, whole, slots, shape[1]), shape)
+        moved = whole._replace(column=_read(slots, whole.column))
+        found = moved.column < shape[1]
         positions = jnp.flatnonzero(found, size=found.size).astype(jnp.uint32)
-        return cls(whole, slots, positions, jnp.sum(found, dtype=jnp.int32), shape)
+        entries = Entries(*(_read(part, positions) for part in moved))
+        return cls(entries, jnp.sum(found, dtype=jnp.int32), shape)
 
     def read(self, at: Array) -> Entries:
         """The entries at some places. Past `count` they are arbitrary."""
-        at = at if self.positions is None else _read(self.positions, at)
-        column = _read(self.whole.column, at)
-        slot = column if self.slots is None else _read(self.slots, column)
-        return Entries(_read(self.whole.value, at), _read(self.whole.row, at), slot)
+        return Entries(*(_read(part, at) for part in self.entries))
 
-    def copied(self) -> "Selection":
-        """The same matrix with its entries side by side, which pays if most are read often."""
-        if self.positions is None or self.slots is None:
-            return self
-        value, row, column = (_read(part, self.positions) for part in self.whole)
-        entries = Entries(value, row, _read(self.slots, column))
-        return Selection(entries, None, None, self.count, self.shape)
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.entries.value.dtype
 
     def mv(self, x: Array) -> Array:
         return single_kernel(_selected_product, self, x, False)
@@ -86,10 +76,10 @@ class Selection:
     def rmv(self, y: Array) -> Array:
         return single_kernel(_selected_product, self, y, True)
 
-    def gram(self, weights: Array, copy: bool = False) -> Array:
+    def gram(self, weights: Array) -> Array:
         """`Cᵀ diag(weights) C`, from the pairs of entries that share a row."""
         add_pairs = _pairs_by_tiles if kernels_available() else _pairs_by_chunks
-        flat = single_kernel(lambda: add_pairs(self.copied() if copy else self, weights))
+        flat = single_kernel(add_pairs, self, weights)
         one_sided = flat.reshape(self.shape[1], self.shape[1])
         return one_sided + one_sided.T
 
@@ -121,21 +111,22 @@ def _streamed_product(A: Entries, x: Array, size: int, power: int) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(length), advance, jnp.zeros(size, A.value.dtype))
 
 
-def _find(columns: Array, wanted: Array) -> tuple[Array, Array]:
-    """The positions of the entries in wanted columns, and their count."""
-    wanted = wanted.astype(jnp.uint8)
+def _copy_chosen(whole: Entries, slots: Array, width: int) -> tuple[Entries, Array]:
+    """Each entry is written, and overwritten unless it is chosen. A branch would cost more."""
 
-    def keep(at: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        positions, count = carry
-        found = entry(wanted, entry(columns, at))
-        return with_entry(positions, count, jnp.uint32(at)), count + found
+    def keep(at: Array, carry: tuple[Entries, Array]) -> tuple[Entries, Array]:
+        kept, count = carry
+        slot = entry(slots, entry(whole.column, at))
+        new = entry(whole.value, at), entry(whole.row, at), slot
+        kept = Entries(*(with_entry(part, count, own) for part, own in zip(kept, new, strict=True)))
+        return kept, count + (slot < width)
 
-    start = jnp.zeros(columns.size, jnp.uint32), jnp.int32(0)
-    return lax.fori_loop(0, columns.size, keep, start, unroll=_STREAMS)
+    start = Entries(*map(jnp.zeros_like, whole)), jnp.int32(0)
+    return lax.fori_loop(0, whole.value.size, keep, start, unroll=_STREAMS)
 
 
 def _chunk(chosen: Selection) -> Array:
-    return jnp.arange(min(_CHUNK, chosen.whole.value.size), dtype=jnp.int32)
+    return jnp.arange(min(_CHUNK, chosen.entries.value.size), dtype=jnp.int32)
 
 
 def _selected_product(chosen: Selection, x: Array, transposed: bool) -> Array:
@@ -161,7 +152,7 @@ def _pairs_by_chunks(chosen: Selection, weights: Array) -> Array:
     """
     width = chosen.shape[1]
     chunk = _chunk(chosen)
-    places = jnp.arange(chosen.whole.value.size, dtype=jnp.int32)
+    places = jnp.arange(chosen.entries.value.size, dtype=jnp.int32)
     value, row, column = chosen.read(places)
     weighted = _read(weights, row) * value
     # An entry pairs with itself and with the earlier ones of its row.
@@ -224,5 +215,5 @@ def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
         return total, first + sum(map(jnp.int32, inside)), row_start, row
 
     zero = jnp.int32(0)
-    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.whole.value.dtype), zero, zero, zero
+    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.dtype), zero, zero, zero
     return lax.while_loop(lambda carry: carry[1] < count, add_tile, carry)[0]

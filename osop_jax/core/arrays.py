@@ -17,6 +17,8 @@ def as_array(value: Any, name: str, dtype: Any = None, *, allow_complex: bool = 
 
     Complex numbers are refused unless `dtype` is complex, or is left out with `allow_complex`.
     """
+    if type(value) is np.ndarray and value.dtype is dtype:  # The usual case, where time counts.
+        return value
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     array = value if isinstance(value, Array) else _host_array(value, name)

@@ -88,7 +88,7 @@ class Columns(Operator):
 
     @property
     def dtype(self) -> jnp.dtype:
-        return self.entries.whole.value.dtype
+        return self.entries.dtype
 
     def mv(self, x: Array) -> Array:
         return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)

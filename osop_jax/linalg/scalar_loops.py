@@ -84,5 +84,4 @@ def select_columns(A: Sparse, indices: Array | None) -> Selection:
 
 def gram_by_pairs(A: Sparse, weights: Array, indices: Array | None) -> Array:
     """As `gram`, from the pairs of entries that share a row."""
-    chosen = select_columns(A, indices)
-    return chosen.gram(weights, copy=not are_few(A, chosen.shape[1]))
+    return select_columns(A, indices).gram(weights)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.barrier import barrier
+from osop_jax.backend.barrier import formed_apart
 from osop_jax.backend.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions._kinks import products, squared
@@ -92,8 +92,8 @@ class Objective:
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
 
     def _total(self, terms: Array) -> Array:
-        """The weighted sum. XLA takes several times as long if it forms the terms inside it."""
-        return self.loss.weights @ barrier(terms)
+        """The weighted sum of terms that are negative by rounding alone."""
+        return self.loss.weights @ formed_apart(terms)
 
     def _loss_gap(self, z: Array, share: Array) -> Array:
         """The Fenchel-Young gap of the loss at `z` and at `share` times its slope."""
