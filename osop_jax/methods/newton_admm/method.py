@@ -29,6 +29,11 @@ from osop_jax.scaling.start import check_start
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
 _BARRIER_RTOL = 1.2e-4  # A tighter solve costs a pass, and saves no step.
 
+# If the bounds allow less than this share of the barrier's first step, ADMM was far from the
+# solution. The barrier then starts again further out, by at most this factor.
+_JAMMED = 0.1
+_MOST_WIDENING = 1e3
+
 
 class _Effort(NamedTuple):
     """What ADMM gets before the barrier may take over, by what a factorisation costs."""
@@ -70,6 +75,8 @@ class State(NamedTuple):
     regularisation: Regularisation
     null_vector: tuple[Array, Array]
     """What the last Newton system's refinement drifted along, if it did; else zero."""
+    overshoot: Magnitudes
+    """The sizes of the barrier's first step, if it has just jammed; else zero."""
 
 
 @pytree
@@ -112,6 +119,7 @@ class NewtonADMM(QPMethod):
             sizes=Magnitudes(one, one),
             regularisation=regularisation.initial(x),
             null_vector=(jnp.zeros_like(x), jnp.zeros_like(y)),
+            overshoot=Magnitudes(0 * one, 0 * one),
         )
 
     def memory(self, state: State) -> penalties.Penalties:
@@ -205,8 +213,12 @@ class NewtonADMM(QPMethod):
             new = old._replace(phase=old.home, age=old.age + 1)
             return state._replace(penalties=learned, schedule=new)
         new = schedule.advance(old, state.progress, *state.counts)
-        spreads = [self._effort(qp).spread * size for size in state.sizes]
-        entering = (old.home == ADMM) & (new.home == BARRIER)
+        usual = [self._effort(qp).spread * size for size in state.sizes]
+        spreads = [
+            jnp.clip(wanted, least, _MOST_WIDENING * least)
+            for wanted, least in zip(state.overshoot, usual, strict=True)
+        ]
+        entering = (new.home == BARRIER) & ((old.home == ADMM) | (state.overshoot.x > 0))
         interior = when(
             entering, lambda _: barrier.enter(qp, *state.admm, *spreads), state.interior
         )
@@ -268,7 +280,7 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
     move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
 
     sound = move.error < 2  # A solve that doubles the residual had a broken factor.
-    new = barrier.advance(
+    new, length = barrier.advance(
         qp, old, Cx, target, (move.x, move.y), smooth & sound, state.progress.error
     )
     x = x + move.x
@@ -282,20 +294,26 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
     adapted = select(smooth, adapted, state.regularisation)
     singular = sound & (move.error > 1e-2)  # Refinement left a part that no pass reduces.
     null_vector = jnp.where(singular, move.last[0], 0), jnp.where(singular, move.last[1], 0)
-    return state._replace(interior=new, regularisation=adapted, null_vector=null_vector), found
+    state = state._replace(interior=new, regularisation=adapted, null_vector=null_vector)
+    if x.dtype == jnp.float32:  # It has no digits to spare for a wider start.
+        return state, found
+    jammed = smooth & sound & (state.schedule.age == 0) & (length < _JAMMED)
+    overshoot = Magnitudes(*(jnp.where(jammed, size, 0) for size in fold([move.x, move.y])))
+    return state._replace(overshoot=overshoot), found
 
 
 def _record(state: State, found: Outcome) -> State:
     x, y, sides, solves = found
     x_size, y_size, changes, active = fold([x, y], [sides != state.sides, sides != 0])
     sizes = Magnitudes(x_size + _LEAST_SIZE, y_size + _LEAST_SIZE)
+    is_provisional = (state.schedule.phase == NEWTON) | (state.overshoot.x > 0)
     return state._replace(
         x=x,
         y=y,
         evaluations=state.evaluations + solves,
         sides=sides,
         counts=(changes, active),
-        sizes=select(state.schedule.phase == NEWTON, state.sizes, sizes),
+        sizes=select(is_provisional, state.sizes, sizes),
     )
 
 

@@ -15,7 +15,9 @@ ADMM, NEWTON, BARRIER = range(3)
 _EPOCH_GAIN = 0.2  # ADMM goes on while each epoch multiplies its error by this or less.
 _BARRIER_IDLE = 40  # Enough steps for the regularisation to sweep its whole range.
 _BARRIER_STEPS = 600  # A barrier that creeps for so long does better from a new start.
-_NEAR = 1e-3  # The barrier's active set is trusted below this error.
+# The barrier's active set is trusted below this error, by the bits of a float. A wrong set wastes a
+# factorisation, but float32 cannot wait.
+_NEAR = {32: 1e-3, 64: 1e-5}
 _TRIES = 3  # A set that is nearly right settles within so many steps.
 # How far the error must fall between attempts, in ADMM and in the barrier: about one epoch, or two
 # of the barrier's last steps.
@@ -91,7 +93,8 @@ def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Sched
     switch = jnp.where(in_admm, slow, stuck)
     home = jnp.where(switch, ADMM + BARRIER - old.home, old.home)
     gained = error < old.tried / jnp.where(in_admm, *_RETRY_GAINS)
-    promising = settled & gained & (in_admm | (error < _NEAR))
+    near = error < _NEAR[jnp.finfo(error.dtype).bits]
+    promising = settled & gained & (in_admm | near)
     # On a problem with no solution, an active-set step drifts along the ray that proves it.
     probing = ~in_admm & settled & (idle % _PROBE == _PROBE - 1)
     attempt = progress.passed | promising | probing

@@ -142,8 +142,11 @@ def advance(
     sound: Array,
     error: Array,
     in_step: bool = False,
-) -> Interior:
-    """Follow the `move` of `x` and `y` as far as the bounds allow, or stay if it is not `sound`."""
+) -> tuple[Interior, Array]:
+    """Follow the `move` of `x` and `y` as far as the bounds allow, or stay if it is not `sound`.
+
+    Also return the share of the move that the bounds allow.
+    """
     dx, dy = move
     d_slack, d_force, rates = _changes(qp, point, Cx, target, dy)
     reach = 1 - jnp.clip(error, *_LEFT_OF_THE_WAY)
@@ -154,7 +157,8 @@ def advance(
         force=point.force + dual * d_force,
         equality_force=point.equality_force + dual * jnp.where(qp.lower == qp.upper, dy, 0),
     )
-    return select(sound & (primal > 0) & (dual > 0), moved, point)
+    length = jnp.minimum(primal, dual)
+    return select(sound & (length > 0), moved, point), length
 
 
 def pressed_sides(qp: ScaledQP, old: Interior, new: Interior) -> Array:

@@ -80,7 +80,7 @@ def find_centre(
         t = barrier.distance(qp, old, Cx, kappa)
         dx, dy, left, size = solve_newton(qp, barrier.softness(qp, old), -_imbalance(qp, old), t)
         far = jnp.ones_like(left)
-        new = barrier.advance(qp, old, Cx, kappa, (dx, dy), left <= size, far, in_step=True)
+        new, _ = barrier.advance(qp, old, Cx, kappa, (dx, dy), left <= size, far, in_step=True)
         ratios = new.slack / old.slack, new.force / old.force, new.slack * new.force / kappa
         change = max_abs(jnp.where(barred, jnp.stack(ratios) - 1, 0))
         noise = _ROUNDINGS * eps * (1 + sum(fold([old.x, old.y])))
