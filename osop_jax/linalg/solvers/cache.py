@@ -5,6 +5,7 @@ below the diagonal are ignored), `values` and an extra `diagonal`. Its token is 
 the cache changes only the speed: what is missing is factored again.
 """
 
+import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -13,6 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 import qdldl
 import scipy.sparse
+
+from osop_jax.linalg.solvers import fronts
+from osop_jax.linalg.solvers.multifrontal import Multifrontal, ZeroPivotError
 
 MAX_BYTES = 2**30  # A small share of a workstation's memory.
 MAX_FACTORS = 4096  # A factor for each member of a large batch.
@@ -59,10 +63,14 @@ class _Pattern:
         self.factors: OrderedDict[int, _Factor] = OrderedDict()
         self.bytes_each = 0
         self.last_pivot: int | None = None
+        self.plan: fronts.Plan | None = None
 
 
 class _Factor:
-    """An ordering and a symbolic factorisation, which `refactor` fills with numbers."""
+    """An ordering and a symbolic factorisation, which `refactor` fills with numbers.
+
+    qdldl orders the matrix. It also factors it, unless the fill makes dense fronts the quicker.
+    """
 
     def __init__(self, pattern: _Pattern) -> None:
         self.pattern = pattern
@@ -106,14 +114,21 @@ class _Factor:
         return np.full(b.shape, np.nan) if self.broken else self.solver.solve(b)
 
     def is_definite(self) -> bool:
+        if self.definite is None and isinstance(self.solver, Multifrontal):
+            self.definite = self.solver.is_definite()
         if self.definite is None:
             self.definite = bool(np.all(self.solver.factors()[1] > 0))
         return self.definite
 
     def _factorise(self) -> bool:
         """Factor `matrix`, and tell whether that got past every pivot."""
-        if self.solver is None:
-            return self._analyse()
+        if self.solver is None and self.pattern.plan is None:
+            complete = self._analyse()
+            if self.pattern.plan is None:
+                return complete
+        # Also after the analysis, so that no answer depends on what the cache held.
+        if self.pattern.plan is not None:
+            return self._factorise_by_fronts(self.pattern.plan)
         # At a zero pivot `update` stops without a word, and the rest of the old factor stays.
         self.solver.update(self.matrix, upper=True)
         # Reading the pivots copies the whole factor. One solve shows the last of them, and if
@@ -122,6 +137,12 @@ class _Factor:
         self._last_reciprocal = self.solver.solve(self._last)[self._last_index]
         change = abs(self._last_reciprocal - before)
         return bool(0 < change < np.inf or np.all(self.solver.factors()[1] != 0))
+
+    def _factorise_by_fronts(self, plan: fronts.Plan) -> bool:
+        self.solver = None  # Free the old factor first.
+        with contextlib.suppress(ZeroPivotError):
+            self.solver = Multifrontal(plan, self.matrix.data)
+        return self.solver is not None
 
     def _factorise_shifted(self, scale: float) -> bool:
         data = self.matrix.data
@@ -148,9 +169,12 @@ class _Factor:
             self.solver = qdldl.Solver(identity, upper=True)
         if pattern.last_pivot is None:
             lower, _, order = self.solver.factors()
-            # About 16 bytes for each stored entry, and 16 work vectors in float64.
-            stored = lower.nnz + 3 * pattern.rows.size + 2 * pattern.upper.size
-            pattern.bytes_each = 16 * stored + 128 * pattern.key[0]
+            plan = fronts.plan(self.matrix, lower, order)
+            # About 16 bytes for each entry that has an index, and 16 work vectors in float64.
+            of_factor = 16 * lower.nnz if plan is None else 8 * plan.entries
+            of_matrix = 16 * (3 * pattern.rows.size + 2 * pattern.upper.size)
+            pattern.bytes_each = of_factor + of_matrix + 128 * pattern.key[0]
+            pattern.plan = plan
             pattern.last_pivot = int(order[-1])
         self._last_index = pattern.last_pivot
         self._last[self._last_index] = 1

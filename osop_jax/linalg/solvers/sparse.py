@@ -1,4 +1,4 @@
-"""Sparse LDLᵀ of the quasi-definite KKT matrix, by qdldl on the host."""
+"""Sparse LDLᵀ of the quasi-definite KKT matrix, on the host."""
 
 import sys
 
