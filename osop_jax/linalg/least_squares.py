@@ -4,12 +4,14 @@ The matrix is square, and scaled to a norm of about 1 or less. A solve that fail
 positive semidefinite matrix is cheaper to solve with: see `semidefinite`.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.branches import when
 from osop_jax.core.arrays import epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients, iteration_limit
 
@@ -19,6 +21,8 @@ MAX_DIRECT_SIZE = 512
 _COLUMN_BATCH = 64
 # Each pass shrinks the error by about the regularisation over the least nonzero eigenvalue.
 _FILTER_PASSES = 4
+# Rounding alone may leave a true residual this many times what an iteration aimed at.
+_LAG = 30
 
 
 def pseudo_inverses(product: Product, like: Array) -> tuple[Product, Product]:
@@ -85,6 +89,32 @@ def solve_by_filtering(product: Product, precondition: Product, b: Array) -> Arr
     # `M` magnifies rounding along the null space, so only a third of the digits are asked for.
     settled = error <= epsilon(b) ** 0.33 * max_abs(b)
     return jnp.where(settled, x, jnp.nan)
+
+
+def filtered_if_singular(
+    product: Product, b: Array, v: Array, filtered: Callable[[], Array], aim: float, most: float
+) -> Array:
+    """`v`, unless `b` has a part in the null space. Then the result of `filtered`.
+
+    Args:
+        b: Its largest entry is 1.
+        v: What an iteration found that aimed at the relative residual `aim`.
+        most: A larger residual than this is taken for such a part.
+    """
+    residual = b - product(v)
+    error = max_abs(residual)
+    is_singular = ~(error <= most)
+    # A smaller part sends the iteration along the null space, often by the part's size over ε.
+    miss = jnp.linalg.norm(residual) / (aim * jnp.linalg.norm(b))
+    may_have_drifted = miss > jnp.where(max_abs(v) > aim / epsilon(b), 1, _LAG)
+
+    def compare(v: Array) -> Array:
+        shorter = filtered()
+        # If `v` is long because it must be, the shorter solution leaves far more.
+        is_as_good = max_abs(b - product(shorter)) <= 2 * error
+        return jnp.where(is_singular | is_as_good, shorter, v)
+
+    return when(is_singular | may_have_drifted, compare, v)
 
 
 def _transpose(product: Product, like: Array) -> Product:

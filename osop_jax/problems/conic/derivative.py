@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.branches import when
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import moving_part
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_residuals
-from osop_jax.linalg.least_squares import solve_by_filtering
+from osop_jax.linalg.least_squares import filtered_if_singular, solve_by_filtering
 from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.problems.conic import newton_system
 from osop_jax.problems.conic.scaled import Data, Point, Program
@@ -81,17 +80,14 @@ def solve_symmetric(
     b = jnp.concatenate([r, t])
     size = max_abs(b)
     b = divide(b, size)
-    v = conjugate_residuals(
-        product, b, tol=eps**0.75, max_iter=_MAX_SOLVES, precondition=precondition
-    )
-    # So large a residual is taken to mean that `b` has a part in the null space.
-    singular = ~(max_abs(b - product(v)) <= eps**0.5)
+    aim = eps**0.75
+    v = conjugate_residuals(product, b, tol=aim, max_iter=_MAX_SOLVES, precondition=precondition)
 
-    def least_squares(_: Array) -> Array:
+    def least_squares() -> Array:
         v = solve_by_filtering(product, precondition, b)
         return jnp.where(max_abs((b - product(v))[:n]) <= eps**0.33, v, jnp.nan)
 
-    v = size * when(singular, least_squares, v)
+    v = size * filtered_if_singular(product, b, v, least_squares, aim, most=eps**0.5)
     return v[:n], v[n:]
 
 

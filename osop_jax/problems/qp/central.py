@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.folds import fold
-from osop_jax.linalg.krylov import conjugate_residuals
+from osop_jax.linalg.krylov import Product, conjugate_residuals
+from osop_jax.linalg.least_squares import filtered_if_singular, solve_by_filtering
 from osop_jax.problems.qp import barrier
 from osop_jax.problems.qp.barrier import Interior
 from osop_jax.problems.qp.scaled import ScaledQP
@@ -22,11 +23,15 @@ _ROUNDINGS = 30  # A residual of this many roundings of the point is only noise.
 _CLEARLY_LESS = 0.1
 
 
-def solve_newton(qp: ScaledQP, softness: Array, r: Array, t: Array) -> tuple[Array, ...]:
-    """Solve `Qx + Cᵀy = r`, `Cx − softness·y = t`. Return `x`, `y`, the residual and its start."""
+def solve_newton(
+    qp: ScaledQP, softness: Array, r: Array, t: Array, least_norm: bool = False
+) -> tuple[Array, ...]:
+    """Solve `Qx + Cᵀy = r`, `Cx − softness·y = t`. Return `x`, `y`, the residual and its start.
+
+    With `least_norm`, the solution of a singular system does not drift along its null space.
+    """
     n = r.size
-    on_x, on_y = qp.solver.regularisation
-    factor = qp.factor(on_x, 1 / (softness + on_y))
+    eps = epsilon(r)
     # This brings soft rows to the size of rigid ones, and keeps the system symmetric.
     weights = lax.rsqrt(1 + softness)
 
@@ -35,17 +40,27 @@ def solve_newton(qp: ScaledQP, softness: Array, r: Array, t: Array) -> tuple[Arr
         rows = qp.rows(v[:n]) - softness * y
         return jnp.concatenate([qp.hessian(v[:n]) + qp.adjoint(y), weights * rows])
 
-    def precondition(v: Array) -> Array:
-        x, y = qp.solve(factor, v[:n], v[n:] / weights)
-        return jnp.concatenate([x, y / weights])
+    def preconditioner(on_x: float, on_y: float) -> Product:
+        factor = qp.factor(on_x, 1 / (softness + on_y))
+
+        def precondition(v: Array) -> Array:
+            x, y = qp.solve(factor, v[:n], v[n:] / weights)
+            return jnp.concatenate([x, y / weights])
+
+        return precondition
+
+    def filtered() -> Array:
+        loose = eps**0.35  # It magnifies rounding along a null space only to ε^0.65.
+        return solve_by_filtering(product, preconditioner(loose, loose), b)
 
     b = jnp.concatenate([r, weights * t])
     size = max_abs(b)
     b = divide(b, size)
     # Near a vertex `x` moves far less than `y`, so it needs every digit that there is.
-    v = conjugate_residuals(
-        product, b, tol=epsilon(b), max_iter=_MOST_SOLVES, precondition=precondition
-    )
+    tight = preconditioner(*qp.solver.regularisation)
+    v = conjugate_residuals(product, b, tol=eps, max_iter=_MOST_SOLVES, precondition=tight)
+    if least_norm:  # The caller judges the residual, so none is too large here.
+        v = filtered_if_singular(product, b, v, filtered, aim=eps**0.8, most=jnp.inf)
     return size * v[:n], size * weights * v[n:], size * max_abs(b - product(v)), size
 
 

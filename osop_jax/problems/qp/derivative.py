@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.branches import when
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.backend.pytree import moving_part
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_residuals
-from osop_jax.linalg.least_squares import solve_by_filtering
+from osop_jax.linalg.least_squares import filtered_if_singular, solve_by_filtering
 from osop_jax.linalg.solvers.small import SmallSolver
 from osop_jax.problems.qp import newton_system
 from osop_jax.problems.qp.data import QP
@@ -93,6 +92,7 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
     scaling = qp.scaling
     # A factor with this regularisation magnifies rounding along a null space only to ε^0.65.
     loose = eps**0.35
+    aim = eps**0.8
 
     def join(x: Array, y: Array) -> Array:
         return jnp.concatenate([x, jnp.where(active, y, 0)])
@@ -115,7 +115,7 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
         v = conjugate_residuals(
             product,
             b,
-            tol=eps**0.8,
+            tol=aim,
             max_iter=jnp.where(first, _QUICK_SOLVES, _MAX_SOLVES),
             precondition=preconditioner(*regularisation),
         )
@@ -134,12 +134,10 @@ def inverse(qp: ScaledQP, sides: Array) -> Product:
         untried = _Attempt(jnp.int32(0), jnp.ones_like(size), b, b)
         last = lax.while_loop(unsettled, attempt, untried)
 
-        def least_squares(_: Array) -> Array:
+        def least_squares() -> Array:
             return solve_by_filtering(product, preconditioner(loose, loose), b)
 
-        # So large a residual is taken to mean that `b` has a part in the null space.
-        singular = ~(last.error <= eps**0.4)
-        v = size * when(singular, least_squares, last.v)
+        v = size * filtered_if_singular(product, b, last.v, least_squares, aim, most=eps**0.4)
         x = scaling.columns * v[:n]
         y = scaling.stacked * v[n:] / scaling.cost
         # The condition of an inactive row is `−y = 0`.

@@ -91,7 +91,7 @@ class Smoothed(Problem):
         def solve(rhs: Array) -> Array:
             r = units.cost * units.columns * rhs[:n]
             t = jnp.where(held, units.stacked * rhs[n:], 0)
-            x, y, left, size = central.solve_newton(qp, constants.softness, r, t)
+            x, y, left, size = central.solve_newton(qp, constants.softness, r, t, least_norm=True)
             y = jnp.where(held, units.stacked * y / units.cost, -rhs[n:])
             # The solve aims at every digit, and has failed with fewer than a third of them.
             sound = constants.found & (left <= epsilon(rhs) ** (1 / 3) * size)

@@ -74,6 +74,42 @@ def test_a_face_of_solutions():
     assert_allclose([found.u[:2, 0].sum(), found.u[-1, 0]], [1, -1], atol=1e-8)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_slight_tilt_along_a_face_does_not_send_the_derivative_along_it(dtype):
+    """The costs are a multiple of the row. To scale them moves its multiplier alone."""
+    rng = np.random.default_rng(0)
+    row = rng.uniform(1, 2, 5).astype(dtype)
+    tilts = np.logspace(np.log10(np.finfo(dtype).eps), -2, 30)
+    directions = row + (tilts[:, None] * rng.normal(size=(30, 5))).astype(dtype)
+
+    def solution(q):
+        found = osop.solve_qp(np.zeros((5, 5), dtype), q, row[None], l=1.0, u=1.0)
+        return found.x, found.y[0]
+
+    along = jax.vmap(lambda direction: jax.jvp(solution, (row,), (direction,))[1])
+    dx, dy = quick_jit(along)(directions)
+    assert_allclose(dx, 0, atol=1e3 * np.finfo(dtype).eps ** 0.65)
+    assert_allclose(dy, -1, atol=0.02)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("kind", ["plain", "smoothed", "conic"])
+def test_slightly_inconsistent_twin_rows_share_the_derivative_of_their_multipliers(kind):
+    rng = np.random.default_rng(0)
+    row = rng.uniform(1, 2, 5)
+    A = np.stack([row, row])
+    directions = 1 + np.logspace(-16, -6, 30)[:, None] * rng.normal(size=(30, 2))
+
+    def multipliers(b):
+        if kind == "conic":
+            return osop.solve_conic(np.eye(5), row, A, b, osop.Cones(zero=2)).y
+        smoothing = 1e-6 if kind == "smoothed" else None
+        return osop.solve_qp(np.eye(5), row, A, b, b, lb=-9.0, smoothing=smoothing).y
+
+    along = jax.vmap(lambda direction: jax.jvp(multipliers, (np.ones(2),), (direction,))[1])
+    assert_allclose(quick_jit(along)(directions), -0.5 / (row @ row), atol=0.02)
+
+
 @pytest.mark.parametrize("scale", [1, 0.1, 0.7, 3, 1e4])
 def test_a_weakly_active_row_counts_as_slack(scale):
     found = jacobians(three_rows([[scale, scale]], u=4 * scale))
