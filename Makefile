@@ -22,9 +22,10 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not full"
 
-# One run with the quick suite, so that the tests of a file share what they compile.
+# One run with the quick suite, so that the tests of a file share what they compile. Their own
+# `jit` takes the code generator that eager solves use, which saves about a third of its time.
 test-full: $(VENV)/.has-test
-	$(PYTEST)
+	XLA_FLAGS="$$XLA_FLAGS $$($(RUN) -m tests.compiling)" $(PYTEST)
 
 # The newest JAX does not install on Python 3.11.
 test-newest:

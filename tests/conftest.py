@@ -15,10 +15,23 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Every test on the public data belongs to the full suite."""
+    """Every test on the public data belongs to the full suite. A file's quick tests come first,
+    so that they never reuse a program that was compiled without optimisation."""
     for item in items:
         if "shared_data" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.full)
+            item.add_marker(pytest.mark.optimised)
+    items.sort(key=lambda item: (item.path, _is_unoptimised(item)))
+
+
+def _is_unoptimised(item):
+    return bool(item.get_closest_marker("full")) and not item.get_closest_marker("optimised")
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_compiler(request):
+    """The full suite's small problems take far longer to optimise than to run."""
+    jax.config.update("jax_disable_most_optimizations", _is_unoptimised(request.node))
 
 
 @pytest.fixture(scope="session")

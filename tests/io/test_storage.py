@@ -109,6 +109,7 @@ def test_a_method_that_was_trained_as_a_pytree(path):
 
 
 @pytest.mark.full
+@pytest.mark.optimised
 def test_another_process_makes_the_same_iterates(path, tmp_path):
     method = methods.os_drs(preconditioner=samples.DIAGONAL, gamma=0.05, learning_rate=0.3)
     osop.save(path, method)
