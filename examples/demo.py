@@ -38,7 +38,7 @@ def regressions() -> None:
     A, labels = (features - features.mean(0)) / features.std(0), 2.0 * diagnosis - 1
     tau = 0.01 * np.abs(A.T @ labels).max()
     data = f"the Wisconsin breast cancer data ({A.shape[0]} × {A.shape[1]}), τ = 0.01 τmax"
-    methods = ["os_lbfgs", "os_fbs", "os_drs", "fbs", "fista", "panoc"]
+    methods = ["os_prox_newton", "os_lbfgs", "os_fbs", "os_drs", "fbs", "fista", "panoc"]
     compare(f"Lasso on {data}", functools.partial(osop.solve_lasso, A, labels, tau), methods)
     logistic = functools.partial(osop.solve_logistic, A, labels, tau / (2 * len(A)))
     compare(f"ℓ1-logistic regression on {data}", logistic, methods)
