@@ -22,6 +22,8 @@ PEERS = tuple(
 
 _MANY = 10**7
 _MOST_GRAM_COLUMNS = 1000
+# No alarm can stop glmstar where it cycles, so its passes may read only so many entries in all.
+_MOST_READS = 10**11
 
 
 def settings(peer: str, loss: str, data: Dataset, taus: np.ndarray) -> Iterator[tuple[str, Solver]]:
@@ -73,7 +75,8 @@ def _glmstar(loss: str, A: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -
     from glmnet import GaussNet, LogNet
     from glmnet.paths.fastnet import FastNetControl
 
-    control = FastNetControl(fdev=0.0, devmax=1.0, thresh=tol**2, maxit=_MANY)
+    passes = min(_MANY, _MOST_READS // A.size)
+    control = FastNetControl(fdev=0.0, devmax=1.0, thresh=tol**2, maxit=passes)
     model = (GaussNet if loss == "lasso" else LogNet)(
         lambda_values=alphas, standardize=False, fit_intercept=False, control=control
     )
