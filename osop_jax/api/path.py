@@ -10,7 +10,7 @@ from jax import Array
 
 from osop_jax.api.defaults import choose_options
 from osop_jax.api.regression import pose
-from osop_jax.api.sweep import at, sweep, sweep_on_data
+from osop_jax.api.sweep import at, sweep, sweep_on_data, without_summary
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.pytree import is_traced
@@ -34,7 +34,7 @@ def lasso_path(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> RegressionSolution:
-    """`solve_lasso` at each τ in turn, each solve starting from a guess by the last two.
+    """`solve_lasso` at each τ in turn, each solve starting from a guess by the last ones.
 
     The solution is zero from `τ = max|Aᴴb|` up, so a path usually falls from there.
 
@@ -92,7 +92,7 @@ def _path(
         )
     options = choose_options(problem.kind, method, problem.tau.dtype, tol, max_iter)
     task = loop.Task(problem, method.traced(loop.rehearse, problem, None, options))
-    path = on_any_mesh(_with_derivatives, task, taus, options)
+    path = without_summary(on_any_mesh(_with_derivatives, task, taus, options))
     if is_traced(path.status):
         return path
     failed = np.flatnonzero(np.asarray(path.status))

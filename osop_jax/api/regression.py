@@ -163,6 +163,7 @@ def pose(
         anchor_columns=bool(fit_intercept) and may_need_anchors(A),
         second_order=newton,
         keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns, for_a_path),
+        in_a_path=for_a_path,
     )
     return problem, method
 

@@ -1,52 +1,26 @@
-"""The compiled part of a path: one set-up, and then each solve from a guess by the last two."""
+"""The compiled part of a path: one set-up, and then each solve from a guess by the last ones."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.api.trail import Trail
 from osop_jax.backend.branches import when
 from osop_jax.backend.compile import compiled
 from osop_jax.backend.kernel import single_kernel
 from osop_jax.core import loop
-from osop_jax.core.arrays import divide
 from osop_jax.core.options import Options
 from osop_jax.functions.smooth import Logistic
+from osop_jax.methods.prox_newton.reuse import without_hessian
 from osop_jax.problems.regression import compression
 from osop_jax.problems.regression.centre import join
 from osop_jax.problems.regression.problem import Regression, RegressionSolution
 
-# Past this many times the last step in τ, a line through two points says little.
-_LONGEST_GUESS = 2
-
-
-class _Trail(NamedTuple):
-    """The last two points of a path, newest first, and what the method learned.
-
-    Attributes:
-        places: Where they lie along the path. One that is not finite gives no guess.
-    """
-
-    x: tuple[Array, Array]
-    intercept: tuple[Array, Array]
-    places: tuple[Array, Array]
-    memory: Any
-
-    def guess(self, place: Array) -> tuple[Array, Array, Any]:
-        """Go on along the line through them. A coefficient stops at zero, and stays there."""
-        ahead = divide(place - self.places[0], self.places[0] - self.places[1])
-        ahead = jnp.where((ahead > 0) & (ahead <= _LONGEST_GUESS), ahead, 0)
-        x, intercept = (new + ahead * (new - old) for new, old in (self.x, self.intercept))
-        return jnp.where(jnp.real(x * jnp.conj(self.x[0])) > 0, x, 0), intercept, self.memory
-
-    def after(self, solution: Any, place: Array) -> "_Trail":
-        return _Trail(
-            x=(solution.x, self.x[0]),
-            intercept=(solution.intercept, self.intercept[0]),
-            places=(jnp.where(solution.success, place, jnp.nan), self.places[0]),
-            memory=solution.state[0],
-        )
+# Between kinks a Lasso's path is straight in τ. A logistic one is smooth in log τ, and a cubic
+# follows it. A higher degree magnifies the points' own errors by more than it gains.
+_LASSO_POINTS, _LOGISTIC_POINTS = 2, 4
 
 
 def at(problem: Any, tau: Array) -> Any:
@@ -54,9 +28,19 @@ def at(problem: Any, tau: Array) -> Any:
     return dataclasses.replace(problem, tau=tau)
 
 
+def without_summary(path: RegressionSolution) -> RegressionSolution:
+    """The path without what only its derivatives need, which is nearly half of its memory."""
+    return dataclasses.replace(path, state=(path.state[0], None))
+
+
 @compiled
 def sweep(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
-    """Solve at each τ. A lean program may leave some points `DEFERRED`."""
+    """Solve at each τ. A lean program may leave some points `DEFERRED`, and has no derivative."""
+    path = _by_the_cheapest_loss(task, taus, options)
+    return without_summary(path) if options.lean else path
+
+
+def _by_the_cheapest_loss(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
     problem: Any = task.problem
     prepared, fault = problem.prepare()
 
@@ -75,33 +59,34 @@ def sweep(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
 
 @compiled
 def sweep_on_data(task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
-    """`sweep`, with no attempt on a compressed loss."""
+    """`sweep`, with no attempt on a compressed loss, and no derivative."""
     problem: Any = task.problem
     prepared, fault = problem.prepare()
-    return _scan(task, prepared, fault, taus, options)
+    return without_summary(_scan(task, prepared, fault, taus, options))
 
 
 def _scan(task: loop.Task, prepared: Any, fault: Array, taus: Array, options: Options) -> Any:
     problem: Any = task.problem
     is_compressed = getattr(prepared, "compressed", None) is not None
+    is_logistic = isinstance(problem, Regression) and problem.loss is Logistic
 
-    def solve_at(trail: _Trail, tau: Array) -> tuple[_Trail, Any]:
-        # The Lasso's solution is piecewise linear in τ, and the logistic one nearly so in log τ.
-        is_logistic = isinstance(problem, Regression) and problem.loss is Logistic
+    def solve_at(carry: tuple[Trail, Any], tau: Array) -> tuple[tuple[Trail, Any], Any]:
+        trail, memory = carry
         place = jnp.log(jnp.mean(tau)) if is_logistic else jnp.mean(tau)
         here = at(problem, tau)
-        setup = here.restart(prepared, fault, trail.guess(place))
+        setup = here.restart(prepared, fault, (*trail.guess(place), memory))
         solution: Any = loop.complete(loop.Task(here, task.method), setup, options)
         if is_compressed:
             solution = _if_faithful(here, prepared, solution, options.tol)
-        return trail.after(solution, place), solution
+        memory, summary = solution.state
+        solution = dataclasses.replace(solution, state=(without_hessian(memory), summary))
+        return (trail.after(solution, place), memory), solution
 
     def scan() -> Any:
-        zero = jnp.zeros(problem.A.shape[1], problem.A.dtype)
-        nowhere = jnp.full((), jnp.nan, taus.dtype)
+        points = _LOGISTIC_POINTS if is_logistic else _LASSO_POINTS
+        trail = Trail.blank(points, problem.A.shape[1], problem.A.dtype)
         _, cold = loop.begin(task, problem.restart(prepared, fault, None), options)
-        first = _Trail((zero,) * 2, (zero[0],) * 2, (nowhere,) * 2, task.method.keep(cold.state))
-        return lax.scan(solve_at, first, taus)[1]
+        return lax.scan(solve_at, (trail, task.method.keep(cold.state)), taus)[1]
 
     return single_kernel(scan) if is_compressed or problem.is_tiny else scan()
 

@@ -14,7 +14,7 @@ from osop_jax.backend.pytree import pytree, same_layout, select, static
 from osop_jax.core import Method, Start, Turn, Work
 from osop_jax.linalg.gram import gram
 from osop_jax.methods.learning import LearningMethod
-from osop_jax.methods.prox_newton import continuation, working_set
+from osop_jax.methods.prox_newton import continuation, reuse, working_set
 from osop_jax.methods.prox_newton.model import Move, Step
 from osop_jax.methods.prox_newton.newton import Expansion, Solvers, line_search
 from osop_jax.methods.prox_newton.subproblem import solve_working_set
@@ -32,6 +32,7 @@ class State:
         fit: The last finite point that the problem has examined.
         proposal: The point after that, which awaits its check.
         learned: Each feature's entry of the preconditioner, and the optimiser's state for it.
+        hessian: The last one formed, if a path keeps it.
         stages: The most stages of continuation left, if the shape has use for any.
         moved: Whether the proposal comes from a step, and is not the start.
         features: Their number, without the intercept.
@@ -40,6 +41,7 @@ class State:
     fit: Fit
     proposal: Estimate
     learned: Any
+    hessian: reuse.KeptHessian | None
     stages: Array | None
     moved: Array
     features: int = static()
@@ -78,13 +80,16 @@ class ProxNewton(LearningMethod):
             w = jnp.where(jnp.sum(w != 0) > 2 * working_set.capacity(A), 0, w)
         log_P = first_logarithm(self.first_preconditioner, w[: problem.features])
         learned = self.inner.learner.init(jnp.pad(log_P, (0, w.size - problem.features)))
-        learned = start.memory if same_layout(start.memory, learned) else learned
+        saved = reuse.without_hessian(start.memory)
+        learned = saved if same_layout(saved, learned) else learned
+        hessian = reuse.first_hessian(problem, start.memory)
         infinity = jnp.full((), jnp.inf, w.dtype)
         z = jnp.zeros_like(problem.objective.loss.target)
         fit = Fit(w, z, infinity, 0 * w, 0 * w, infinity, w != 0)
         proposal = Estimate(w, predictions=z, value=infinity)
         stages = continuation.first_count(A, w)
-        return None, State(fit, proposal, learned, stages, jnp.bool_(False), problem.features)
+        moved = jnp.bool_(False)
+        return None, State(fit, proposal, learned, hessian, stages, moved, problem.features)
 
     def iterate(self, problem: Offer, state: State, turn: Turn) -> tuple[State, Work]:
         objective, fit = problem.objective, state.fit
@@ -104,13 +109,14 @@ class ProxNewton(LearningMethod):
         def on_the_whole(_: Move) -> Move:
             return searched(when(moves, lambda _: expansion.by_products(problem.squares), idle))
 
+        hessian = state.hessian and state.hessian.for_step(problem, expansion, moves)
         deferred = False
         if working_set.is_taken_out(objective):
             fits = moves & working_set.support_fits(objective, fit)
             move = when(fits, on_a_part, Move(idle, fit.z, fit.value))
             move = when(~fits, on_the_whole, move)
         else:
-            step, deferred = _solve_model(problem, expansion, turn, idle)
+            step, deferred = _solve_model(problem, expansion, hessian, idle)
             move = searched(step)
 
         step = move.step
@@ -118,6 +124,7 @@ class ProxNewton(LearningMethod):
             state,
             proposal=Estimate(step.w, predictions=move.predictions, value=move.value),
             learned=step.memory,
+            hessian=hessian,
             stages=None if state.stages is None else jnp.where(moves, left, state.stages),
             moved=moves,
         )
@@ -139,21 +146,29 @@ class ProxNewton(LearningMethod):
         return jnp.exp(state.learned.parameter[: state.features])
 
     def keep(self, state: State) -> Any:
-        return state.learned
+        if state.hessian is None:
+            return state.learned
+        return reuse.Handover(state.learned, state.hessian)
 
 
-def _solve_model(problem: Offer, expansion: Expansion, turn: Turn, idle: Step) -> tuple[Step, Any]:
+def _solve_model(
+    problem: Offer, expansion: Expansion, hessian: reuse.KeptHessian | None, idle: Step
+) -> tuple[Step, Any]:
     """Solve by the cheapest route, and say if it was deferred. Shapes rule out most routes."""
     objective = problem.objective
     A = objective.loss.A
+    turn = expansion.turn
     moves = turn.budget > 0
 
     def by_whole_gram(_: Step) -> Step:
-        kept = problem.gram
+        kept = problem.gram if hessian is None else hessian.matrix
         return expansion.by_gram(gram(A, expansion.weights()) if kept is None else kept)
 
     def by_working_set(_: Step) -> Step:
-        return expansion.by_working_set(problem.squares)
+        if hessian is None:
+            return expansion.by_working_set(problem.squares)
+        complete = working_set.covers(expansion.objective, expansion.fit, hessian.indices)
+        return expansion.by_gram(hessian.matrix, hessian.indices, rough=~complete)
 
     def by_products(_: Step) -> Step:
         return expansion.by_products(problem.squares)

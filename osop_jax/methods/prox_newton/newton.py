@@ -13,6 +13,7 @@ from jax import Array, lax
 from osop_jax.backend.branches import when
 from osop_jax.backend.pytree import pytree, static
 from osop_jax.backend.small_dense import diagonal_of
+from osop_jax.backend.sums import sum_of
 from osop_jax.core import Turn
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.smooth import LeastSquares
@@ -172,7 +173,8 @@ def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array,
         """Measured from the far end, so that the unit step keeps its exact zeros."""
         return w + (1 - t) * (fit.w - w), z + (1 - t) * (fit.z - z)
 
-    promised = fit.gradient @ (w - fit.w) + objective.tau @ (jnp.abs(w) - jnp.abs(fit.w))
+    changes = fit.gradient * (w - fit.w) + objective.tau * (jnp.abs(w) - jnp.abs(fit.w))
+    promised = sum_of(changes)
     far = (promised < 0) & (fit.residual > _FAR)
     # Near the solution a true decrease is smaller than the rounding of the sum.
     ceiling = fit.value * (1 + 50 * epsilon(w))

@@ -106,6 +106,14 @@ def support_fits(objective: Objective, fit: Fit) -> Array:
     return _leaves_room(jnp.sum(_in_use(objective, fit)), capacity(objective.loss.A))
 
 
+def covers(objective: Objective, fit: Fit, indices: Array | None) -> Array:
+    """Whether the support and every violator are among `indices`, by default all features."""
+    if indices is None:
+        return jnp.bool_(True)
+    is_due = _in_use(objective, fit) | (jnp.abs(fit.gradient) > objective.tau)
+    return jnp.sum(pick(is_due, indices)) == jnp.sum(is_due)
+
+
 def _leaves_room(support: Array, size: int) -> Array:
     return support < size - size // 16
 

@@ -1,13 +1,14 @@
 """A penalised regression, and the duality gap that certifies a solution of it."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.barrier import formed_apart
 from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.sums import sum_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions._kinks import products, squared
-from osop_jax.functions._softplus import softplus
 from osop_jax.functions.smooth import LinearLoss, Logistic
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
@@ -56,7 +57,7 @@ class Objective:
         return jnp.maximum(value, EXACT_FIT**2 * first)
 
     def penalty(self, w: Array) -> Array:
-        return jnp.sum(self.tau * jnp.abs(w) + self.l2 / 2 * squared(w))
+        return sum_of(self.tau * jnp.abs(w) + self.l2 / 2 * squared(w))
 
     def gradient(self, w: Array, z: Array) -> Array:
         return self.loss.A.rmv(self.loss.weights * self.loss.slope(z)) + self.l2 * w
@@ -71,10 +72,10 @@ class Objective:
         those whose `tau` is lost in the gradient's rounding, and all their penalty joins the gap.
         """
         gradient = self.gradient(w, z)
-        ridge = jnp.sum(self.l2 * squared(w))
+        ridge = sum_of(self.l2 * squared(w)) if self.has_ridge else 0
         # The squared norm of the slopes, and the level below which the fit counts as exact.
         now = self._total(self.loss.slope(z) ** 2) + ridge
-        least = EXACT_FIT**2 * (self.loss.weights @ self.loss.slope(jnp.zeros_like(z)) ** 2)
+        least = EXACT_FIT**2 * self._total(self.loss.slope(jnp.zeros_like(z)) ** 2)
         size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
         # Among exact fits it is the penalty that chooses, however small it is.
         penalised = self.tau > jnp.where(now > least, epsilon(w) ** 0.8 * size, 0)
@@ -87,21 +88,21 @@ class Objective:
         # optimum would show only at second order, and pass with half the digits.
         slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
         covered = products(share * gradient, w) + slack
-        gap += jnp.sum(jnp.where(penalised, covered, self.tau * jnp.abs(w)))
+        gap += sum_of(jnp.where(penalised, covered, self.tau * jnp.abs(w)))
         cosine = jnp.max(jnp.where(penalised, 0, ratio), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
 
     def _total(self, terms: Array) -> Array:
-        """The weighted sum of terms that are negative by rounding alone."""
-        return self.loss.weights @ formed_apart(terms)
+        return sum_of(self.loss.weights * terms)
 
     def _loss_gap(self, z: Array, share: Array) -> Array:
-        """The Fenchel-Young gap of the loss at `z` and at `share` times its slope."""
+        """A bound on the Fenchel-Young gap of the loss, at `z` and at `share` times its slope."""
         loss = self.loss
         if not isinstance(loss, Logistic):
-            return (1 - share) ** 2 * (loss.weights @ loss.loss(z))
-        # The divergence is p·log(share) + (1 − p)·log(1 + (1 − share)·exp(−margin)).
-        p = share * jnp.abs(loss.slope(z))
-        odds = jnp.log1p(-share) - loss.target * z
-        divergence = p * jnp.log(jnp.where(share > 0, share, 1)) + (1 - p) * softplus(odds)
-        return jnp.where(share < 1, jnp.maximum(self._total(divergence), 0), 0)
+            return (1 - share) ** 2 * self._total(loss.loss(z))
+        # A sample's gap is a Kullback-Leibler divergence, whose logarithms are slow to take. It is
+        # at most the χ² divergence, and by convexity at most `1 − share` of the sample's loss.
+        margin = loss.target * z
+        chi_squared = (1 - share) ** 2 * jnp.exp(-margin)
+        of_the_loss = (1 - share) * (math.log(2) + jnp.maximum(-margin, 0))
+        return jnp.where(share < 1, self._total(jnp.minimum(chi_squared, of_the_loss)), 0)

@@ -82,6 +82,7 @@ class Offer(Terms):
     squares: Array
     gram: Array | None
     features: int = static()
+    in_a_path: bool = static()
 
 
 class _Claim(NamedTuple):
@@ -113,6 +114,7 @@ class Regression(Problem):
     Attributes:
         second_order: Whether the method takes few, long steps, and differentiates no product.
         keeps_gram: Whether it wants the whole Hessian of a Lasso, which a path then shares.
+        in_a_path: Whether a solve at a nearby τ follows this one.
         prepared: The result of `prepare`, if it was made beforehand for derivatives to share.
     """
 
@@ -126,6 +128,7 @@ class Regression(Problem):
     anchor_columns: bool = static()
     second_order: bool = static(default=False)
     keeps_gram: bool = static(default=False)
+    in_a_path: bool = static(default=False)
     prepared: tuple[Prepared, Array] | None = None
 
     kind = "regression"
@@ -206,6 +209,7 @@ class Regression(Problem):
             squares=context.squares,
             gram=context.gram,
             features=self.A.shape[1],
+            in_a_path=self.in_a_path,
         )
 
     def check(

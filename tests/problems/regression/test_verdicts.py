@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from scipy.special import entr, expit
 
 import osop_jax as osop
 from osop_jax.backend.compile import compiled
@@ -134,3 +135,19 @@ def test_large_data_is_copied_only_if_a_column_calls_for_it(form):
     assert not may_need_anchors(as_operator(form(A), "A"))
     A[:, 7] += 1e4
     assert may_need_anchors(as_operator(form(A), "A"))
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0, 1e3])
+@pytest.mark.parametrize("share", [1e-4, 0.5, 0.999])
+def test_the_logistic_residual_bounds_the_duality_gap_anywhere(size, share):
+    rng = np.random.default_rng(3)
+    A, labels, x = rng.normal(size=(40, 3)), rng.choice([-1, 1], 40), rng.normal(size=3)
+    x *= size
+    margins = labels * (A @ x)
+    tau = share * np.abs(A.T @ (labels * expit(-margins))).max() / 40
+    p = share * expit(-margins)
+    value = np.logaddexp(0, -margins).mean() + tau * np.abs(x).sum()
+    gap = value - np.mean(entr(p) + entr(1 - p))
+    with pytest.warns(osop.SolveWarning):
+        found = osop.solve_logistic(A, labels, tau, init=x, max_iter=0, tol=1e-12)
+    assert gap <= found.residual * value <= 4 * gap

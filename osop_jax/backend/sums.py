@@ -1,0 +1,16 @@
+"""Sums of costly terms, in the form that runs fastest on the CPU."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.backend.kernel import holds
+
+
+def sum_of(terms: Array) -> Array:
+    """The sum of a vector.
+
+    XLA hands a long sum to a library, with all the arithmetic that leads up to it, or else forms
+    the terms in place of an operand, which it does not vectorise. Either takes several times as
+    long. A `barrier` stops neither, but reversing the terms stops both.
+    """
+    return jnp.sum(terms if holds(terms.size) else terms[::-1])
