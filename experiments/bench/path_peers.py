@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +20,8 @@ PEERS = tuple(
     for name in ("adelie", "glmstar", "scikit-learn", "celer")
     if name != "adelie" or importlib.util.find_spec(name)
 )
+# Importing adelie would otherwise tie this process to one core, for every solver.
+os.environ.setdefault("OMP_PROC_BIND", "FALSE")
 
 _MANY = 10**7
 _MOST_GRAM_COLUMNS = 1000
