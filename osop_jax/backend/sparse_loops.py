@@ -37,17 +37,26 @@ def product(A: Entries, x: Array, size: int, power: int = 1) -> Array:
     return _add(jnp.zeros(size, terms.dtype), A.row, terms)
 
 
+class _Index(NamedTuple):
+    """Where chosen entries lie among all of a matrix's, and the slot of each of its columns."""
+
+    positions: Array
+    slots: Array
+
+
 @pytree
 class Selection:
     """The entries of a matrix that lie in chosen columns, as a matrix of their own.
 
     Attributes:
         entries: The first `count` are its own, sorted by rows. There is room for at least one.
+        index: If there is one, `entries` are the whole matrix's, and it leads to the `count`.
     """
 
     entries: Entries
     count: Array
     shape: tuple[int, int] = static()
+    index: _Index | None = None
 
     @classmethod
     def of(cls, whole: Entries, slots: Array | None, shape: tuple[int, int]) -> "Selection":
@@ -56,15 +65,26 @@ class Selection:
             return cls(whole, jnp.int32(whole.value.size), shape)
         if kernels_available():
             return cls(*single_kernel(_copy_chosen, whole, slots, shape[1]), shape)
-        moved = whole._replace(column=_read(slots, whole.column))
-        found = moved.column < shape[1]
-        positions = jnp.flatnonzero(found, size=found.size).astype(jnp.uint32)
-        entries = Entries(*(_read(part, positions) for part in moved))
-        return cls(entries, jnp.sum(found, dtype=jnp.int32), shape)
+        chosen = cls.indexed(whole, slots, shape)
+        return cls(chosen.read(jnp.arange(whole.value.size, dtype=jnp.int32)), chosen.count, shape)
+
+    @classmethod
+    def indexed(cls, whole: Entries, slots: Array, shape: tuple[int, int]) -> "Selection":
+        """As `of`, with no copy: quicker to make, in a quarter of the room, but slower to read."""
+        wanted = slots < shape[1]
+        if kernels_available():
+            positions, count = single_kernel(_find, whole.column, wanted)
+        else:
+            positions, count = _find_at_once(whole.column, wanted)
+        return cls(whole, count, shape, _Index(positions, slots))
 
     def read(self, at: Array) -> Entries:
         """The entries at some places. Past `count` they are arbitrary."""
-        return Entries(*(_read(part, at) for part in self.entries))
+        if self.index is None:
+            return Entries(*(_read(part, at) for part in self.entries))
+        position = _read(self.index.positions, at)
+        value, row, column = (_read(part, position) for part in self.entries)
+        return Entries(value, row, _read(self.index.slots, column))
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -109,6 +129,25 @@ def _streamed_product(A: Entries, x: Array, size: int, power: int) -> Array:
         return total
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(length), advance, jnp.zeros(size, A.value.dtype))
+
+
+def _find(columns: Array, wanted: Array) -> tuple[Array, Array]:
+    """The positions of the entries in wanted columns, and their count."""
+    wanted = wanted.astype(jnp.uint8)
+
+    def keep(at: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, count = carry
+        found = entry(wanted, entry(columns, at))
+        return with_entry(positions, count, jnp.uint32(at)), count + found
+
+    start = jnp.zeros(columns.size, jnp.uint32), jnp.int32(0)
+    return lax.fori_loop(0, columns.size, keep, start, unroll=_STREAMS)
+
+
+def _find_at_once(columns: Array, wanted: Array) -> tuple[Array, Array]:
+    found = _read(wanted, columns)
+    positions = jnp.flatnonzero(found, size=found.size).astype(jnp.uint32)
+    return positions, jnp.sum(found, dtype=jnp.int32)
 
 
 def _copy_chosen(whole: Entries, slots: Array, width: int) -> tuple[Entries, Array]:

@@ -19,6 +19,9 @@ _WORTH_STREAMING = 2**14
 _SPARSITY = 5
 # Up to one column in this many, a selection costs much less to use than the whole matrix.
 _FEW_COLUMNS = 8
+# A copy of a few columns needs room for all entries. Past this many, clearing that room costs more
+# than the copy saves.
+_MOST_COPIED = 2**21
 
 
 @pytree
@@ -79,7 +82,9 @@ def select_columns(A: Sparse, indices: Array | None) -> Selection:
     entries = Entries(A.values, A.rows, A.cols)
     if indices is None:
         return Selection.of(entries, None, A.shape)
-    return Selection.of(entries, slots_of(indices, A.shape[1]), (A.shape[0], indices.size))
+    is_copy_dear = A.values.size > _MOST_COPIED and are_few(A, indices.size)
+    select = Selection.indexed if is_copy_dear else Selection.of
+    return select(entries, slots_of(indices, A.shape[1]), (A.shape[0], indices.size))
 
 
 def gram_by_pairs(A: Sparse, weights: Array, indices: Array | None) -> Array:

@@ -74,8 +74,10 @@ def test_sparse_gram(density, centred):
 
 
 @pytest.mark.parametrize("centred", [False, True])
-@pytest.mark.parametrize("count", [0, 1, 7])
-def test_chosen_columns(centred, count):
+@pytest.mark.parametrize(("count", "copied"), [(0, True), (1, True), (7, True), (7, False)])
+def test_chosen_columns(centred, count, copied, monkeypatch):
+    if not copied:
+        monkeypatch.setattr("osop_jax.linalg.scalar_loops._MOST_COPIED", 0)
     M, weights = scipy.sparse.random_array((300, 90), density=0.03, rng=0), RNG.random(300)
     operator, dense = as_operator(M, "M"), M.toarray()
     if centred:
@@ -87,6 +89,7 @@ def test_chosen_columns(centred, count):
     @jax.jit
     def products(operator, indices):
         columns = Columns.of(operator, indices)
+        assert (columns.entries.index is None) == copied
         return columns.mv(x), columns.rmv(weights), columns.gram(weights)
 
     expected = chosen @ x, weights @ chosen, chosen.T * weights @ chosen
