@@ -24,7 +24,7 @@ SELF_CONTAINED = (
     "families",
 )
 
-# For each line of the README's table, a sample of the problems and the fastest peers.
+# For the lines of the README's table, a sample of the problems and the fastest peers.
 QUICK = {
     "regression": "--every 6",
     "paths": "--every 9",
