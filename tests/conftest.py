@@ -32,6 +32,9 @@ def _is_unoptimised(item):
 def _spare_the_compiler(request):
     """The full suite's small problems take far longer to optimise than to run."""
     jax.config.update("jax_disable_most_optimizations", _is_unoptimised(request.node))
+    yield
+    # The next file's module fixtures are built before this fixture runs again.
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")
