@@ -21,8 +21,6 @@ MAX_DIRECT_SIZE = 512
 _COLUMN_BATCH = 64
 # Each pass shrinks the error by about the regularisation over the least nonzero eigenvalue.
 _FILTER_PASSES = 4
-# Rounding alone may leave a true residual this many times what an iteration aimed at.
-_LAG = 30
 
 
 def pseudo_inverses(product: Product, like: Array) -> tuple[Product, Product]:
@@ -105,13 +103,12 @@ def filtered_if_singular(
     error = max_abs(residual)
     is_singular = ~(error <= most)
     # A smaller part sends the iteration along the null space, often by the part's size over ε.
-    miss = jnp.linalg.norm(residual) / (aim * jnp.linalg.norm(b))
-    may_have_drifted = miss > jnp.where(max_abs(v) > aim / epsilon(b), 1, _LAG)
+    may_have_drifted = jnp.linalg.norm(residual) > aim * jnp.linalg.norm(b)
 
     def compare(v: Array) -> Array:
         shorter = filtered()
         # If `v` is long because it must be, the shorter solution leaves far more.
-        is_as_good = max_abs(b - product(shorter)) <= 2 * error
+        is_as_good = max_abs(b - product(shorter)) <= 2 * (error + epsilon(b))
         return jnp.where(is_singular | is_as_good, shorter, v)
 
     return when(is_singular | may_have_drifted, compare, v)

@@ -60,7 +60,7 @@ def solve_newton(
     tight = preconditioner(*qp.solver.regularisation)
     v = conjugate_residuals(product, b, tol=eps, max_iter=_MOST_SOLVES, precondition=tight)
     if least_norm:  # The caller judges the residual, so none is too large here.
-        v = filtered_if_singular(product, b, v, filtered, aim=eps**0.8, most=jnp.inf)
+        v = filtered_if_singular(product, b, v, filtered, aim=eps, most=jnp.inf)
     return size * v[:n], size * weights * v[n:], size * max_abs(b - product(v)), size
 
 

@@ -93,21 +93,30 @@ def test_a_slight_tilt_along_a_face_does_not_send_the_derivative_along_it(dtype)
 
 
 @pytest.mark.full
+@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("kind", ["plain", "smoothed", "conic"])
-def test_slightly_inconsistent_twin_rows_share_the_derivative_of_their_multipliers(kind):
+def test_slightly_inconsistent_twin_rows_share_the_derivative_of_their_multipliers(kind, x64):
     rng = np.random.default_rng(0)
-    row = rng.uniform(1, 2, 5)
-    A = np.stack([row, row])
-    directions = 1 + np.logspace(-16, -6, 30)[:, None] * rng.normal(size=(30, 2))
+    rows = rng.uniform(1, 2, (300, 5))
+    gaps = np.logspace(-16, -6, 300) if x64 else np.logspace(-8, -3, 300)
+    directions = 1 + gaps[:, None] * rng.normal(size=(300, 2))
 
-    def multipliers(b):
-        if kind == "conic":
-            return osop.solve_conic(np.eye(5), row, A, b, osop.Cones(zero=2)).y
-        smoothing = 1e-6 if kind == "smoothed" else None
-        return osop.solve_qp(np.eye(5), row, A, b, b, lb=-9.0, smoothing=smoothing).y
+    def slopes(row, direction):
+        A = jnp.stack([row, row])
 
-    along = jax.vmap(lambda direction: jax.jvp(multipliers, (np.ones(2),), (direction,))[1])
-    assert_allclose(quick_jit(along)(directions), -0.5 / (row @ row), atol=0.02)
+        def multipliers(b):
+            if kind == "conic":
+                return osop.solve_conic(np.eye(5), row, A, b, osop.Cones(zero=2)).y
+            smoothing = 1e-4 if kind == "smoothed" else None
+            return osop.solve_qp(np.eye(5), row, A, b, b, lb=-9.0, smoothing=smoothing).y
+
+        return jax.jvp(multipliers, (jnp.ones(2),), (direction,))[1]
+
+    with jax.enable_x64(x64):
+        found = np.asarray(quick_jit(jax.vmap(slopes))(rows, directions))
+    shares = -found * np.sum(rows**2, axis=1, keepdims=True)
+    assert_allclose(shares.sum(axis=1), 1, atol=1e-2)
+    assert_allclose(shares, 0.5, atol=1e-3 if x64 else 0.1)
 
 
 @pytest.mark.parametrize("scale", [1, 0.1, 0.7, 3, 1e4])
