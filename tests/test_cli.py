@@ -41,6 +41,7 @@ def solve(tmp_path, capsys, monkeypatch):
     return run
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("content", "value"),
     [(QPS, -8), (gzip.compress(QPS.encode("utf-16")), -8), (mat_bytes(), -8), (MAXIMUM, 11)],
@@ -104,6 +105,7 @@ def test_an_infeasible_problem_has_a_certificate_and_no_value(solve):
     assert certifies_infeasibility(io.read("in"), *ray)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("content", "options", "code", "status"),
     [
@@ -137,6 +139,7 @@ def test_two_labels_mean_logistic_loss(solve):
     assert summary["value"] == pytest.approx(np.log(8 / 5) + x / 4 + x / 8)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loss", ["lasso", "logistic"])
 def test_a_ratio_of_one_is_where_the_first_feature_enters(solve, loss):
     def nonzeros(ratio):
@@ -177,6 +180,7 @@ def test_a_missing_file_is_named(tmp_path, capsys):
     assert not out and "absent.mps: No such file" in err
 
 
+@pytest.mark.full
 def test_progress_shows_the_solver_s_latest_line_on_standard_error(solve, monkeypatch, capsys):
     monkeypatch.setattr(_progress, "_FIRST_WAIT", 1e-4)
     assert solve(QPS, "--quiet")[2] == ""

@@ -9,6 +9,8 @@ from experiments.paper import regression_methods, regression_study, regression_s
 from experiments.paper.regression_runs import Problem
 from osop_jax import methods
 
+pytestmark = pytest.mark.full
+
 RNG = np.random.default_rng(0)
 DATA = datasets.Dataset(
     "toy", sparse.csr_array(RNG.normal(size=(30, 5)) + 1), RNG.choice([-1.0, 1.0], 30), 2

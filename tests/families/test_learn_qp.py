@@ -92,6 +92,7 @@ def test_max_iter_bounds_the_epochs(method, solve_batch):
     assert np.all(residuals(FAMILY, members, solution)[solution.success] <= 1e-6)
 
 
+@pytest.mark.full
 def test_one_member_eagerly_with_history_and_a_warm_start(method):
     member = member_at(TRAINING, 0)
     solution = FAMILY.solve(member, method, history=True)
@@ -173,6 +174,7 @@ def test_another_shape_is_an_error(method, shape):
         osop.solve_qp(np.eye(n), np.ones(n), np.ones(shape), u=1.0, method=method)
 
 
+@pytest.mark.full
 def test_another_process_gets_the_same_iterates(method, tmp_path):
     osop.save(tmp_path / "method", method)
     program = (

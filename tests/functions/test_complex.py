@@ -88,6 +88,7 @@ CASES = {
 }
 
 
+@pytest.mark.full
 @each(CASES)
 def test_the_prox_and_the_value_match_an_interior_point_solver(name):
     f, v, formula = CASES[name]

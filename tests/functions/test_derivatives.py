@@ -113,6 +113,7 @@ def with_spectrum(*values):
     return ROTATION @ np.diag(values) @ ROTATION.T
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("name", "y"),
     [

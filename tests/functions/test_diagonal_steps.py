@@ -23,6 +23,7 @@ FIELD = _rng.standard_normal((2, 5, 3))
 WEIGHTS = _rng.uniform(0.2, 2, (5, 3))
 
 
+@pytest.mark.full
 @each(PENALTIES | BARRIERS | SETS | CALCULUS)
 def test_each_block_takes_its_own_step_and_moreaus_identity_holds(name):
     f = CASES[name].function

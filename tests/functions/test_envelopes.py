@@ -65,6 +65,7 @@ def test_the_sandwich_bound(kind, names):
         assert np.all(np.abs(at.value - at.model - gap) <= slack)
 
 
+@pytest.mark.full
 @kinds
 @pairs
 def test_the_gradient_is_the_residual_in_a_variable_metric(kind, names):

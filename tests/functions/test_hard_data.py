@@ -13,6 +13,8 @@ from osop_jax.backend.compile import compiled
 from tests.compiling import quick_jit
 from tests.functions.catalogue import SIGNS, WIDE, A, N, Q, b, c
 
+pytestmark = pytest.mark.full
+
 FORMS = {
     "scipy": scipy.sparse.csc_array,
     "bcoo": lambda A: BCOO((A.ravel(), np.argwhere(np.ones(A.shape))), shape=A.shape),

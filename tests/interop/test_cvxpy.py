@@ -29,6 +29,7 @@ def test_cvxpy_standard_test(check):
     check(solver=OSOP())
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["lp_bound_attr", "qp_bound_attr"])
 def test_cvxpy_standard_problems_with_bounded_variables(name):
     if not hasattr(helpers, name):
@@ -94,6 +95,7 @@ def test_mistakes_are_named():
         cp.Problem(cp.Minimize(cp.quad_form(x, indefinite)), [x <= 2]).solve(solver=OSOP())
 
 
+@pytest.mark.full
 def test_bounds_that_cvxpy_infers_cannot_spoil_the_answer():
     w = cp.Variable(2)
     margins = cp.multiply(np.array([1, -1]), np.array([[1, -2], [-1, 3]]) @ w)
@@ -109,6 +111,7 @@ def test_bounds_that_cvxpy_infers_cannot_spoil_the_answer():
     )
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("diagonal", "weight"), [([1, -1e-12], 1), ([1e-8, -5e-11], 1), ([1e-3, -5e-11], 1e6)]
 )
@@ -158,6 +161,7 @@ def test_the_method_is_chosen_on_the_solver():
         problem.solve(solver=OSOP(method="simplex"))
 
 
+@pytest.mark.full
 def test_infeasible_with_a_ray_is_infeasible():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(-x[1]), [x[0] >= 3, x[0] <= 2])

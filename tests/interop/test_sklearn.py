@@ -92,6 +92,7 @@ def test_classification_agrees_with_scikit_learn(container, weights, intercept, 
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
 
 
+@pytest.mark.full
 def test_multinomial_is_optimal_on_badly_scaled_columns(container):
     data, labels = load_wine(return_X_y=True)
     data = np.column_stack([data * np.logspace(-2, 3, 13), 2000 + labels % 2, np.full(178, 0.1)])
@@ -131,6 +132,7 @@ def test_another_alpha_or_small_shape_compiles_nothing(estimator, y, caplog):
     assert compilations(sparse.csr_array(np.tile(X, 10)), [0.01, np.float32(0.03), 1]) == 0
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("estimator", "y"), FITS, ids=FIT_NAMES)
 def test_a_limit_warns_and_a_warm_start_saves_work(estimator, y):
     model = estimator(0.02, warm_start=True)
@@ -205,6 +207,7 @@ def test_threaded_fits_leave_the_warning_filters_alone():
     assert warnings.filters == before
 
 
+@pytest.mark.full
 def test_separable_classes_without_a_penalty_warn():
     with pytest.warns(ConvergenceWarning, match="separable"):
         SparseLogisticRegression(0).fit(X, X[:, 7] > 0)

@@ -73,6 +73,7 @@ def test_sparse_gram(density, centred):
     np.testing.assert_allclose(found, chosen.T * weights @ chosen, atol=1e-9)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize(("count", "copied"), [(0, True), (1, True), (7, True), (7, False)])
 def test_chosen_columns(centred, count, copied, monkeypatch):

@@ -67,6 +67,7 @@ def test_fista_follows_its_recursion():
     np.testing.assert_allclose(unrolled(methods.fista(gamma=gamma), 10).point.output, x, atol=1e-13)
 
 
+@pytest.mark.full
 def test_restart_speeds_fista_up():
     count = [
         osop.solve(F, G, np.zeros(8), method=methods.fista(restart), tol=1e-9).evaluations

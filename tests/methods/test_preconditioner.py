@@ -39,6 +39,7 @@ def two_block(b, **options):
     return osop.solve_admm(fn.least_squares(A, b), fn.l1(2.0), ROWS, **options)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("solve", "factory", "size"),
     [
@@ -101,6 +102,7 @@ def test_a_start_that_is_no_preconditioner_is_refused(factory, bad):
         factory(preconditioner=bad)
 
 
+@pytest.mark.full
 def test_a_traced_start_that_is_not_valid_gives_way_to_the_default():
     def solve(P):
         return composite(B, method=methods.os_lbfgs(preconditioner=P))

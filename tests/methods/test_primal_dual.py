@@ -106,6 +106,7 @@ def denoise(method, weight=0.15):
     return osop.solve(None, misfit(b), b, terms=terms, method=method, max_iter=5000, history=True)
 
 
+@pytest.mark.full
 def test_learning_beats_every_fixed_step():
     learned = denoise(None)
 

@@ -39,6 +39,7 @@ def denoise(signal, tau, weight=1.0, **options):
     return osop.solve_admm(fit(signal, weight), functions.l1(weight * tau), D, **options)
 
 
+@pytest.mark.full
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 1000),
@@ -120,6 +121,7 @@ def test_generalised_lasso_meets_its_optimality_conditions_and_restarts_at_once(
     assert again.success and again.iterations <= 1 and again.state[0] == solution.state[0]
 
 
+@pytest.mark.full
 def test_least_absolute_deviations_with_dependent_columns():
     A, b = DESIGN.T[:, [0, 1, 2, 2]], 1e6 * SIGNAL
     program = scipy.optimize.linprog(
@@ -154,6 +156,7 @@ def test_a_users_solver_of_matrices():
     np.testing.assert_allclose(solution.z, np.maximum(DESIGN, 0), atol=1e-5)
 
 
+@pytest.mark.full
 def test_small_violations_under_large_multipliers_do_not_pass_for_the_optimum():
     t = np.arange(300.0)
     signal = np.abs(t - 100) / 50 + 0.2 * np.random.default_rng(0).standard_normal(t.size)
@@ -164,6 +167,7 @@ def test_small_violations_under_large_multipliers_do_not_pass_for_the_optimum():
     assert not solution.success or abs(solution.value / optimum - 1) < 0.01
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_optimal_value_of_nearly_zero_is_recognised(dtype):
     phi = functions.quadratic(np.eye(N, dtype=dtype), -SIGNAL.astype(dtype))
@@ -174,6 +178,7 @@ def test_an_optimal_value_of_nearly_zero_is_recognised(dtype):
         np.testing.assert_allclose(solution.z, SIGNAL - np.clip(SIGNAL, -tau, tau), atol=1e-5)
 
 
+@pytest.mark.full
 def test_a_tiny_penalty_is_not_mistaken_for_none():
     solution = osop.solve_admm(functions.least_squares([[1.0, 2]], [4.0]), functions.l1(1e-6), 1)
     assert solution.success
@@ -186,6 +191,7 @@ def test_an_extreme_penalty_does_not_pass_for_convergence(gamma):
     assert not solution.success and np.isfinite(solution.x).all()
 
 
+@pytest.mark.full
 def test_problems_without_a_solution_do_not_succeed():
     def solve(lower, upper):
         phi = functions.quadratic(np.zeros((2, 2)), np.ones(2))
@@ -211,6 +217,7 @@ def tied(phi, psi, like, **options):
     return osop.solve_admm(phi, psi, 1, -1, jnp.zeros_like(like), max_iter=20_000, **options)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e6), (np.float64, 1e13)])
 def test_far_off_sets_pass_only_if_they_meet(dtype, far):
     @jax.jit
@@ -277,6 +284,7 @@ def test_a_linear_cost_of_any_size_reaches_its_corner(dtype):
         np.testing.assert_allclose([solution.x, solution.z], [[1, 2], [1, 2]], atol=1e-3)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float32, None), (np.float64, 1e-6)])
 def test_the_rounding_of_a_factorisation_costs_no_solve(dtype, tol):
     rng = np.random.default_rng(0)

@@ -35,6 +35,7 @@ OPTIMA = {
 }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [

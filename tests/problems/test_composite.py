@@ -23,6 +23,7 @@ def test_point_may_be_a_pytree():
     assert x["b"] == -1
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("method", ["os_lbfgs", "os_fbs", "fista"])
 def test_backtracking_finds_curvature_that_the_start_hides(method):
     def f(x):

@@ -13,6 +13,8 @@ import osop_jax as osop
 from experiments.planted import composite as planted
 from osop_jax import Status, functions, methods
 
+pytestmark = pytest.mark.full
+
 SCALES = (1.0, 1e-7, 1e-10, 1e13)
 TOLERANCE = {"float32": 2e-4, "float64": 1e-6}
 
@@ -72,7 +74,6 @@ def assert_solved(solution, minimiser, dtype):
     np.testing.assert_allclose(solution.x, minimiser, rtol=TOLERANCE[dtype], atol=TOLERANCE[dtype])
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("name", EASY | SLOW)
 def test_solved_quickly_at_every_scale(name, dtype):
     for scale in SCALES:

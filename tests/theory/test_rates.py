@@ -13,6 +13,8 @@ from osop_jax import functions as fn
 from osop_jax import scaling, theory
 from tests.theory.problems import PLAIN, PROBLEMS, X0, A, N, envelope, solved, squares, states
 
+pytestmark = pytest.mark.full
+
 splittings = pytest.mark.parametrize("splitting", ["fbs", "drs"])
 problems = pytest.mark.parametrize("name", PROBLEMS)
 K, RADIUS, ROUNDING = 400, 0.05, 1e-13
@@ -92,7 +94,6 @@ def test_the_rates_by_hand():
     assert_allclose(theory.local_rate([3, 0], 2, 8, 1, 2), [9 / 4, 0])
 
 
-@pytest.mark.full
 @splittings
 @problems
 def test_a_plain_step_gains_the_sufficient_decrease(name, splitting):

@@ -87,6 +87,7 @@ def test_second_derivatives_match_a_closed_form():
     assert_allclose(found, jax.hessian(lambda c: 2 * c[0] / jnp.linalg.norm(c))(c), atol=1e-7)
 
 
+@pytest.mark.full
 def test_redundant_constraints_leave_the_derivative_of_x_right():
     """The plane and the ball are each stated twice, so the multipliers are not unique."""
     cones = osop.Cones(zero=2, second_order=[4, 4])

@@ -12,6 +12,8 @@ from experiments.planted.qp_gradients import gradient_and_solution
 from tests.compiling import quick_jit
 from tests.problems.qp.support import small
 
+pytestmark = pytest.mark.full
+
 batched = quick_jit(jax.vmap(gradient_and_solution))
 single = quick_jit(gradient_and_solution)
 ROWS = np.array([[-3, -2, -3], [1, 5, -1], [4, 5, 3], [-5, 0, -4]])

@@ -100,6 +100,7 @@ def test_infeasible(problem, tol):
     assert proves_infeasible(problem, solution.certificate.y, solution.certificate.y_bounds)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("changes", "status", "advice"),
     [

@@ -50,6 +50,7 @@ def jacobians(problem):
     return forward
 
 
+@pytest.mark.full
 def test_infinite_bounds():
     found = jacobians(three_rows([[1, 1], [1, 0], [0, 1]], [-INF, -INF, -1], [2.5, INF, INF]))
     assert_allclose(found.u[:, 0], [*SLOPE, -4 / 3, 0, 0, 0, 0, -2], atol=1e-10)
@@ -74,6 +75,7 @@ def test_a_face_of_solutions():
     assert_allclose([found.u[:2, 0].sum(), found.u[-1, 0]], [1, -1], atol=1e-8)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_slight_tilt_along_a_face_does_not_send_the_derivative_along_it(dtype):
     """The costs are a multiple of the row. To scale them moves its multiplier alone."""
@@ -195,6 +197,7 @@ def test_both_modes_against_finite_differences(storage, datum):
     assert_allclose(along, weights @ forward, rtol=1e-8)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("storage", "condition"), [("dense", 1e7), ("sparse", 1e8), ("cg", 1e6)])
 @pytest.mark.parametrize("seed", range(4))
 def test_badly_conditioned(storage, condition, seed):
@@ -249,6 +252,7 @@ def test_second_order_in_all_four_orders():
     assert_allclose(second, [[1 / 9, 4 / 9, -2 / 3]] * 4, atol=1e-9)
 
 
+@pytest.mark.full
 def test_bad_members_leave_a_shared_gradient_alone():
     problem = small(lb=0)
 

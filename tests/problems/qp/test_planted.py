@@ -12,6 +12,8 @@ from osop_jax import Status
 from tests.compiling import quick_jit
 from tests.problems.qp.support import member, stored
 
+pytestmark = pytest.mark.full
+
 COUNT = 24
 FULL = planted.QP(
     np.ones((planted.COLUMNS,) * 2), None, np.ones((planted.ROWS, planted.COLUMNS)), *[None] * 4

@@ -46,6 +46,7 @@ def test_no_member_has_a_factorisation_of_its_own(solve_batch, monkeypatch):
         np.testing.assert_allclose(getattr(solution, name), getattr(alone, name), atol=1e-8)
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 def test_odd_members_get_what_they_would_alone(solve_batch):
     members = FAMILY.members(SIZE, seed=2)

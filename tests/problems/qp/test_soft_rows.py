@@ -155,6 +155,7 @@ def test_warm_starts_and_history_are_in_the_users_shapes():
     assert hard.success and solve(loose, 100.0, init=hard).iterations == 0
 
 
+@pytest.mark.full
 def test_derivatives_in_all_the_data_and_in_the_penalty():
     data = conflicting(2)
     rng = np.random.default_rng(0)

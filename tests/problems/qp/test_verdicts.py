@@ -46,6 +46,7 @@ def run(problem, dtype):
     return jax.device_get(compiled(jax.tree.map(dtype, problem)))
 
 
+@pytest.mark.full
 @precisions
 @pytest.mark.parametrize("family", qp_verdicts.TRUTH)
 def test_planted_problems_in_wild_units_get_no_false_verdict(family, dtype):
@@ -65,6 +66,7 @@ def test_the_tally_catches_a_wrong_answer():
     assert len(qp_verdicts.tally(family, 300, np.float64, 1, shifted, m=12, n=16).false) > 200
 
 
+@pytest.mark.full
 @precisions
 @pytest.mark.parametrize("cost", [1, 1e6, 1e9, 1e15])
 def test_a_huge_cost_hides_no_ray(cost, dtype):

@@ -112,6 +112,7 @@ def test_named_methods(method):
     assert_optimal("logistic", A, y, 0.01, solution, intercept=True)
 
 
+@pytest.mark.full
 def test_repeated_columns_may_crowd_the_working_set():
     A, y = problem(20, 50)
     A = np.tile(A, 6)

@@ -46,6 +46,7 @@ def outcomes(gradient, dtype, tol, least, **options):
     return np.array(results).T
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "tight"), [(np.float64, 1e-6), (np.float32, 1e-5)])
 def test_the_support_is_corrected_and_a_tie_stays_at_zero(dtype, tight):
     gradient = gradients(lambda A, b, tol: osop.solve_lasso(A, b, 1.0, tol=tol))

@@ -13,7 +13,7 @@ from osop_jax.backend.compile import compiled
 from osop_jax.linalg import as_operator
 from osop_jax.linalg.anchors import anchored, anchors, may_need_anchors
 
-pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
+pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")]
 
 
 def near_twins(seed, distance, dtype):

@@ -65,6 +65,7 @@ def test_a_common_factor_with_a_support_past_the_working_set():
     np.testing.assert_allclose(solution.value, least(A, b, tau), rtol=1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("tiny", [1e-6, 1e-300])
 def test_one_tiny_penalty_does_not_hold_the_others_back(tiny):
     A, b, tau = with_targets(noise(), 0.05)

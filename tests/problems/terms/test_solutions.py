@@ -57,6 +57,7 @@ def test_the_multipliers_are_subgradients_that_balance_the_misfit():
     assert_allclose(np.sum(y * slopes), 0.1 * np.linalg.norm(slopes, axis=0).sum(), rtol=1e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_no_change_of_units_or_of_start_alters_the_answer(dtype):
     b = picture().astype(dtype)
@@ -76,6 +77,7 @@ def test_no_change_of_units_or_of_start_alters_the_answer(dtype):
     assert np.abs(x - expected).max() < (2e-3 if dtype == np.float32 else 1e-4)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("smooth", [False, True])
 def test_solutions_at_which_the_scales_vanish(dtype, smooth):
@@ -118,6 +120,7 @@ def test_a_pytree_with_a_real_and_a_complex_leaf():
     assert_allclose(solution.y[0]["a"], [0.5, -0.2], atol=1e-5)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("method", [None, "condat_vu"])
 def test_an_f_whose_curvature_changes_on_the_way(method):
     """`Σ exp(x) − 2x` has the minimiser log 2, and from −20 shows no curvature at all."""
@@ -189,6 +192,7 @@ def test_no_terms_at_all(method):
     assert solution.y == ()
 
 
+@pytest.mark.full
 def test_f_or_g_may_be_left_out_without_terms():
     b = np.array([3.0, 0.5])
     assert_allclose(osop.solve(misfit(b), None, np.zeros(2)).x, b, atol=1e-5)

@@ -13,6 +13,8 @@ from osop_jax import operators as op
 from tests.compiling import quick_jit
 from tests.problems.terms.cases import misfit
 
+pytestmark = pytest.mark.full
+
 
 @fn.function
 class ValueOnly(fn.Function):
@@ -115,7 +117,6 @@ def test_badly_scaled_rows_and_columns_are_not_called_infeasible(dtype):
     assert (status <= Status.STALLED).all()
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "least"), [(np.float32, 2e-5), (np.float64, 1e-10)])
 def test_nearly_parallel_rows_are_not_called_infeasible(dtype, least):
     def solve(tilt):
