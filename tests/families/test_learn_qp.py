@@ -175,6 +175,7 @@ def test_another_shape_is_an_error(method, shape):
 
 
 @pytest.mark.full
+@pytest.mark.optimised  # As the other process is, so that both round alike.
 def test_another_process_gets_the_same_iterates(method, tmp_path):
     osop.save(tmp_path / "method", method)
     program = (
