@@ -103,7 +103,6 @@ def full(*cases):
     return [pytest.param(case, marks=pytest.mark.full) for case in cases]
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("make", [ball, *full(softmax, cobb_douglas, eigenvector)])
 def test_conic_layers_match_closed_forms_in_a_float32_batch(make, float32):
     layer, exact = make()

@@ -39,7 +39,6 @@ def two_block(b, **options):
     return osop.solve_admm(fn.least_squares(A, b), fn.l1(2.0), ROWS, **options)
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(
     ("solve", "factory", "size"),
     [

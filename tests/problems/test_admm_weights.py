@@ -35,7 +35,6 @@ OPTIMA = {
 }
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [

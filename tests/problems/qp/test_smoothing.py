@@ -128,7 +128,6 @@ def without_a_centre():
     yield problem._replace(q=np.r_[0.0, problem.q[1:]], A=A, l=l - 1, u=u - 1)
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("kappa", [1.0, 1e-3, 1e-6])
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.full)])
 def test_without_a_central_point_the_derivative_is_nan(kappa, dtype):

@@ -55,7 +55,6 @@ def test_hessian_of_the_value_in_tau():
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
-@pytest.mark.full
 def test_badly_conditioned_support():
     U, V = (np.linalg.qr(RNG.normal(size=(size, 7)))[0] for size in (25, 7))
     M = U * np.geomspace(1, 1e-4, 7) @ V

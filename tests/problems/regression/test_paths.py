@@ -47,7 +47,6 @@ def test_between_two_kinks_the_guess_is_the_solution():
     assert np.mean(weighted_path(B, FALLING).iterations == 0) > 0.5
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(
     "run", [weighted_path, pytest.param(jax.jit(weighted_path), marks=pytest.mark.full)]
 )
