@@ -1,6 +1,8 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
 from osop_jax import cones, core, functions, methods, operators, scaling, theory
+from osop_jax.admm.arguments import subproblem
+from osop_jax.admm.problem import ADMMSolution
 from osop_jax.api.composite import solve
 from osop_jax.api.conic import solve_conic
 from osop_jax.api.general import solve_problem
@@ -9,15 +11,17 @@ from osop_jax.api.qp import solve_qp
 from osop_jax.api.regression import solve_lasso, solve_logistic
 from osop_jax.api.two_block import solve_admm
 from osop_jax.backend.compile import enable_compilation_cache
+from osop_jax.backend.platform import route_for
+from osop_jax.composite.envelopes import dre, fbe, moreau
 from osop_jax.cones import Cones
 from osop_jax.core.solution import History, Solution, SolveWarning, Status
 from osop_jax.families import learn
-from osop_jax.io._storage import load, save
+from osop_jax.io.storage import load, save
 from osop_jax.linalg import linear_operator, sparse
-from osop_jax.problems.terms.problem import TermsSolution
-from osop_jax.solution import ADMMSolution, ConicSolution, QPSolution, RegressionSolution
-from osop_jax.splittings.admm.arguments import subproblem
-from osop_jax.splittings.envelopes import dre, fbe, moreau
+from osop_jax.programs.conic.problem import ConicSolution
+from osop_jax.programs.qp.problem import QPSolution
+from osop_jax.regression.problem import RegressionSolution
+from osop_jax.terms.problem import TermsSolution
 
 __all__ = [
     "ADMMSolution",
@@ -44,6 +48,7 @@ __all__ = [
     "methods",
     "moreau",
     "operators",
+    "route_for",
     "save",
     "scaling",
     "solve",

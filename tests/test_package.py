@@ -11,15 +11,14 @@ import pytest
 import osop_jax
 
 ROOT = Path(osop_jax.__file__).parent
-# `solution` only gives released names their old address.
-LAYERS = """backend core linalg operators functions cones splittings scaling problems methods api
-families solution theory io plotting interop cli __main__"""
+LAYERS = """backend core linalg operators functions cones scaling composite terms regression
+programs admm methods api families theory io plotting interop cli __main__"""
 
 # Names that tie code to XLA, to a platform or to a jaxpr.
 BACK_END = re.compile(
     r"jaxpr|xla|^jaxlib|^jax\.(_src|core|extend|experimental|ffi|interpreters|lib)\b|^ctypes|^signal"
     r"|\b(default_backend|devices?|device_count|device_put|platform_dependent|compiler_options"
-    r"|optimization_barrier|(pure|io|buffer)_callback|kernels_available|backend\.switches)\b",
+    r"|optimization_barrier|(pure|io|buffer)_callback|kernels_available)\b",
     re.IGNORECASE,
 )
 
@@ -59,7 +58,7 @@ def test_imports_run_one_way():
         for name in imported(tree)
         if name.startswith("osop_jax.") and name.split(".")[1] in order
     }
-    assert {edge[:2] for edge in edges} >= {("core", "backend"), ("methods", "problems")}
+    assert {edge[:2] for edge in edges} >= {("core", "backend"), ("api", "programs")}
     assert [edge for edge in edges if order.index(edge[0]) < order.index(edge[1])] == []
 
 
@@ -82,7 +81,7 @@ def test_only_the_back_end_knows_xla_the_platform_or_a_jaxpr():
         "from jax.extend import core",
         "jax.jit(f, compiler_options={})",
         "jax.pure_callback(f, x)",
-        "from osop_jax.backend.kernel import kernels_available",
+        "from osop_jax.backend.cpu.kernel import kernels_available",
     ],
 )
 def test_what_counts_as_the_back_end(line):

@@ -15,7 +15,7 @@ from experiments.paper import regression_study as common
 from experiments.paper.regression_runs import Problem
 from experiments.paper.regression_study import OURS, RATES, Study, Variant
 from osop_jax import methods, scaling
-from osop_jax.methods.scaled_lbfgs import OSLBFGS
+from osop_jax.composite.scaled_lbfgs import OSLBFGS
 
 _MEASURE = "residual"
 _SHAPE = (1024, 64)  # Each variant is tuned, so only sets that fit in this are used.

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from osop_jax.api.defaults import choose_method, choose_options, names_method_for
-from osop_jax.api.terms import pose
 from osop_jax.backend.compile import is_eager
+from osop_jax.backend.platform import follows_data
+from osop_jax.composite.problem import Composite
 from osop_jax.core import Method, driver
 from osop_jax.core.solution import Solution
 from osop_jax.functions import zero
-from osop_jax.problems.composite.problem import Composite
-from osop_jax.problems.terms.problem import SumOfTerms, TermsSolution
-from osop_jax.splittings.flat import flatten_problem
+from osop_jax.functions.flattening import flatten_problem
+from osop_jax.terms.arguments import pose
+from osop_jax.terms.problem import SumOfTerms, TermsSolution
 
 
+@follows_data
 def solve(
     f: Any,
     g: Any,
@@ -65,7 +67,9 @@ def solve(
     if _needs_primal_dual(terms, method):
         chosen = choose_method(method, SumOfTerms.kind)
         terms = () if terms is None else terms
-        summed, guess = pose(f, g, x0, terms, init, prefers_proxes=chosen.prefers_proxes)
+        summed, guess = pose(
+            f, g, x0, terms, init, prefers_proxes=getattr(chosen, "prefers_proxes", False)
+        )
         dtype = summed.precision
         options = choose_options(SumOfTerms.kind, chosen, dtype, tol, max_iter, history, verbose)
         return driver.run(summed, chosen, guess, options, time_limit)

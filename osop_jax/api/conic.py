@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_linear_solver, choose_method, choose_options
 from osop_jax.api.qp import quadratic_data
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.platform import follows_data
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.cones import Cones, as_cones
 from osop_jax.cones.geometry import geometry_of
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_vector, float_dtype
 from osop_jax.core.solution import Solution
-from osop_jax.linalg.solvers import choose_solver
 from osop_jax.linalg.solvers.choice import LAPACK
-from osop_jax.problems import smoothing as smooth
-from osop_jax.problems.conic.problem import ConicProblem, ConicSolution, Guess
-from osop_jax.problems.conic.smoothing import Smoothed
+from osop_jax.programs import smoothing as smooth
+from osop_jax.programs.conic.problem import ConicProblem, ConicSolution, Guess
+from osop_jax.programs.conic.smoothing import Smoothed
 
 # Within all of these a solve ends in about a second, so it need not pause for Ctrl-C.
 _BRIEF_ENTRIES = 2**13
@@ -27,6 +27,7 @@ _BRIEF_ROWS = 256
 _BRIEF_ITERATIONS = 100_000
 
 
+@follows_data
 def solve_conic(
     Q: Any,
     q: Any,
@@ -92,7 +93,7 @@ def solve_conic(
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     chosen = choose_method(method, ConicProblem.kind)
     options = choose_options(ConicProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
-    solver = choose_solver(linear_solver, Q, A)
+    solver = choose_linear_solver(linear_solver, Q, A)
     few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
     small = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and m <= _BRIEF_ROWS
     if (

@@ -1,4 +1,4 @@
-"""What each call does unless told otherwise."""
+"""The one table of defaults: by kind of problem, platform, size and storage."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,26 +6,92 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osop_jax import methods
+from osop_jax.backend.platform import Platform, platform
 from osop_jax.core import Method
 from osop_jax.core.options import Options, make_options
+from osop_jax.linalg import Operator
+from osop_jax.linalg.solvers import SolverLimits, choose_solver
 
 
 class Defaults(NamedTuple):
-    """The name of a kind's method, and its tolerance in float32. In float64 that is 1e-6."""
+    """A kind's method, and its tolerance in float32. In float64 that is 1e-6."""
 
-    method: str | None
+    method: Method | None
     float32_tol: float
 
 
-DEFAULTS: dict[str | None, Defaults] = {
-    "composite": Defaults("os_lbfgs", 1e-6),  # solve
-    "terms": Defaults("os_primal_dual", 1e-4),  # solve with terms
-    "regression": Defaults("os_prox_newton", 1e-5),  # solve_lasso, solve_logistic and the paths
-    "qp": Defaults("os_newton_admm", 1e-4),  # solve_qp
-    "conic": Defaults("os_conic_drs", 1e-4),  # solve_conic
-    "two_block": Defaults("os_weighted_admm", 1e-4),  # solve_admm
+class Route(NamedTuple):
+    """The defaults of each kind of problem on one platform, and its choice of linear solver."""
+
+    kinds: dict[str | None, Defaults]
+    linear_solver: SolverLimits
+
+
+_ON_CPU: dict[str | None, Defaults] = {
+    "composite": Defaults(methods.os_lbfgs(), 1e-6),  # solve
+    "terms": Defaults(methods.os_primal_dual(), 1e-4),  # solve with terms
+    "regression": Defaults(methods.os_prox_newton(), 1e-5),  # solve_lasso, solve_logistic, paths
+    "qp": Defaults(methods.os_newton_admm(), 1e-4),  # solve_qp
+    "conic": Defaults(methods.os_conic_drs(), 1e-4),  # solve_conic
+    "two_block": Defaults(methods.os_weighted_admm(), 1e-4),  # solve_admm
     None: Defaults(None, 1e-4),  # solve_problem
 }
+# A pivot is a few numbers' work, and then a wait for the host.
+_ON_GPU = _ON_CPU | {"regression": Defaults(methods.os_prox_newton(pivots=False), 1e-5)}
+
+ROUTES: dict[Platform, Route] = {
+    "cpu": Route(
+        _ON_CPU,
+        SolverLimits(
+            expand_sparse=2**12,
+            expand_operator=2**16,  # Expanding so few entries costs less than iterating.
+            expand_dense=2**18,  # It matters only with no Q and a wide A.
+            host_entries=2 * 10**7,  # Beyond this, a factor with any fill outgrows the cache.
+            dense_on_host=True,
+        ),
+    ),
+    "gpu": Route(
+        _ON_GPU,
+        SolverLimits(
+            expand_sparse=2**16,  # Such a factorisation costs less than one trip to the host.
+            expand_operator=2**20,  # Each step of conjugate gradients is several launches.
+            expand_dense=2**28,  # Two gigabytes in float64.
+            host_entries=2 * 10**7,
+            dense_on_host=False,
+        ),
+    ),
+}
+
+_MAX_ITER = 100_000  # Unless a method for programs has its own.
+
+# A step with so many multiplications, and products with so many entries, takes about 0.2 ms.
+_COMPACT_OPERATIONS = 2**22
+_COMPACT_ENTRIES = 2**15
+
+
+def route() -> Route:
+    """The defaults of the platform that the solve is for."""
+    return ROUTES[platform()]
+
+
+def defaults_for(kind: str | None) -> Defaults:
+    """Those of a kind of problem, which may be the user's own."""
+    kinds = route().kinds
+    return kinds.get(kind, kinds[None])
+
+
+def choose_linear_solver(name: str, Q: Operator, A: Operator, *, compact: bool = False) -> str:
+    """The solver that a `linear_solver` argument stands for.
+
+    With `compact`, a dense factorisation replaces a sparse one whose trips to the host would cost
+    more. In float32 the host is still the better choice, since it factors in float64.
+    """
+    solver = choose_solver(name, Q, A, route().linear_solver)
+    m, n = A.shape
+    is_compact = n * n * (m + n) <= _COMPACT_OPERATIONS and m * n <= _COMPACT_ENTRIES
+    if compact and (name, solver) == ("auto", "sparse") and is_compact and A.dtype == float:
+        return "dense"
+    return solver
 
 
 class StandIn:
@@ -39,9 +105,8 @@ class StandIn:
 def choose_method(given: Any, kind: str | None) -> Any:
     """The method that a `method` argument stands for, on a kind of problem."""
     if isinstance(given, StandIn):
-        name = DEFAULTS.get(kind, DEFAULTS[None]).method
-        return given.in_place_of(None if name is None else methods._BY_NAME[name], kind)
-    given = DEFAULTS[kind].method if given is None and kind in DEFAULTS else given
+        return given.in_place_of(defaults_for(kind).method, kind)
+    given = defaults_for(kind).method if given is None else given
     found = methods._BY_NAME.get(given) if isinstance(given, str) else given
     if isinstance(found, Method) and _solves(found, kind):
         return found
@@ -61,7 +126,7 @@ def names_method_for(given: Any, kind: str | None) -> bool:
 
 
 def _solves(method: Method, kind: str | None) -> bool:
-    is_ours = kind is not None and kind in DEFAULTS
+    is_ours = kind is not None and kind in _ON_CPU
     return not is_ours if method.kinds is None else kind in method.kinds
 
 
@@ -75,23 +140,24 @@ def choose_options(
     verbose: bool | int = False,
 ) -> Options:
     """Check the keywords that every call shares, and fill in their defaults."""
+    default_max_iter = getattr(method, "default_max_iter", _MAX_ITER)
     if tol is None and max_iter is None and history is False and verbose is False:
-        return _default_options(kind, method.default_max_iter, dtype)
+        return _default_options(kind, default_max_iter, dtype)
     return make_options(
         dtype,
         tol,
         max_iter,
         history,
         verbose,
-        default_max_iter=method.default_max_iter,
-        float32_tol=DEFAULTS.get(kind, DEFAULTS[None]).float32_tol,
+        default_max_iter=default_max_iter,
+        float32_tol=defaults_for(kind).float32_tol,
     )
 
 
 @functools.cache
 def _default_options(kind: str | None, max_iter: int, dtype: np.dtype) -> Options:
     """Kept, since the checks take a twentieth of a tiny solve's time."""
-    float32_tol = DEFAULTS.get(kind, DEFAULTS[None]).float32_tol
+    float32_tol = defaults_for(kind).float32_tol
     return make_options(
         dtype, None, None, False, False, default_max_iter=max_iter, float32_tol=float32_tol
     )

@@ -5,11 +5,13 @@ from typing import Any
 import jax
 
 from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.backend.platform import follows_data
 from osop_jax.core import Method, Problem, driver
 from osop_jax.core.arrays import as_array, float_dtype
 from osop_jax.core.solution import Solution
 
 
+@follows_data
 def solve_problem(
     problem: Problem,
     x0: Any,

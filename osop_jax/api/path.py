@@ -10,18 +10,21 @@ from jax import Array
 
 from osop_jax.api.defaults import choose_options
 from osop_jax.api.regression import pose
-from osop_jax.api.sweep import at, sweep, sweep_on_data, without_summary
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.meshes import on_any_mesh
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.platform import follows_data
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import Method, driver, implicit, loop
 from osop_jax.core.arrays import as_array
+from osop_jax.core.hints import hints_of
 from osop_jax.core.options import Options
 from osop_jax.core.solution import SolveWarning
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
-from osop_jax.problems.regression.problem import RegressionSolution
+from osop_jax.regression.problem import RegressionSolution
+from osop_jax.regression.sweep import at, sweep, sweep_on_data, without_summary
 
 
+@follows_data
 def lasso_path(
     A: Any,
     b: Any,
@@ -54,6 +57,7 @@ def lasso_path(
     )
 
 
+@follows_data
 def logistic_path(
     A: Any,
     labels: Any,
@@ -91,7 +95,7 @@ def _path(
             f"`taus` must have shape (k,) or (k, {problem.A.shape[1]}), but has shape {taus.shape}."
         )
     options = choose_options(problem.kind, method, problem.tau.dtype, tol, max_iter)
-    task = loop.Task(problem, method.traced(loop.rehearse, problem, None, options))
+    task = loop.task_for(problem, method, None, options)
     path = without_summary(on_any_mesh(_with_derivatives, task, taus, options))
     if is_traced(path.status):
         return path
@@ -99,7 +103,7 @@ def _path(
     if failed.size:
         first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
         where = f"{failed.size} of {len(taus)} points of the path failed, first taus[{failed[0]}]."
-        warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=3)
+        warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=4)
     return path
 
 
@@ -117,7 +121,7 @@ def _on_known_data(task: loop.Task, taus: Array, options: Options) -> Regression
     """An eager call tries the lean program first, if that may do."""
     if not is_eager():
         return sweep(task, taus, options)
-    if at(task.problem, taus).has_fallbacks:
+    if hints_of(at(task.problem, taus)).has_fallbacks:
         path = sweep(task, taus, dataclasses.replace(options, lean=True))
         if not np.any(np.asarray(path.status) == loop.DEFERRED):
             return path

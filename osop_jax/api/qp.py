@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_linear_solver, choose_method, choose_options
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.platform import follows_data
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector, float_dtype
 from osop_jax.core.solution import Solution
 from osop_jax.linalg import Operator, Sparse, as_operator
 from osop_jax.linalg.convert import as_hessian
-from osop_jax.linalg.solvers import choose_solver
-from osop_jax.linalg.solvers.choice import LAPACK, is_compact
-from osop_jax.methods.qp import QPMethod
-from osop_jax.problems import smoothing as smooth
-from osop_jax.problems.qp import soft
-from osop_jax.problems.qp.equilibration import PASSES
-from osop_jax.problems.qp.problem import Guess, QPSolution, QuadraticProblem
-from osop_jax.problems.qp.smoothing import Smoothed
+from osop_jax.linalg.solvers.choice import LAPACK
+from osop_jax.programs import smoothing as smooth
+from osop_jax.programs.method import QPMethod
+from osop_jax.programs.qp import soft
+from osop_jax.programs.qp.equilibration import PASSES
+from osop_jax.programs.qp.problem import Guess, QPSolution, QuadraticProblem
+from osop_jax.programs.qp.smoothing import Smoothed
 
 _SHORT = 4096  # Up to this length, spreading a number into a vector costs next to nothing.
 
@@ -34,6 +34,7 @@ _BRIEF_SPARSE_UNKNOWNS = 2**11
 _BRIEF_ITERATIONS = 2000
 
 
+@follows_data
 def solve_qp(
     Q: Any,
     q: Any,
@@ -101,9 +102,7 @@ def solve_qp(
     m, n = A.shape
     chosen = choose_method(method, QuadraticProblem.kind)
     options = choose_options(QuadraticProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
-    solver = choose_solver(linear_solver, Q, A)
-    if (linear_solver, solver) == ("auto", "sparse") and is_compact(A):
-        solver = "dense"
+    solver = choose_linear_solver(linear_solver, Q, A, compact=True)
     few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
     brief = few_iterations and _steps_are_short(solver, Q, A)
     # One kernel compiles on one core, and saves little in a lone call.

@@ -8,7 +8,9 @@ import numpy as np
 from osop_jax.api.defaults import choose_method, choose_options
 from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.meshes import on_any_mesh
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.platform import follows_data
+from osop_jax.backend.tracing.pytree import is_traced
+from osop_jax.composite.scaled_lbfgs import OSLBFGS
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_scalar, as_vector, dtype_for, float_dtype
 from osop_jax.core.solution import Solution
@@ -16,13 +18,13 @@ from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.linalg import as_operator
 from osop_jax.linalg.anchors import may_need_anchors
 from osop_jax.linalg.gram import WithIntercept
-from osop_jax.methods.prox_newton.method import ProxNewton
-from osop_jax.methods.prox_newton.working_set import has_cheap_gram
-from osop_jax.methods.scaled_lbfgs import OSLBFGS
-from osop_jax.problems.regression.complex_lasso import ComplexRegression
-from osop_jax.problems.regression.problem import Regression, RegressionSolution
+from osop_jax.regression.complex_lasso import ComplexRegression
+from osop_jax.regression.method import ProxNewton
+from osop_jax.regression.problem import Regression, RegressionSolution
+from osop_jax.regression.working_set import has_cheap_gram
 
 
+@follows_data
 def solve_lasso(
     A: Any,
     b: Any,
@@ -74,6 +76,7 @@ def solve_lasso(
     return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 
+@follows_data
 def solve_logistic(
     A: Any,
     labels: Any,

@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 
+from osop_jax.admm.arguments import check_arguments
+from osop_jax.admm.general import Data
+from osop_jax.admm.method import ADMMMethod
+from osop_jax.admm.problem import ADMMSolution, Guess, TwoBlockProblem
 from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.backend.platform import follows_data
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector
 from osop_jax.core.solution import Solution
-from osop_jax.methods.paper.admm import ADMMMethod
-from osop_jax.problems.two_block.problem import ADMMSolution, Guess, TwoBlockProblem
-from osop_jax.splittings.admm.arguments import check_arguments
-from osop_jax.splittings.admm.general import Data
 
 
+@follows_data
 def solve_admm(
     phi: Any,
     psi: Any,

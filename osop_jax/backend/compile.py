@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -11,7 +13,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 
-from osop_jax.backend.switches import is_on, on_cpu
+from osop_jax.backend.platform import has_accelerator, is_on
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -96,7 +98,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 @functools.cache
 def quick_options() -> dict[str, Any]:
     """The quick options that this version of XLA knows."""
-    if not on_cpu():
+    if has_accelerator():
         return {}
     nothing = jax.jit(lambda: None).lower()
     options: dict[str, Any] = dict(_QUICK_COMPILE)
@@ -110,3 +112,30 @@ def quick_options() -> dict[str, Any]:
         else:
             break
     return options
+
+
+@contextlib.contextmanager
+def deferred_ctrl_c() -> Iterator[Callable[[], None]]:
+    """Hold Ctrl-C back until the block ends, or calls the function that it is given.
+
+    JAX may run a host callback on the main thread. An interrupt raised inside one would reach the
+    user as an internal error of XLA.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield lambda: None
+        return
+    held: list[Any] = []
+
+    def deliver() -> None:
+        if held:
+            arguments = held[0]
+            held.clear()
+            handler(*arguments)
+
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield deliver
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        deliver()

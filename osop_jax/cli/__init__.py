@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from osop_jax.cli import _arguments, _output, _solve
+from osop_jax.cli import arguments, output, solve
 from osop_jax.core.solution import Status
 
 __all__ = ["main"]
@@ -32,17 +32,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if code in (_BAD_INPUT, _INTERRUPTED) or "iterations" not in summary:
         print(f"osop: {summary['message']}", file=sys.stderr)
     if "--json" in argv:
-        print(_output.to_json(summary))
+        print(output.to_json(summary))
     elif "iterations" in summary:
-        print(_output.to_text(summary))
+        print(output.to_text(summary))
     return code
 
 
 def _run(argv: list[str]) -> dict:
-    args = _arguments.parse(argv)
-    _output.check_targets(args)
-    result = _solve.solve_file(args)
-    _output.write_targets(args, result)
+    args = arguments.parse(argv)
+    output.check_targets(args)
+    result = solve.solve_file(args)
+    output.write_targets(args, result)
     return result.summary
 
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from osop_jax.cones._padding import Padding
 from osop_jax.cones.base import Group, Linear
+from osop_jax.cones.padding import Padding
 
 
 class Cone(abc.ABC):

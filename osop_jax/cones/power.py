@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones._roots import Expansion, find_root, with_derivatives
-from osop_jax.cones._triples import Triple, Triples, choose
+from osop_jax.cones.roots import Expansion, find_root, with_derivatives
+from osop_jax.cones.triples import Triple, Triples, choose
 from osop_jax.core.arrays import epsilon
 
 Pair = Sequence[Array]

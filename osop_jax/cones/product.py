@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import ByValue, is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import ByValue, is_traced, pytree, static
 from osop_jax.cones.base import Group, Linear, project
 from osop_jax.cones.custom import Cone, Custom
 from osop_jax.cones.exponential import Exponential

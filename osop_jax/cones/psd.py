@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones._padding import Padding, similar_sizes
 from osop_jax.cones.base import Group, Linear, unit_for
+from osop_jax.cones.padding import Padding, similar_sizes
 from osop_jax.core.arrays import as_array, divide, epsilon, float_dtype
 from osop_jax.functions import psd_cone
 

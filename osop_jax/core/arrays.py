@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.tracing.pytree import is_traced
 
 _FLOAT32 = np.dtype(np.float32)
 

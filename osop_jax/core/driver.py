@@ -13,15 +13,15 @@ import jax
 import numpy as np
 from jax import lax
 
-from osop_jax.backend.barrier import barrier
 from osop_jax.backend.bits import as_bits, from_bits
-from osop_jax.backend.compile import compiled, is_eager
-from osop_jax.backend.interrupts import deferred_ctrl_c
-from osop_jax.backend.kernel import single_kernel
+from osop_jax.backend.compile import compiled, deferred_ctrl_c, is_eager
+from osop_jax.backend.control import barrier
+from osop_jax.backend.cpu.kernel import single_kernel
+from osop_jax.backend.cpu.placement import in_place, on_device
 from osop_jax.backend.meshes import on_any_mesh
-from osop_jax.backend.placement import in_place, on_device
-from osop_jax.backend.pytree import count_entries, is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import count_entries, is_traced, pytree, static
 from osop_jax.core import implicit, loop, progress
+from osop_jax.core.hints import hints_of
 from osop_jax.core.options import Options
 from osop_jax.core.protocols import RUNNING, Method, Problem
 from osop_jax.core.solution import Solution, SolveWarning, Status
@@ -53,10 +53,12 @@ def run(
     """Solve the problem, and warn if an eager solve fails. `attach` gives it its derivatives."""
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
+    if not isinstance(method, Method):
+        method.intercept(problem, init, options)
     solve = functools.partial(_solve, time_limit, attach)
     solution = on_any_mesh(solve, loop.Task(problem, method), init, options)
     if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
-        warnings.warn(solution.message, SolveWarning, stacklevel=3)
+        warnings.warn(solution.message, SolveWarning, stacklevel=4)
     return solution
 
 
@@ -64,7 +66,7 @@ def _solve(
     time_limit: float | None, attach: _Attach, task: loop.Task, init: Any, options: Options
 ) -> Solution:
     problem = task.problem
-    task = loop.Task(problem, task.method.traced(loop.rehearse, problem, init, options))
+    task = loop.task_for(problem, task.method, init, options)
     eager = is_eager()
     transformed = not eager and is_traced((task, init, options))
     if transformed:
@@ -95,17 +97,19 @@ def _signature(task: loop.Task, init: Any, options: Options) -> int:
 def _leanest(task: loop.Task, init: Any, options: Options) -> Options:
     """The options without fallbacks, which are slow to compile, unless they are known to be due."""
     # Steps that are made again would print their progress again.
-    lean = task.problem.has_fallbacks and not options.verbose
+    lean = hints_of(task.problem).has_fallbacks and not options.verbose
     if not lean or (_NEEDED_FALLBACK and _signature(task, init, options) in _NEEDED_FALLBACK):
         return options
     return dataclasses.replace(options, lean=True)
 
 
 def _eagerly(task: loop.Task, init: Any, options: Options, time_limit: float | None) -> Solution:
-    if not task.problem.is_brief or time_limit is not None:
+    if not hints_of(task.problem).is_brief or time_limit is not None:
         with deferred_ctrl_c() as deliver_ctrl_c:
             return _in_slices(task, init, options, time_limit, deliver_ctrl_c)
-    if task.problem.is_tiny:  # It calls no Python and has no large array, and microseconds count.
+    if hints_of(
+        task.problem
+    ).is_tiny:  # It calls no Python and has no large array, and microseconds count.
         return _briefly(task, init, options)
     with deferred_ctrl_c():
         solution = _briefly(jax.tree.map(in_place, task), init, options)
@@ -157,7 +161,9 @@ def _at_once(task: loop.Task, init: Any, options: Options, mode: _Mode) -> Solut
         return loop.complete(task, task.problem.setup(init), options)
 
     # Only an eager call is lean. A batch may share some of the set-up, which a kernel would repeat.
-    return mode.show(single_kernel(solve) if options.lean and task.problem.is_tiny else solve())
+    return mode.show(
+        single_kernel(solve) if options.lean and hints_of(task.problem).is_tiny else solve()
+    )
 
 
 @compiled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.compile import solver_settings
-from osop_jax.backend.pytree import moving_part, select
+from osop_jax.backend.tracing.pytree import moving_part, select
 from osop_jax.core.protocols import Problem
 from osop_jax.core.solution import Solution, Status
 

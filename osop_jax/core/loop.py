@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.batching import staged_while_loop
-from osop_jax.backend.branches import when
-from osop_jax.backend.kernel import single_kernel
-from osop_jax.backend.pytree import pytree, select
-from osop_jax.backend.sharing import with_shortcut
+from osop_jax.backend.control import when
+from osop_jax.backend.cpu.batching import staged_while_loop
+from osop_jax.backend.cpu.kernel import single_kernel
+from osop_jax.backend.cpu.sharing import with_shortcut
+from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core import progress
 from osop_jax.core.arrays import epsilon
+from osop_jax.core.hints import HeadStart, PhasedMethod, hints_of
+from osop_jax.core.optimizers import with_traced_optimizers
 from osop_jax.core.options import Options
 from osop_jax.core.protocols import (
     RUNNING,
+    Budget,
     Ending,
-    HeadStart,
     Method,
     Problem,
     Report,
     Setup,
-    Turn,
     Work,
 )
 from osop_jax.core.solution import History, Solution, Status
@@ -90,10 +91,10 @@ class _Best:
 
 @pytree
 class Carry:
-    """The loop's state between steps: the method's `state`, the problem's `watch`, and its own."""
+    """What passes between steps: the method's `state`, the problem's `monitor`, and counts."""
 
     state: Any
-    watch: Any
+    monitor: Any
     best: _Best
     lowest_value: Array
     packed_counts: Array
@@ -111,6 +112,8 @@ def begin(task: Task, setup: Setup, options: Options) -> tuple[Fixed, Carry]:
 
 def head_start(task: Task, setup: Setup, options: Options) -> HeadStart | None:
     """What the method does before the loop. On faulty data that is nothing."""
+    if not isinstance(task.method, PhasedMethod):
+        return None
     limit = jnp.where(setup.fault == 0, options.max_iter, 0)
     return task.method.head_start(task.problem, setup, dataclasses.replace(options, max_iter=limit))
 
@@ -118,7 +121,7 @@ def head_start(task: Task, setup: Setup, options: Options) -> HeadStart | None:
 def _begin(
     task: Task, setup: Setup, options: Options, ahead: HeadStart | None
 ) -> tuple[Fixed, Carry]:
-    view = task.problem.view(setup.context, setup.watch)
+    view = task.problem.view(setup.context, setup.monitor)
     stand_in, state = task.method.setup(view, setup.start)
     fixed = Fixed(setup.context, stand_in)
     carry = first_carry(state, setup, options)
@@ -134,7 +137,8 @@ def _begin(
     counts = carry.counts._replace(
         iterations=ahead.work.iterations, evaluations=ahead.work.evaluations
     )
-    state = task.method.take_over(_operand(task, fixed, carry.watch), state, ahead.found)
+    assert isinstance(task.method, PhasedMethod)
+    state = task.method.take_over(_operand(task, fixed, carry.monitor), state, ahead.found)
     moved = dataclasses.replace(carry, state=state, packed_counts=counts.packed())
     if options.is_watched:
         return fixed, select(counts.status == RUNNING, _check_only(given, moved), carry)
@@ -146,30 +150,31 @@ def first_carry(state: Any, setup: Setup, options: Options) -> Carry:
     infinity = jnp.full((), jnp.inf, options.tol.dtype)
     best = _Best(setup.point, infinity * jnp.nan, infinity, infinity, jnp.asarray(False))
     status = jnp.where(setup.fault == 0, RUNNING, int(Status.INVALID_DATA))
-    return Carry(state, setup.watch, best, infinity, Counts(status, setup.fault).packed(), None)
+    return Carry(state, setup.monitor, best, infinity, Counts(status, setup.fault).packed(), None)
 
 
 def advance(task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any = None) -> Carry:
     """Step until the solve ends, or until it has made `pause` iterations."""
     given = _Given(task, fixed, options, pause)
-    if task.problem.in_stages and not options.verbose:
+    if hints_of(task.problem).in_stages and not options.verbose:
         return staged_while_loop(_stage, step, given, carry)
 
     def run() -> Carry:
         return lax.while_loop(lambda c: _is_running(given, c), lambda c: step(given, c), carry)
 
-    return single_kernel(run) if task.problem.is_tiny else run()
+    return single_kernel(run) if hints_of(task.problem).is_tiny else run()
 
 
 def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
     """The Solution so far. A solve that is still running has reached its time limit."""
     counts = carry.counts
     method = task.method
-    operand = _operand(task, fixed, carry.watch)
+    operand = _operand(task, fixed, carry.monitor)
     last = method.candidate(operand, carry.state)
+    kept = method.keep(operand, carry.state)
     solution = task.problem.finish(
         fixed.context,
-        Ending(carry.best.point, last, carry.watch, method.keep(carry.state)),
+        Ending(carry.best.point, last, carry.monitor, kept.memory),
         value=carry.best.value,
         residual=carry.best.residual,
         status=jnp.where(counts.status == RUNNING, int(Status.TIME_LIMIT), counts.status),
@@ -180,8 +185,7 @@ def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
     )
     if solution.preconditioner is not None:  # The problem knows its units better.
         return solution
-    learned = method.last_preconditioner(operand, carry.state)
-    return dataclasses.replace(solution, preconditioner=learned)
+    return dataclasses.replace(solution, preconditioner=kept.preconditioner)
 
 
 def complete(task: Task, setup: Setup, options: Options) -> Solution:
@@ -210,13 +214,20 @@ def _by_one_check(
     return conclude(task, fixed, carry), carry.counts.status != RUNNING
 
 
-def rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
-    """Set up a solve and make one step of the method, for `Method.traced`."""
+def task_for(problem: Problem, method: Method, init: Any, options: Options) -> Task:
+    """The task, with any optimiser of the user's traced afresh, since its captures may change."""
+    if method._has_own_optimizer:
+        method = with_traced_optimizers(method, _rehearse, problem, init, options)
+    return Task(problem, method)
+
+
+def _rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
+    """Set up a solve and make one step of the method."""
     task = Task(problem, method)
     setup = problem.setup(init)
     fixed, carry = begin(task, setup, dataclasses.replace(options, rows=0))
-    turn = Turn(options.tol, options.max_iter)
-    method.iterate(_operand(task, fixed, carry.watch), carry.state, turn)
+    budget = Budget(options.tol, options.max_iter)
+    method.iterate(_operand(task, fixed, carry.monitor), carry.state, budget)
 
 
 class _Given(NamedTuple):
@@ -234,19 +245,21 @@ def _is_running(given: _Given, carry: Carry) -> Array:
 
 def _stage(given: _Given, carry: Carry) -> Array:
     """The kind of the next step, or −1 if there is none."""
-    return jnp.where(_is_running(given, carry), given.task.method.stage(carry.state), -1)
+    method = given.task.method
+    stage = method.stage(carry.state) if isinstance(method, PhasedMethod) else jnp.int32(0)
+    return jnp.where(_is_running(given, carry), stage, -1)
 
 
-def _operand(task: Task, fixed: Fixed, watch: Any) -> Any:
+def _operand(task: Task, fixed: Fixed, monitor: Any) -> Any:
     """What the method iterates on."""
-    return task.problem.view(fixed.context, watch) if fixed.stand_in is None else fixed.stand_in
+    return task.problem.view(fixed.context, monitor) if fixed.stand_in is None else fixed.stand_in
 
 
 def _check_only(given: _Given, carry: Carry) -> Carry:
     """Check the state as it stands. A check that needs a fallback is left to the loop."""
     task, fixed, options, _ = given
-    turn = Turn(options.tol, jnp.zeros_like(carry.counts.steps), lean=True)
-    checked = _log(given, carry.counts, *_check(task, fixed, options, carry, turn, Work(0, 0)))
+    budget = Budget(options.tol, jnp.zeros_like(carry.counts.steps), lean=True)
+    checked = _log(given, carry.counts, *_check(task, fixed, options, carry, budget, Work(0, 0)))
     stands = (carry.counts.status == RUNNING) & (checked.counts.status != DEFERRED)
     return select(stands, checked, carry)
 
@@ -269,34 +282,35 @@ def _step_and_row(
     task: Task, fixed: Fixed, options: Options, carry: Carry
 ) -> tuple[Carry, progress.Row]:
     counts = carry.counts
-    budget = jnp.where(counts.steps == 0, 0, options.max_iter - counts.iterations)
-    turn = Turn(options.tol, budget, options.lean)
-    state, work = task.method.iterate(_operand(task, fixed, carry.watch), carry.state, turn)
-    return _check(task, fixed, options, dataclasses.replace(carry, state=state), turn, work)
+    left = jnp.where(counts.steps == 0, 0, options.max_iter - counts.iterations)
+    budget = Budget(options.tol, left, options.lean)
+    state, work = task.method.iterate(_operand(task, fixed, carry.monitor), carry.state, budget)
+    return _check(task, fixed, options, dataclasses.replace(carry, state=state), budget, work)
 
 
 def _check(
-    task: Task, fixed: Fixed, options: Options, carry: Carry, turn: Turn, work: Work
+    task: Task, fixed: Fixed, options: Options, carry: Carry, budget: Budget, work: Work
 ) -> tuple[Carry, progress.Row]:
     problem = task.problem
     method = task.method
-    operand = _operand(task, fixed, carry.watch)
+    operand = _operand(task, fixed, carry.monitor)
     state = carry.state
     candidate = method.candidate(operand, state)
-    watch, report = problem.check(fixed.context, carry.watch, candidate, turn, work)
+    monitor, report = problem.check(fixed.context, carry.monitor, candidate, budget, work)
     state = method.observe(operand, state, report.progress)
     # A start that meets the tolerance is returned as it came, as is one with no budget left.
     counts = carry.counts
     unmoved = (counts.steps == 0) & (counts.evaluations == 0)
-    may_stop = method.may_stop(state) | unmoved | (options.max_iter - counts.iterations <= 1)
+    is_done = method.may_stop(state) if isinstance(method, PhasedMethod) else True
+    may_stop = is_done | unmoved | (options.max_iter - counts.iterations <= 1)
     learned = method.preconditioner(state)
     if report.restart is not None:
         needed, start = report.restart
-        view = problem.view(fixed.context, watch)
+        view = problem.view(fixed.context, monitor)
         state = when(needed, lambda _: method.setup(view, start)[1], state)
 
-    patience = min(problem.patience, method.patience(options.tol.dtype))
-    carry = dataclasses.replace(carry, state=state, watch=watch)
+    patience = min(problem.patience, work.patience)
+    carry = dataclasses.replace(carry, state=state, monitor=monitor)
     carry = _absorb(carry, report, work, may_stop, options, patience)
     return carry, progress.Row.of(report, carry.counts, learned, options)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.backend.pytree import is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_scalar
 
 # Rows for the start, and for ten thousand or a million steps.
@@ -26,7 +26,7 @@ class Options:
         full: Whether the history holds vectors too.
         verbose: The number of iterations between progress lines; 0 for none, and −1 for lines that
             thin out as the solve goes on.
-        lean: Whether the program leaves out its fallbacks: see `Turn.fallback`.
+        lean: Whether the program leaves out its fallbacks: see `core.hints.fallback`.
     """
 
     tol: Any

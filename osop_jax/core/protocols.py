@@ -9,8 +9,9 @@ loop passes between them:
 Each base class has a few simple hooks, which are enough for most uses, and defaults for the rest.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 
-from osop_jax.backend.branches import when
-from osop_jax.backend.pytree import ByValue, pytree, select, static
+from osop_jax.backend.control import when
+from osop_jax.backend.tracing.pytree import ByValue, pytree, select, static
 from osop_jax.core.arrays import all_finite, epsilon, max_abs
-from osop_jax.core.options import Options
+from osop_jax.core.optimizers import has_own_optimizer
 from osop_jax.core.solution import Fault, Solution, Status
 
-T = TypeVar("T")
 Solve = Callable[[Any], Any]
 
 RUNNING = -1
@@ -40,7 +40,7 @@ class Start:
 
     Attributes:
         point: A point in the problem's own form.
-        memory: What `Method.keep` returned in an earlier solve, which may be another method's.
+        memory: `Kept.memory` from an earlier solve, which may be another method's.
         usable: False if that solve failed, so that `memory` must be ignored.
     """
 
@@ -57,39 +57,29 @@ class Setup:
         start: For the method.
         point: A finite point in the form of `Report.point`, returned if no better one is found.
         context: All that stays fixed, such as scaled data. A batch that shares it stores it once.
-        watch: All that the checks remember from one to the next.
+        monitor: All that the checks remember from one to the next.
         fault: Unless it is 0, the solve ends at once with `INVALID_DATA`.
     """
 
     start: Start
     point: Any
     context: Any = None
-    watch: Any = None
+    monitor: Any = None
     fault: Any = 0
 
 
 @pytree
-class Turn:
+class Budget:
     """What the loop asks of one step.
 
     Attributes:
         tol: The target for the residual.
-        budget: The iterations left. It is 0 at the first step, which checks the start.
-        lean: Whether fallbacks are left out of the program.
+        iterations: The iterations left. It is 0 at the first step, which checks the start.
     """
 
     tol: Array
-    budget: Array
-    lean: bool = static(default=False)
-
-    def fallback(self, needed: Array, update: Callable[[T], T], value: T) -> tuple[T, Any]:
-        """`update(value)` if it is `needed`, for work that most solves never need.
-
-        An eager call first runs a lean program, which compiles sooner because it lacks such work.
-        The second result says that it was missed. Pass that on as `deferred`, in a `Work` or a
-        `Report`, and the steps are made again by the whole program.
-        """
-        return (value, needed) if self.lean else (when(needed, update, value), False)
+    iterations: Array
+    lean: bool = static(default=False)  # The library's own: see `hints.fallback`.
 
 
 @pytree
@@ -97,29 +87,28 @@ class Work:
     """What one step of a method cost.
 
     Attributes:
-        deferred: See `Turn.fallback`.
+        patience: How many such steps without progress mean a stall, if fewer than the problem
+            allows.
     """
 
     iterations: Any
     evaluations: Any
-    deferred: Any = False
+    deferred: Any = False  # The library's own: see `hints.fallback`.
+    patience: int = static(default=10**9)
 
 
 @pytree
-class HeadStart:
-    """What a method did before the loop.
+class Kept:
+    """What a Solution keeps of a method's last state.
 
     Attributes:
-        found: For `Method.take_over`.
-        work: It counts towards the solve's, so it must keep within `max_iter`.
-        finished: Whether the first check is likely to end the solve.
-        few_fail: Whether that is expected of nearly all members of a batch.
+        memory: For `Solution.state`. A warm start gets it as `Start.memory`.
+        preconditioner: For `Solution.preconditioner`: in the user's units, and in the form that a
+            start takes.
     """
 
-    found: Any
-    work: Work
-    finished: Array
-    few_fail: bool = static(default=False)
+    memory: Any = None
+    preconditioner: Any = None
 
 
 @pytree
@@ -136,7 +125,6 @@ class Report:
         envelope, x: Entries for the history, where there are any.
         progress: What the method is told, through `Method.observe`.
         restart: A condition and a `Start`. If the first holds, the method starts again from there.
-        deferred: See `Turn.fallback`.
     """
 
     point: Any
@@ -149,7 +137,7 @@ class Report:
     x: Array | None = None
     progress: Any = None
     restart: tuple[Array, Start] | None = None
-    deferred: Any = False
+    deferred: Any = False  # The library's own: see `hints.fallback`.
 
 
 @pytree
@@ -159,13 +147,13 @@ class Ending:
     Attributes:
         point: The best `Report.point`.
         last: The method's last candidate.
-        watch: What the last check left.
+        monitor: What the last check left.
         memory: What the method keeps.
     """
 
     point: Any
     last: Any
-    watch: Any
+    monitor: Any
     memory: Any
 
 
@@ -177,11 +165,6 @@ class Method(ByValue):
 
     kinds: ClassVar[tuple[str, ...] | None] = None
     """The `Problem.kind`s that it solves. With None, any kind of your own."""
-
-    default_max_iter: ClassVar[int] = 100_000
-
-    prefers_proxes: ClassVar[bool] = False
-    """Whether a smooth function should be offered by its prox, where that is as cheap."""
 
     def init(self, problem: Any, x0: Any, /) -> Any:
         """The state at a starting point. `problem` is what `Problem.view` offers."""
@@ -199,32 +182,17 @@ class Method(ByValue):
         """The diagonal of what is being learned, for `history="full"`."""
         return None
 
-    def last_preconditioner(self, problem: Any, state: Any) -> Any:
-        """`Solution.preconditioner`, in the user's units and in the form that a start takes."""
-        return self.preconditioner(state)
-
-    def keep(self, state: Any) -> Any:
-        """What was learned, for `Solution.state`. A warm start gets it as `Start.memory`."""
-        return None
+    def keep(self, problem: Any, state: Any, /) -> Kept:
+        """What was learned, for the Solution."""
+        return Kept(preconditioner=self.preconditioner(state))
 
     def setup(self, problem: Any, start: Start) -> tuple[Any, Any]:
         """A fixed object that stands in for `problem` from now on, or None; and the first state."""
         return None, self.init(problem, start.point)
 
-    def head_start(self, problem: Any, setup: Setup, options: Options) -> HeadStart | None:
-        """Work that a batch does best all together, before the loop takes its members apart.
-
-        `problem` is the `Problem` itself. A first state may then be checked before any `iterate`.
-        """
-        return None
-
-    def take_over(self, problem: Any, state: Any, found: Any, /) -> Any:
-        """The first state, given that of `setup` and what the head start `found`."""
-        return state
-
-    def iterate(self, problem: Any, state: Any, turn: Turn) -> tuple[Any, Work]:
-        """Make at least one iteration and at most `turn.budget`, or none if that is 0."""
-        moves = turn.budget > 0
+    def iterate(self, problem: Any, state: Any, budget: Budget) -> tuple[Any, Work]:
+        """Make at least one iteration and at most `budget.iterations`, or none if that is 0."""
+        moves = budget.iterations > 0
         return when(moves, lambda old: self.step(problem, old), state), Work(moves, moves)
 
     def candidate(self, problem: Any, state: Any) -> Any:
@@ -235,24 +203,10 @@ class Method(ByValue):
         """The state after hearing `Report.progress`."""
         return state
 
-    def may_stop(self, state: Any) -> Array | bool:
-        """Whether the method has no more to do for a point that meets the tolerance."""
-        return True
-
-    def stage(self, state: Any) -> Any:
-        """The kind of the next step, from 0 to 3. Members of a batch that agree step together."""
-        return jnp.int32(0)
-
-    def patience(self, dtype: Any) -> int:
-        """How many steps without progress mean a stall, if fewer than the problem allows."""
-        return 10**9
-
-    def traced(self, rehearse: Callable[..., None], *arguments: Any) -> Self:
-        """This method with its Python callables traced afresh, so that no program is stale.
-
-        `rehearse(method, *arguments)` sets up a solve and makes one step.
-        """
-        return self
+    @functools.cached_property
+    def _has_own_optimizer(self) -> bool:
+        """Kept, since searching the tree would add a few percent to a tiny solve."""
+        return has_own_optimizer(self)
 
 
 class Problem:
@@ -272,9 +226,6 @@ class Problem:
     """A solve has stalled after this many steps without progress, if they are also half of all its
     steps. Progress is a new least merit, or a clearly lower envelope or value."""
 
-    in_stages: ClassVar[bool] = False
-    """Whether the members of a batch need such different work that it pays to step them apart."""
-
     def value(self, x: Any) -> Array:
         """The objective at a point."""
         raise NotImplementedError
@@ -283,21 +234,6 @@ class Problem:
         """A tree shaped like `x` that is zero just at a solution. `tol` bounds its entries."""
         raise NotImplementedError
 
-    @property
-    def is_brief(self) -> bool:
-        """Whether a solve always ends so soon that it need not pause for Ctrl-C."""
-        return False
-
-    @property
-    def is_tiny(self) -> bool:
-        """Whether a step is so little work that the whole loop is best compiled as one kernel."""
-        return False
-
-    @property
-    def has_fallbacks(self) -> bool:
-        """Whether an eager call should try a lean program first: see `Turn.fallback`."""
-        return False
-
     def setup(self, init: Any) -> Setup:
         """Scale and check the data, and find the start from the user's `init`."""
         x0, memory = init
@@ -305,18 +241,18 @@ class Problem:
         fault = jnp.where(valid, int(Fault.NONE), int(Fault.START))
         return Setup(Start(x0, memory), jax.tree.map(jnp.nan_to_num, x0), fault=fault)
 
-    def view(self, context: Any, watch: Any) -> Any:
+    def view(self, context: Any, monitor: Any) -> Any:
         """What the problem offers to a method; by default, itself."""
         return self
 
     def check(
-        self, context: Any, watch: Any, candidate: Any, turn: Turn, work: Work
+        self, context: Any, monitor: Any, candidate: Any, budget: Budget, work: Work
     ) -> tuple[Any, Report]:
-        """Test a method's candidate, and return the next `watch` with the findings."""
+        """Test a method's candidate, and return the next `monitor` with the findings."""
         residual = max_abs(ravel_pytree(self.optimality(candidate))[0])
-        status = jnp.where(residual <= turn.tol, int(Status.SOLVED), RUNNING)
+        status = jnp.where(residual <= budget.tol, int(Status.SOLVED), RUNNING)
         x = ravel_pytree(candidate)[0]
-        return watch, Report(candidate, self.value(candidate), residual, status, x=x)
+        return monitor, Report(candidate, self.value(candidate), residual, status, x=x)
 
     def finish(self, context: Any, ending: Ending, **fields: Any) -> Solution:
         """Build the Solution. `fields` are all of its fields but `x` and `state`."""

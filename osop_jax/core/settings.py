@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any
 
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_scalar
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import is_traced, pytree
+from osop_jax.backend.tracing.pytree import is_traced, pytree
 
 
 class Status(enum.IntEnum):

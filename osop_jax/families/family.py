@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.api.defaults import StandIn
-from osop_jax.backend.pytree import is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core import Method, Problem
 from osop_jax.core.options import Options
 
@@ -111,7 +111,7 @@ class _Listener:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._default, name)
 
-    def traced(self, rehearse: Any, problem: Problem, init: Any, options: Options) -> NoReturn:
+    def intercept(self, problem: Problem, init: Any, options: Options) -> NoReturn:
         raise _Caught(problem, init, dataclasses.replace(options, rows=0, full=False, verbose=0))
 
 

@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from osop_jax.backend.compile import compiled
-from osop_jax.backend.pytree import select
+from osop_jax.backend.tracing.pytree import select
 from osop_jax.core import Method
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import count

@@ -12,15 +12,15 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from osop_jax.backend.compile import compiled
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core import Method
 from osop_jax.families.family import Call, Family
 from osop_jax.families.trainer import Outcome, Trainer
 from osop_jax.linalg.scalar_loops import with_reverse_mode
-from osop_jax.methods import fixed_admm
-from osop_jax.methods.learned import learned_conic, learned_qp
-from osop_jax.splittings.admm import fixed
-from osop_jax.splittings.admm.fixed import Region, Settings
+from osop_jax.programs import fixed_admm
+from osop_jax.programs import fixed_splitting as fixed
+from osop_jax.programs.fixed_splitting import Region, Settings
+from osop_jax.programs.learned import learned_conic, learned_qp
 
 # The loss is the mean logarithm of the error over the later half of so many steps.
 _UNROLLED = 40

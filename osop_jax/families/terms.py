@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core import Method
 from osop_jax.families.family import Call, Family
 from osop_jax.families.trainer import Outcome, Trainer
 from osop_jax.linalg import trees
-from osop_jax.methods.primal_dual.learned import floor_for, os_primal_dual, relaxation_for
-from osop_jax.splittings.primal_dual.base import Pair, in_types_of
-from osop_jax.splittings.primal_dual.metric import Metric
+from osop_jax.terms.learned import floor_for, os_primal_dual, relaxation_for
+from osop_jax.terms.metric import Metric
+from osop_jax.terms.splitting import Pair, in_types_of
 
 _UNROLLED = 60  # About three of the default's epochs, after which its own learning has taken hold.
 # The changes of `log σ` to try, from the mean of what the solves learned.
@@ -94,7 +94,7 @@ def _in_common(steps: np.ndarray) -> np.ndarray:
 def _residual_after_a_while(dual_steps: tuple[Any, ...], call: Call) -> Array:
     """The logarithm of the last move, in the norm in which the iteration contracts."""
     setup = call.problem.setup(call.init)
-    scaled = call.problem.view(setup.context, setup.watch)
+    scaled = call.problem.view(setup.context, setup.monitor)
     objective = scaled.objective
     start = setup.start.point
     # Measuring the loads has no derivative, so their bound stands in for them.

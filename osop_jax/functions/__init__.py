@@ -1,6 +1,6 @@
 """Convex functions as pytrees, with `f(x)` and `f.prox(v, gamma)`."""
 
-from osop_jax.backend.pytree import pytree as function
+from osop_jax.backend.tracing.pytree import pytree as function
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import scaled, separable, shifted
 from osop_jax.functions.callables import as_function as as_function

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.functions._points import as_point, nonzero, per_leaf
+from osop_jax.functions.points import as_point, nonzero, per_leaf
 
 
 def is_mean(how: str) -> bool:

@@ -10,11 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, select
+from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core.arrays import epsilon
-from osop_jax.functions._flat import is_within, zero_like
-from osop_jax.functions._kinks import products
-from osop_jax.functions._points import (
+from osop_jax.functions.base import Function
+from osop_jax.functions.callables import as_function
+from osop_jax.functions.duality import conjugate_value
+from osop_jax.functions.entrywise import L1, ElasticNet, Zero
+from osop_jax.functions.flat import is_within, zero_like
+from osop_jax.functions.kinks import products
+from osop_jax.functions.piecewise import Kinked
+from osop_jax.functions.points import (
     as_point,
     as_step,
     check_fit,
@@ -28,11 +33,6 @@ from osop_jax.functions._points import (
     precision_of,
     spread,
 )
-from osop_jax.functions.base import Function
-from osop_jax.functions.callables import as_function
-from osop_jax.functions.duality import conjugate_value
-from osop_jax.functions.entrywise import L1, ElasticNet, Zero
-from osop_jax.functions.piecewise import Kinked
 from osop_jax.functions.slice_norms import SliceNorms
 
 # Penalties that are finite everywhere, so that no rounding can leave their domain.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.closure import Closure, Keyed, lift
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.closure import Closure, Keyed, lift
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import float_dtype, is_complex, number_dtype
-from osop_jax.functions._newton import Smooth
-from osop_jax.functions._points import as_step, is_leaf, require_complex, shape_of
 from osop_jax.functions.base import Function
+from osop_jax.functions.newton import Smooth
+from osop_jax.functions.points import as_step, is_leaf, require_complex, shape_of
 
 
 def _describe(x: Any) -> Any:

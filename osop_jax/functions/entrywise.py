@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, is_complex
-from osop_jax.functions._flat import Entrywise, Homogeneous, is_negligible, zero_like
-from osop_jax.functions._kinks import is_pinned, magnitude, phase, products, squared
-from osop_jax.functions._points import flatten, parameter
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Entrywise, Homogeneous, is_negligible, zero_like
+from osop_jax.functions.kinks import is_pinned, magnitude, phase, products, squared
+from osop_jax.functions.points import flatten, parameter
 from osop_jax.functions.slices import check_unused
 
 

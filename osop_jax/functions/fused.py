@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.functions._flat import Homogeneous
-from osop_jax.functions._kinks import magnitude, run_means
-from osop_jax.functions._points import array_shape, as_rows, is_weight, number_or_vector, shape_of
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Homogeneous
+from osop_jax.functions.kinks import magnitude, run_means
+from osop_jax.functions.points import array_shape, as_rows, is_weight, number_or_vector, shape_of
 from osop_jax.functions.slices import Sliced, one_axis, pool_slices
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import (
     all_finite,
     as_vector,
@@ -16,12 +16,12 @@ from osop_jax.core.arrays import (
     float_dtype,
     is_complex,
 )
-from osop_jax.functions._flat import Set, is_negligible, is_within
-from osop_jax.functions._kinks import inner, norm, products, unit_of
-from osop_jax.functions._parts import OnParts, also_complex
-from osop_jax.functions._points import everywhere, parameter, require_shape, shape_of
-from osop_jax.functions._quadratic_forms import can_factor
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Set, is_negligible, is_within
+from osop_jax.functions.kinks import inner, norm, products, unit_of
+from osop_jax.functions.parts import OnParts, also_complex
+from osop_jax.functions.points import everywhere, parameter, require_shape, shape_of
+from osop_jax.functions.quadratic_forms import can_factor
 from osop_jax.functions.slices import (
     along,
     axes_of,

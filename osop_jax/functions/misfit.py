@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import (
     all_finite,
     as_array,
@@ -15,9 +15,9 @@ from osop_jax.core.arrays import (
     max_abs,
     number_dtype,
 )
-from osop_jax.functions._newton import Smooth
-from osop_jax.functions._points import as_point, is_weight, require_shape
 from osop_jax.functions.base import Function
+from osop_jax.functions.newton import Smooth
+from osop_jax.functions.points import as_point, is_weight, require_shape
 from osop_jax.linalg.maps import LinearMap, in_precision, times
 from osop_jax.operators import bound
 

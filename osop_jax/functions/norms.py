@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_array, divide, float_dtype
-from osop_jax.functions._flat import Homogeneous
-from osop_jax.functions._kinks import (
+from osop_jax.functions.base import Function, is_mean
+from osop_jax.functions.flat import Homogeneous
+from osop_jax.functions.kinks import (
     clipping,
     is_pinned,
     largest_entries,
@@ -25,7 +26,7 @@ from osop_jax.functions._kinks import (
     squared,
     unit_of,
 )
-from osop_jax.functions._points import (
+from osop_jax.functions.points import (
     array_shape,
     as_rows,
     is_weight,
@@ -33,7 +34,6 @@ from osop_jax.functions._points import (
     per_leaf,
     shape_of,
 )
-from osop_jax.functions.base import Function, is_mean
 from osop_jax.functions.sets import onto_l1_ball
 from osop_jax.functions.slice_norms import SliceNorms
 from osop_jax.functions.slices import along, as_axes, size_along

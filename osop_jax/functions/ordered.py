@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import max_abs
-from osop_jax.functions._flat import Homogeneous, Set, is_within
-from osop_jax.functions._kinks import is_pinned, magnitude, phase, products, run_means
-from osop_jax.functions._points import array_shape, count_of, is_weight, number_or_vector, shape_of
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Homogeneous, Set, is_within
+from osop_jax.functions.kinks import is_pinned, magnitude, phase, products, run_means
+from osop_jax.functions.points import array_shape, count_of, is_weight, number_or_vector, shape_of
 from osop_jax.functions.slices import along, one_axis
 
 

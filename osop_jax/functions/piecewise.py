@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.functions._flat import Entrywise, is_negligible
-from osop_jax.functions._points import everywhere, is_weight, parameter
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Entrywise, is_negligible
+from osop_jax.functions.points import everywhere, is_weight, parameter
 from osop_jax.functions.smooth import label_signs
 
 

@@ -7,23 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import all_finite, as_vector, dtype_for, float_dtype, is_complex
-from osop_jax.functions._newton import Smooth, direct_prox
-from osop_jax.functions._parts import OnParts, also_complex
-from osop_jax.functions._points import (
-    as_step,
-    number,
-    require_shape,
-)
-from osop_jax.functions._quadratic_forms import (
+from osop_jax.functions.base import Function
+from osop_jax.functions.newton import Smooth, direct_prox
+from osop_jax.functions.parts import OnParts, also_complex
+from osop_jax.functions.points import as_step, number, require_shape
+from osop_jax.functions.quadratic_forms import (
     Spectrum,
     SymmetricPart,
     can_factor,
     is_semidefinite,
     symmetric_part,
 )
-from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, largest_eigenvalue
 from osop_jax.linalg.krylov import solve_definite
 from osop_jax.linalg.real_form import RealForm, to_parts

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, is_complex
-from osop_jax.functions._flat import Entrywise, Homogeneous, Set, is_negligible, is_within
-from osop_jax.functions._kinks import largest_entries, level, magnitude, norm, phase, with_value
-from osop_jax.functions._points import (
+from osop_jax.functions.base import Function
+from osop_jax.functions.flat import Entrywise, Homogeneous, Set, is_negligible, is_within
+from osop_jax.functions.kinks import largest_entries, level, magnitude, norm, phase, with_value
+from osop_jax.functions.points import (
     array_shape,
     children,
     everywhere,
@@ -19,7 +20,6 @@ from osop_jax.functions._points import (
     parameter,
     shape_of,
 )
-from osop_jax.functions.base import Function
 from osop_jax.functions.slice_norms import SliceBalls
 from osop_jax.functions.slices import along, as_axes, check_unused, one_axis, size_along
 

@@ -11,19 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, is_complex
-from osop_jax.functions._flat import is_negligible, is_within, zero_like
-from osop_jax.functions._kinks import products, root, squared
-from osop_jax.functions._points import (
-    as_point,
-    as_step,
-    is_weight,
-    per_leaf,
-    precision_of,
-    shape_of,
-)
 from osop_jax.functions.base import Function
+from osop_jax.functions.flat import is_negligible, is_within, zero_like
+from osop_jax.functions.kinks import products, root, squared
+from osop_jax.functions.points import as_point, as_step, is_weight, per_leaf, precision_of, shape_of
 from osop_jax.functions.slices import (
     Axes,
     axes_of,

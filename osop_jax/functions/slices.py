@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import as_array, number_dtype
-from osop_jax.functions._flat import Flat, with_fields
-from osop_jax.functions._points import (
+from osop_jax.functions.base import Function, is_mean
+from osop_jax.functions.flat import Flat, with_fields
+from osop_jax.functions.points import (
     array_shape,
     as_point,
     as_step,
@@ -26,7 +27,6 @@ from osop_jax.functions._points import (
     precision_of,
     shape_of,
 )
-from osop_jax.functions.base import Function, is_mean
 
 Axes = tuple[int, ...]
 

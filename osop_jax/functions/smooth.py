@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import all_finite, as_array, as_vector, dtype_for, float_dtype, is_complex
-from osop_jax.functions._kinks import clipping
-from osop_jax.functions._newton import Smooth, direct_prox
-from osop_jax.functions._parts import OnParts, also_complex
-from osop_jax.functions._points import (
+from osop_jax.functions.base import Function
+from osop_jax.functions.kinks import clipping
+from osop_jax.functions.misfit import acts_on_arrays, misfit
+from osop_jax.functions.newton import Smooth, direct_prox
+from osop_jax.functions.parts import OnParts, also_complex
+from osop_jax.functions.points import (
     array_shape,
     as_step,
     is_weight,
@@ -22,14 +24,8 @@ from osop_jax.functions._points import (
     require_real,
     require_shape,
 )
-from osop_jax.functions._quadratic_forms import (
-    Spectrum,
-    can_factor,
-    scale_rows,
-)
-from osop_jax.functions._softplus import softplus
-from osop_jax.functions.base import Function
-from osop_jax.functions.misfit import acts_on_arrays, misfit
+from osop_jax.functions.quadratic_forms import Spectrum, can_factor, scale_rows
+from osop_jax.functions.softplus import softplus
 from osop_jax.linalg import Operator, as_operator, squared_norm
 from osop_jax.linalg.real_form import RealForm, from_parts, to_parts, twice
 

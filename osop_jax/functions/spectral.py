@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, max_abs
-from osop_jax.functions._decompositions import (
+from osop_jax.functions.base import Function
+from osop_jax.functions.decompositions import (
     Eigen,
     Singular,
     above,
@@ -18,9 +19,9 @@ from osop_jax.functions._decompositions import (
     projector,
     split,
 )
-from osop_jax.functions._flat import Flat, Homogeneous, Set, is_negligible, is_within
-from osop_jax.functions._kinks import inner, norm, unit_of, with_value
-from osop_jax.functions._points import (
+from osop_jax.functions.flat import Flat, Homogeneous, Set, is_negligible, is_within
+from osop_jax.functions.kinks import inner, norm, unit_of, with_value
+from osop_jax.functions.points import (
     array_shape,
     as_rows,
     as_step,
@@ -29,7 +30,6 @@ from osop_jax.functions._points import (
     parameter,
     shape_of,
 )
-from osop_jax.functions.base import Function
 from osop_jax.functions.sets import onto_simplex
 from osop_jax.functions.slices import along, per_slice, two_axes
 

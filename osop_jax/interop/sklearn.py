@@ -11,11 +11,11 @@ from scipy import sparse, special
 
 import osop_jax as osop
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.interop._host import FILTERS_LOCK, solve_in_float64
-from osop_jax.interop._multinomial import fit_multinomial
-from osop_jax.interop._padding import extended, padded
-from osop_jax.interop._positive import fit_positive
-from osop_jax.problems.regression.problem import RegressionSolution
+from osop_jax.interop.host import FILTERS_LOCK, solve_in_float64
+from osop_jax.interop.multinomial import fit_multinomial
+from osop_jax.interop.padding import extended, padded
+from osop_jax.interop.positive import fit_positive
+from osop_jax.regression.problem import RegressionSolution
 
 try:
     from sklearn import get_config

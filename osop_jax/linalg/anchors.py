@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import count_entries
+from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.linalg.operators import Dense, Operator, probe_vector
 from osop_jax.linalg.sparse_operator import Sparse, add_at, take
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from osop_jax.backend.closure import Closure, Keyed, lift
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.tracing.closure import Closure, Keyed, lift
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_array, float_dtype, number_dtype
 from osop_jax.linalg.maps import LinearMap, in_precision
 from osop_jax.linalg.operators import Dense, MatrixFree, Operator, Products

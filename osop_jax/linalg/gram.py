@@ -7,10 +7,10 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.kernel import one_by_one
-from osop_jax.backend.pytree import pytree
-from osop_jax.backend.small_dense import scaled_gram
-from osop_jax.backend.sparse_loops import Selection
+from osop_jax.backend.cpu.kernel import one_by_one
+from osop_jax.backend.cpu.small_dense import scaled_gram
+from osop_jax.backend.cpu.sparse_loops import Selection
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.padded import pick
 from osop_jax.linalg.scalar_loops import (

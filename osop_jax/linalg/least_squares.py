@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.branches import when
+from osop_jax.backend.control import when
 from osop_jax.core.arrays import epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients, iteration_limit
 

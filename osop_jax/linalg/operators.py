@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.closure import Closure
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.closure import Closure
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg.maps import Derived, LinearMap, Shape, in_precision
 
 # A mean of this many squares has a relative error of about a third, enough for a scaling.

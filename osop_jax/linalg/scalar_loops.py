@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.backend.sparse_loops import Entries, Selection, product
+from osop_jax.backend.cpu.sparse_loops import Entries, Selection, product
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.operators import Operator
 from osop_jax.linalg.sparse_operator import Sparse
 

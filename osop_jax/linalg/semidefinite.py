@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from osop_jax.backend.branches import when
+from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients
 from osop_jax.linalg.padded import pick

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from osop_jax.backend.closure import Keyed
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.closure import Keyed
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import as_array, number_dtype
 from osop_jax.linalg.maps import LinearMap, Shape, in_precision, times
 from osop_jax.linalg.operators import Dense, Operator

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from osop_jax.backend.closure import Closure, lift
-from osop_jax.backend.linearity import has_magnitude, magnitude_of, nonlinearity
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.closure import Closure, lift
+from osop_jax.backend.tracing.linearity import has_magnitude, magnitude_of, nonlinearity
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg.maps import LinearMap, OnColumns, as_map, in_precision
 from osop_jax.operators.entrywise import diagonal
 from osop_jax.operators.norm import estimate_norm, lanczos_steps, precision_of

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg.maps import LinearMap, Shape
-from osop_jax.operators._arguments import as_axes, as_shape
+from osop_jax.operators.arguments import as_axes, as_shape
 
 
 @pytree

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import is_traced, pytree, static
+from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_array, max_abs
 from osop_jax.linalg.maps import LinearMap, Shape, as_numbers, times
-from osop_jax.operators._arguments import as_axes, as_shape
+from osop_jax.operators.arguments import as_axes, as_shape
 
 
 @pytree

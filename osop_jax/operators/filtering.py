@@ -9,10 +9,10 @@ import numpy as np
 import scipy.fft
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import as_array, max_abs
 from osop_jax.linalg.maps import LinearMap, Shape, in_precision
-from osop_jax.operators._arguments import as_axes, as_shape
+from osop_jax.operators.arguments import as_axes, as_shape
 
 # How NumPy's `pad` names each way to continue an array.
 _PADDINGS = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric", "nearest": "edge"}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import count_entries
+from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.linalg import trees
 from osop_jax.linalg.maps import real_dtype

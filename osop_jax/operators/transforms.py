@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg.maps import LinearMap, Shape, in_precision
-from osop_jax.operators._arguments import as_axes, as_shape
+from osop_jax.operators.arguments import as_axes, as_shape
 
 # Up to this order, the computed filters are orthogonal to the rounding of float64.
 _MAX_ORDER = 10

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.branches import when
-from osop_jax.backend.pytree import count_entries, select
+from osop_jax.backend.control import when
+from osop_jax.backend.tracing.pytree import count_entries, select
+from osop_jax.functions.flattening import layout_of
 from osop_jax.linalg import trees
 from osop_jax.scaling.anderson import AndersonMemory
-from osop_jax.splittings.flat import layout_of
 
 Map = Callable[[Any], Any]
 

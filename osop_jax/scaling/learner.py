@@ -1,22 +1,16 @@
 """Online learning of one array through Optax."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax.backend.compile import solver_settings
-from osop_jax.backend.fingerprint import Keyed
-from osop_jax.backend.pytree import ByValue, pytree, select
+from osop_jax.backend.tracing.pytree import ByValue, pytree, select
 from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.optimizers import OptimizerState, Traced, Untraced, hold
 from osop_jax.core.settings import number
-from osop_jax.scaling.optimizers import OptimizerState, Traced, Untraced, hold
-
-T = TypeVar("T")
 
 # AdaGrad never forgets, so one wild probe would otherwise end all learning.
 _LARGEST_GRADIENT = 100.0
@@ -99,47 +93,3 @@ def make_learner(optimizer: Any, learning_rate: Any, default_rate: float) -> Lea
     if learning_rate is not None:
         raise ValueError("`learning_rate` sets the default optimiser. Leave it or `optimizer` out.")
     return Learner(None, hold(optimizer))
-
-
-def has_own_optimizer(tree: Any) -> bool:
-    """Whether a method, or any tree, holds an optimiser of the user's that is not yet traced."""
-    return any(map(_is_untraced, jax.tree.leaves(tree, is_leaf=_is_untraced)))
-
-
-def with_traced_optimizers(tree: T, rehearse: Callable[..., Any], *arguments: Any) -> T:
-    """The tree with its optimisers traced as they are now, so that no compiled program is stale.
-
-    `rehearse(tree, *arguments)` must give the optimisers every kind of parameter that they will
-    meet. It is traced once for each set of shapes, and never run.
-    """
-    blank = _replace_optimizers(tree, lambda _: _BLANK)
-    parameters = _find_parameters.eval_shape(rehearse, blank, *arguments)
-    return _replace_optimizers(tree, lambda optimizer: Traced.of(optimizer, parameters))
-
-
-_BLANK = Untraced(Keyed(None, None))
-
-
-def _is_untraced(node: Any) -> bool:
-    return isinstance(node, Untraced)
-
-
-def _replace_optimizers(tree: T, change: Callable[[Untraced], Any]) -> T:
-    return jax.tree.map(
-        lambda node: change(node) if _is_untraced(node) else node, tree, is_leaf=_is_untraced
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _find_parameters(rehearse: Callable[..., Any], tree: Any, *arguments: Any) -> list[Array]:
-    kinds: dict[tuple[Any, Any], None] = {}
-
-    def note(parameter: Any) -> optax.EmptyState:
-        kinds[parameter.shape, parameter.dtype] = None
-        return optax.EmptyState()
-
-    recorder = optax.GradientTransformation(note, optax.identity().update)
-    stand_in = Untraced(Keyed(recorder, id(recorder)))
-    with solver_settings():
-        rehearse(_replace_optimizers(tree, lambda _: stand_in), *arguments)
-    return [jnp.zeros(shape, dtype) for shape, dtype in kinds]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import ByValue, pytree
+from osop_jax.backend.tracing.pytree import ByValue, pytree
 from osop_jax.core.arrays import divide
 from osop_jax.core.settings import number
 from osop_jax.scaling.learner import Learned, Learner, make_learner

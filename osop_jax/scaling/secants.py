@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.kernel import entry, with_entry
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.cpu.kernel import entry, with_entry
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import ByValue, pytree
+from osop_jax.backend.tracing.pytree import ByValue, pytree
 from osop_jax.core.settings import number
 
 MAX_DENSE_SIZE = 4096

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import is_traced
+from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_array
 
 _RANKS = "a number", "a vector", "a matrix"

@@ -7,7 +7,7 @@ from cvxpy.tests import solver_test_helpers as helpers
 
 import osop_jax as osop
 from osop_jax.interop.cvxpy import OSOP
-from osop_jax.interop.cvxpy._semidefinite import without_negative_rounding
+from osop_jax.interop.cvxpy.semidefinite import without_negative_rounding
 
 pytestmark = pytest.mark.usefixtures("float32")
 

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 import osop_jax as osop
 from osop_jax import Status
 from osop_jax.interop.cvxpy import Layer
-from osop_jax.interop.cvxpy._program import Program
+from osop_jax.interop.cvxpy.program import Program
 
 PATTERN = ([0, 0, 2, 1, 2], [0, 2, 1, 1, 2])
 

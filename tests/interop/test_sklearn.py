@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from osop_jax.interop import _padding
+from osop_jax.interop import padding as _padding
 from osop_jax.interop.sklearn import ElasticNet, Lasso, SparseLogisticRegression
 
 pytestmark = [

@@ -14,8 +14,8 @@ import numpy as np
 import osop_jax as osop
 from osop_jax import functions as fn
 from osop_jax import scaling
-from osop_jax.io._archive import VERSION
-from osop_jax.methods.recipes import FACTORIES
+from osop_jax.core.recipes import FACTORIES
+from osop_jax.io.archive import VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from osop_jax import io
-from osop_jax.io import _source
+from osop_jax.io import source as _source
 from tests.io.samples import LIBSVM
 
 

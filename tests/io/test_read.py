@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from osop_jax import io
-from osop_jax.io import _source
+from osop_jax.io import source as _source
 from tests.io.samples import LIBSVM, QPS, SAVED, mat_bytes, numbers
 
 PACKERS = [gzip.compress, bz2.compress, lzma.compress]

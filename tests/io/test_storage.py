@@ -20,9 +20,10 @@ from jax.flatten_util import ravel_pytree
 
 import osop_jax as osop
 from osop_jax import methods
-from osop_jax.io import FormatError, _archive
-from osop_jax.io._records import RECORDS
-from osop_jax.methods.recipes import FACTORIES
+from osop_jax.core.recipes import FACTORIES
+from osop_jax.io import FormatError
+from osop_jax.io import archive as _archive
+from osop_jax.io.records import RECORDS
 from tests.io import saved_samples as samples
 
 QP_FILE = samples.FOLDER / "version_1" / "solution_qp.osop"

@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import osop_jax as osop
+from osop_jax.api.defaults import choose_linear_solver
 from osop_jax.linalg import Dense, as_operator
 from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.folds import fold
-from osop_jax.linalg.solvers import choose_solver, clear_factor_cache, kkt_solver
+from osop_jax.linalg.solvers import clear_factor_cache, kkt_solver
 from osop_jax.linalg.solvers.cache import FactorCache, _Factor
 from osop_jax.linalg.solvers.definite import is_definite
 from osop_jax.linalg.solvers.dense import DenseSolver
@@ -71,12 +72,12 @@ def test_a_factor_outlives_the_cache():
 
 def test_the_automatic_choice():
     def choice(matrix, name="auto"):
-        return choose_solver(name, *[as_operator(matrix, "Q")] * 2)
+        return choose_linear_solver(name, *[as_operator(matrix, "Q")] * 2)
 
     assert choice(np.eye(500)) == choice(sp.eye_array(10)) == "dense"
     assert choice(sp.eye_array(500)) == "sparse"
     no_Q = as_operator(sp.csr_array((200, 200)), "Q")
-    assert choose_solver("auto", no_Q, as_operator(np.ones((5, 200)), "A")) == "dense"
+    assert choose_linear_solver("auto", no_Q, as_operator(np.ones((5, 200)), "A")) == "dense"
     operator = osop.linear_operator(lambda x: x, (500, 500))
     assert choice(operator) == "cg"
     with pytest.raises(ValueError, match="needs entries"):

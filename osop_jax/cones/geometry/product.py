@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.cones._padding import Padding, similar_sizes
 from osop_jax.cones.geometry.base import Batch, Move, Root, Scaled
 from osop_jax.cones.geometry.custom import Custom
 from osop_jax.cones.geometry.polyhedral import Equalities, Orthant
 from osop_jax.cones.geometry.psd import Semidefinite
 from osop_jax.cones.geometry.second_order import SecondOrder
 from osop_jax.cones.geometry.triples import Exponential, Power
+from osop_jax.cones.padding import Padding, similar_sizes
 from osop_jax.cones.product import Cones
 from osop_jax.cones.psd import length_of, row_of
 

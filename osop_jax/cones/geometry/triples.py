@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.cones import exponential, power
-from osop_jax.cones._triples import Triple, Triples, choose, dot
 from osop_jax.cones.geometry.base import Batch, Blocks, Move, Scaled, root_stiffness
+from osop_jax.cones.triples import Triple, Triples, choose, dot
 from osop_jax.core.arrays import divide, epsilon
 
 # The scalar equations below are nearly linear in a logarithm, so Newton's method needs few steps.

@@ -5,7 +5,7 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError("This module needs CVXPY: pip install 'osop-jax[cvxpy]'") from error
 
-from osop_jax.interop.cvxpy._layer import Layer
-from osop_jax.interop.cvxpy._solver import OSOP
+from osop_jax.interop.cvxpy.layer import Layer
+from osop_jax.interop.cvxpy.solver import OSOP
 
 __all__ = ["OSOP", "Layer"]

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.bordered import Bordered, Padded
 from osop_jax.linalg.solvers.base import KKTSolver
 

@@ -1,5 +1,7 @@
 """Which solver serves which matrices."""
 
+from typing import NamedTuple
+
 from osop_jax.linalg.bordered import Bordered, Padded
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.solvers.base import KKTSolver
@@ -15,19 +17,27 @@ _NAMES = ("auto", "dense", "sparse", "cg")
 LAPACK = "lapack"
 """An internal name: "dense", without the one-kernel form for small problems."""
 
-# Limits on the number of entries of Q and A together.
-_SMALL_SPARSE = 2**12
-_SMALL_MATRIX_FREE = 2**16  # Expanding so few entries costs less than iterating.
-_SMALL_LINEAR = 2**18  # With no Q and a wide, dense A.
-_MOST_DENSE = 2**28  # Two gigabytes in float64.
-_MOST_FACTORED = 2 * 10**7  # Beyond this, a factor with any fill outgrows the cache.
-
-# A step with so many multiplications, and products with so many entries, takes about 0.2 ms.
-_COMPACT_OPERATIONS = 2**22
-_COMPACT_ENTRIES = 2**15
+_MOST_DENSE = 2**28  # Entries of Q and A together: two gigabytes in float64.
 
 
-def choose_solver(name: str, Q: Operator, A: Operator) -> str:
+class SolverLimits(NamedTuple):
+    """What "auto" goes by. Sizes count the entries of `Q` and `A` together.
+
+    Attributes:
+        expand_sparse, expand_operator, expand_dense: The most entries in full at which such data
+            is factored as a dense matrix. Data that fills a third of them always is.
+        host_entries: The most stored entries that the host factors. Beyond this, "cg".
+        dense_on_host: Whether a dense matrix may go there.
+    """
+
+    expand_sparse: int
+    expand_operator: int
+    expand_dense: int
+    host_entries: int
+    dense_on_host: bool
+
+
+def choose_solver(name: str, Q: Operator, A: Operator, limits: SolverLimits) -> str:
     """Check a solver's name against the matrices, and resolve "auto"."""
     if not isinstance(name, str) or name not in _NAMES:
         raise ValueError(f"`linear_solver` must be one of {_NAMES}, but is {name!r}.")
@@ -44,27 +54,19 @@ def choose_solver(name: str, Q: Operator, A: Operator) -> str:
     if name != "auto":
         return name
     if not explicit:
-        return "dense" if full <= _SMALL_MATRIX_FREE else "cg"
+        return "dense" if full <= limits.expand_operator else "cg"
     sparse = sum(M.values.size for M in (Q, A) if isinstance(M, Sparse))
-    if full <= max(_SMALL_SPARSE if sparse else _SMALL_LINEAR, 3 * dense):
+    stays = dense > 0 and not limits.dense_on_host
+    most = limits.expand_dense if stays or not sparse else limits.expand_sparse
+    if full <= max(most, 3 * dense):
         return "dense"
-    return "sparse" if dense + sparse <= _MOST_FACTORED else "cg"
-
-
-def is_compact(A: Operator) -> bool:
-    """Whether a dense factorisation costs less than a sparse one's trips to the host.
-
-    In float32 the host is still the better choice, since it factors in float64.
-    """
-    m, n = A.shape
-    return A.dtype == float and n * n * (m + n) <= _COMPACT_OPERATIONS and m * n <= _COMPACT_ENTRIES
+    return "cg" if stays or dense + sparse > limits.host_entries else "sparse"
 
 
 def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:
-    """The solver of that name for a symmetric `Q` and for `A`."""
+    """The solver that `choose_solver` named, for a symmetric `Q` and for `A`."""
     if isinstance(Q, Padded) and isinstance(A, Bordered):
         return BorderedSolver(kkt_solver(name, Q.base, A.base), A.border)
-    name = name if name == LAPACK else choose_solver(name, Q, A)
     if name in ("dense", LAPACK):
         solver = SmallSolver if name == "dense" and is_small(A.shape) else DenseSolver
         return solver(Dense(Q.to_dense()), Dense(A.to_dense()))

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from osop_jax.backend.barrier import barrier
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.control import barrier
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.linalg.operators import Dense
 from osop_jax.linalg.solvers.base import KKTSolver

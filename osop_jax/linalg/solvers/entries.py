@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.backend.small_dense import diagonal_of
+from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.bordered import Bordered, Padded
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.sparse_operator import Sparse, add_at

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.krylov import conjugate_gradients
 from osop_jax.linalg.operators import Operator, probe_vector

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from osop_jax.backend.pytree import pytree
-from osop_jax.backend.small_dense import inverse_cholesky, weighted_gram
+from osop_jax.backend.cpu.small_dense import inverse_cholesky, weighted_gram
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.solvers.dense import DenseSolver, shifted
 
 # Up to this size the matrices stay in cache, and a call to LAPACK costs more than its arithmetic.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.backend.host import Vectors, on_host
-from osop_jax.backend.pytree import pytree
+from osop_jax.backend.cpu.host import Vectors, on_host
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.operators import Dense, Operator
 from osop_jax.linalg.solvers.base import KKTSolver

@@ -1,0 +1,1 @@
+"""Readiness for a GPU, and speed on one: `make bench-gpu`."""

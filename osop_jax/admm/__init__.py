@@ -1,0 +1,1 @@
+"""Two terms tied by a linear constraint: the paper's OS-ADMM and its variants."""

@@ -1,0 +1,205 @@
+"""The problem `φ(x) + ψ(z)` with `Ax + Bz = b`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.admm import infeasibility
+from osop_jax.admm.entrywise import entrywise_residual
+from osop_jax.admm.general import Data, TwoBlocks
+from osop_jax.admm.infeasibility import Monitor
+from osop_jax.admm.kkt import Scales, relative_residual
+from osop_jax.admm.splitting import Point
+from osop_jax.backend.control import when
+from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
+from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Fault, Solution, Status
+from osop_jax.linalg.least_squares import pseudo_inverses
+
+_ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
+# A point that is merely acceptable matters only after a long stall, so few need confirming.
+_CONFIRM_EVERY = 8
+# Above this residual, more iterations will not mend a point whose `r` is all rounding.
+_FAR_OFF = 1e-3
+
+
+@pytree
+class ADMMSolution(Solution):
+    """A `Solution` with the second block `z`, and the multiplier `y` of `Ax + Bz = b`.
+
+    Attributes:
+        certificate: For `PRIMAL_INFEASIBLE`, its `y` has largest entry 1, and makes
+            `yᵀ(Ax + Bz − b)` positive all over the domains of `φ` and `ψ`. Otherwise it is zero.
+    """
+
+    z: Array
+    y: Array
+    certificate: Any = None
+
+    __repr__ = Solution.__repr__
+
+
+class Guess(NamedTuple):
+    """The user's `init`. `status` and `memory` are set only if it was a Solution."""
+
+    x: Array | None = None
+    z: Array | None = None
+    y: Array | None = None
+    status: Array | None = None
+    memory: Any = None
+
+
+class _Context(NamedTuple):
+    problem: TwoBlocks
+    scales: Scales
+    convex: Array
+
+
+class _Anchor(NamedTuple):
+    """The penalty, and the blocks at the solution."""
+
+    gamma: Array
+    x: Array
+    z: Array
+
+
+class Blocks(NamedTuple):
+    """A method's candidate: the paper's output point, and the evaluation that it comes from."""
+
+    x: Array
+    z: Array
+    y: Array
+    evaluation: Point
+
+
+@pytree
+class TwoBlockProblem(Problem):
+    """The arguments of `solve_admm`. The root for derivatives is `λ`, with `λ − T(λ) = 0`."""
+
+    data: Data
+
+    kind = "two_block"
+    differentiable = ("x", "z", "y", "value")
+
+    def setup(self, init: Guess) -> Setup:
+        data = self.data
+        splitting = data.splitting()
+        usable = all_finite(0, *jax.tree.leaves((init.x, init.z, init.y, init.memory)))
+        if init.status is not None:
+            usable &= init.status <= int(Status.STALLED)
+        x, z, y = jax.tree.map(lambda v: jnp.where(usable, v, 0), (init.x, init.z, init.y))
+
+        finite = data.A.is_finite() & data.B.is_finite() & all_finite(data.b)
+        fault = jnp.where(finite, Fault.NONE, Fault.NOT_FINITE)
+        sizes = data.A.shape[1], data.B.shape[1], data.A.shape[0]
+        return Setup(
+            start=Start((x, y, z), init.memory, usable),
+            point=tuple(jnp.zeros(size, data.A.dtype) for size in sizes),
+            context=_Context(
+                splitting, Scales.of(splitting), data.phi.convex() & data.psi.convex()
+            ),
+            monitor=infeasibility.first_watch(splitting),
+            fault=jnp.where(data.phi.valid() & data.psi.valid(), fault, Fault.FUNCTION),
+        )
+
+    def view(self, context: _Context, monitor: Monitor | None) -> TwoBlocks:
+        return context.problem
+
+    def check(
+        self,
+        context: _Context,
+        monitor: Monitor | None,
+        candidate: Blocks,
+        budget: Budget,
+        work: Work,
+    ) -> tuple[Monitor | None, Report]:
+        x, z, y, point = candidate
+        residual, acceptable, merit = _check(context, point, budget.tol, budget.iterations)
+        status = jnp.where(residual <= budget.tol, Status.SOLVED, RUNNING)
+        status = jnp.where(jnp.isnan(residual), Status.STALLED, status)
+        if monitor is not None:
+            monitor = infeasibility.look(context.problem, monitor, point)
+            status = jnp.where(monitor.proved, Status.PRIMAL_INFEASIBLE, status)
+        bad_start = (budget.iterations == 0) & ~all_finite(x, z, y, point.value)
+        status = jnp.where(bad_start, Status.INVALID_DATA, status)
+        return monitor, Report(
+            point=_finite((x, z, y)),
+            value=point.value,
+            residual=residual,
+            status=jnp.where(context.convex, status, Status.NON_CONVEX),
+            acceptable=acceptable,
+            merit=merit,
+            envelope=point.envelope,
+            x=x,
+        )
+
+    def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
+        x, z, y = ending.point
+        status = fields["status"]
+        fault = fields["_fault"]
+        bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
+        fault = jnp.where(bad_start, int(Fault.START), fault)
+        if x.dtype == jnp.float32:
+            hopeless = (status == int(Status.MAX_ITERATIONS)) & (fields["residual"] > _FAR_OFF)
+            stuck = hopeless | (status == int(Status.STALLED))
+            rounded = stuck & context.problem.at_rounding(ending.last.evaluation)
+            fault = jnp.where(rounded, int(Fault.PRECISION), fault)
+        fields["_fault"] = fault
+        ray = jnp.zeros_like(y)
+        if ending.monitor is not None:
+            proved = status == int(Status.PRIMAL_INFEASIBLE)
+            ray = jnp.where(proved, ending.monitor.ray, 0)
+        certificate = infeasibility.Certificate(ray)
+        return ADMMSolution(x=x, z=z, y=y, certificate=certificate, state=ending.memory, **fields)
+
+    def root(self, solution: Any) -> tuple[Array, _Anchor]:
+        gamma, *_ = solution.state
+        found = _Anchor(gamma, solution.x, solution.z)
+        # A failed solve may hold NaN, which even a zero cotangent would spread.
+        blank = _Anchor(jnp.ones_like(found.gamma), 0 * found.x, 0 * found.z)
+        anchor = select(solution.status <= int(Status.STALLED), found, blank)
+        variable = solution.y - anchor.gamma * self.data.B.mv(anchor.z)
+        return jax.lax.stop_gradient(variable), anchor
+
+    def condition(self, root: Array, constants: _Anchor) -> Array:
+        return self._evaluate(root, constants).residual
+
+    def inverse(self, root: Array, constants: _Anchor) -> tuple[Solve, Solve]:
+        _, jacobian = jax.linearize(lambda v: self.condition(v, constants), root)
+        return pseudo_inverses(jacobian, root)
+
+    def outputs(self, root: Array, constants: _Anchor) -> dict[str, Any]:
+        point = self._evaluate(root, constants)
+        return {"x": point.x, "z": point.z, "y": point.nu, "value": point.value}
+
+    def _evaluate(self, variable: Array, anchor: _Anchor) -> Point:
+        problem = self.data.splitting(settled=True)
+        factor = problem.factor(anchor.gamma)
+        pair = problem.z_update(factor, anchor.gamma, variable, anchor.z)
+        return problem.x_update(factor, anchor.gamma, pair, anchor.x)
+
+
+def _check(context: _Context, point: Point, tol: Array, budget: Array) -> tuple[Array, ...]:
+    """The residual, whether the point is acceptable, and its merit."""
+    problem, scales, _ = context
+    residual, net = relative_residual(problem, scales, point)
+    due = residual <= tol
+    if residual.dtype == jnp.float32:
+        due |= (net <= _ACCEPTABLE * tol) & (budget % _CONFIRM_EVERY == 1)
+
+    def confirm(by_norms: Array) -> Array:
+        return jnp.maximum(by_norms, entrywise_residual(problem, scales, point))
+
+    residual, net = when(due, confirm, jnp.stack([residual, net]))
+    acceptable = due & (net <= _ACCEPTABLE * tol)
+    # Norms can flatter a point, so any that was tested entry by entry ranks before the others.
+    merit = jnp.where(due, -1 / (residual + epsilon(residual) ** 2), residual)
+    return residual, acceptable, merit
+
+
+def _finite(point: Any) -> Any:
+    return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), point)

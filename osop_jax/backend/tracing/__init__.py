@@ -1,0 +1,1 @@
+"""Pytrees, and Python callables as traced programs."""

@@ -1,0 +1,1 @@
+"""Smooth `f` plus proximable `g`: the envelopes, the paper's Algorithm 1 and its baselines."""

@@ -1,0 +1,163 @@
+"""The problem `f + g`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.backend.tracing.pytree import pytree, static
+from osop_jax.composite.splitting import Point
+from osop_jax.composite.stopping import Monitor
+from osop_jax.composite.view import Estimate, Terms
+from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
+from osop_jax.core.arrays import all_finite, epsilon, max_abs
+from osop_jax.core.hints import CompileHints
+from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Fault, Solution, Status
+from osop_jax.functions.flattening import Flat
+from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.semidefinite import solve_semidefinite
+
+# A failed solve whose iterates grew by this factor is taken to have no minimiser.
+_RUNAWAY = 1e15
+
+
+def _residual(point: Point) -> Array:
+    """`‖x − T(x)‖∞ / γ`, but no less than rounding in `x` could hide."""
+    hidden = epsilon(point.x) / 4 * max_abs(point.x)
+    size = jnp.maximum(max_abs(point.residual), hidden)
+    return jnp.where(point.is_pending, jnp.inf, size / point.gamma)
+
+
+def _cause(status: Array, monitor: Monitor, x: Array, start: Array) -> Array:
+    """The `Fault` behind a solve that missed the default tolerance, where one is known."""
+    stalled = status == Status.STALLED
+    ended = stalled | (status == Status.MAX_ITERATIONS)
+    rounded = (stalled | ended & monitor.has_doubted) & (x.dtype == jnp.float32)
+    ran_off = max_abs(x) > _RUNAWAY * jnp.maximum(max_abs(start), 1)
+    endless = ended & (monitor.verdict.endless | ran_off)
+    cause = jnp.where(rounded, Fault.PRECISION, Fault.NONE)
+    return jnp.where(endless, Fault.NO_MINIMISER, cause).astype(jnp.int32)
+
+
+@pytree
+class _Context:
+    convex: Array
+    start: Array
+
+
+@pytree
+class Composite(Problem, CompileHints):
+    """The arguments of `solve`.
+
+    Attributes:
+        default_tol: A flag, or None to leave the default's tests out of the program.
+        exact_values: Whether each report holds the objective. The envelope is free, and else does.
+    """
+
+    f: Flat
+    g: Flat
+    default_tol: Any
+    exact_values: bool = static()
+
+    kind = "composite"
+
+    @property
+    def has_fallbacks(self) -> bool:
+        return self.default_tol is not None
+
+    def value(self, x: Array) -> Array:
+        return self.f(x) + self.g.value_in_domain(x)
+
+    def setup(self, init: tuple[Any, Any]) -> Setup:
+        x0, memory = init
+        x = self.f.layout.flatten(x0)
+        value, gradient = self.f.value_and_grad(x)
+        fault = jnp.where(all_finite(x, value, gradient), Fault.NONE, Fault.START)
+        return Setup(
+            start=Start(x, memory),
+            point=jnp.nan_to_num(x),
+            context=_Context(self.f.convex() & self.g.convex(), x),
+            monitor=None if self.default_tol is None else Monitor.first(x),
+            fault=jnp.where(self.f.valid() & self.g.valid(), fault, Fault.FUNCTION),
+        )
+
+    def view(self, context: _Context, monitor: Any) -> Terms:
+        return Terms(self.f, self.g, step_may_grow=True)
+
+    def check(
+        self,
+        context: _Context,
+        monitor: Monitor | None,
+        candidate: Estimate,
+        budget: Budget,
+        work: Work,
+    ) -> tuple[Monitor | None, Report]:
+        splitting, point = candidate.splitting, candidate.evaluation
+        assert splitting is not None and point is not None
+        residual = _residual(point)
+        solved = residual <= budget.tol
+        endless = jnp.asarray(False)
+        if monitor is not None:
+            monitor = monitor.after(
+                splitting, point, context.start, budget, wanted=self.default_tol
+            )
+            solved = jnp.where(self.default_tol, monitor.passed, solved)
+            endless = monitor.verdict.endless
+        status = jnp.where(solved, Status.SOLVED, jnp.where(endless, Status.STALLED, RUNNING))
+        return monitor, Report(
+            point=point.output,
+            value=self.value(point.output) if self.exact_values else point.envelope,
+            residual=residual,
+            status=jnp.where(context.convex, status, Status.NON_CONVEX),
+            envelope=point.envelope,
+            x=point.output,
+            deferred=False if monitor is None else monitor.verdict.deferred,
+        )
+
+    def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
+        evaluated = jnp.isfinite(fields["residual"])
+        fields["value"] = jnp.where(evaluated, self.value(ending.point), jnp.nan)
+        if ending.monitor is not None:
+            cause = _cause(
+                fields["status"], ending.monitor, ending.last.evaluation.x, context.start
+            )
+            fields["_fault"] = jnp.where(cause == Fault.NONE, fields["_fault"], cause)
+        return Solution(x=self.f.layout.unflatten(ending.point), state=ending.memory, **fields)
+
+    def root(self, solution: Solution) -> tuple[Array, Array]:
+        return self.f.layout.flatten(solution.x), solution.state.gamma
+
+    def condition(self, root: Array, constants: Array) -> Array:
+        return root - self.g.prox(root - constants * self.f.value_and_grad(root)[1], constants)
+
+    def inverse(self, root: Array, constants: Array) -> tuple[Solve, Solve]:
+        """Solve with `J = I − D(I − γH)`, for the prox's Jacobian `D` and the Hessian `H` of `f`.
+
+        `J u = b` has the solution `u = b + D w`, where `(D − D² + γDHD) w = D(b − γHb)`. That
+        matrix is positive semidefinite, and zero on the entries that the prox pins.
+        """
+        gamma = constants
+        gradient, hessian = jax.linearize(lambda x: self.f.value_and_grad(x)[1], root)
+        D = jax.linearize(lambda v: self.g.prox(v, gamma), root - gamma * gradient)[1]
+        active = D(probe_vector(root.size, root.dtype)) != 0
+
+        def reduced(w: Array) -> Array:
+            moved = D(w)
+            return (moved - D(moved)) + gamma * D(hessian(moved))
+
+        def inner(b: Array) -> Array:
+            return D(solve_semidefinite(reduced, D(b), active))
+
+        def forward(b: Array) -> Array:
+            return b + inner(b - gamma * hessian(b))
+
+        def backward(b: Array) -> Array:
+            u = inner(b)
+            return b + u - gamma * hessian(u)
+
+        return forward, backward
+
+    def outputs(self, root: Array, constants: Array) -> dict[str, Any]:
+        return {"x": self.f.layout.unflatten(root), "value": self.value(root)}

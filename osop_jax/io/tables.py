@@ -1,0 +1,126 @@
+"""Tables of indices with one value each, which make up SDPA and CBF files."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from osop_jax.cones import MAX_PSD_ORDER
+from osop_jax.cones.psd import row_of, weight_of
+from osop_jax.io.mps_records import coefficient
+from osop_jax.io.source import MAX_INDEX, FormatError, quote
+
+# So many lines are held as strings at a time.
+_BATCH = 2**16
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE ]*")
+
+
+class Record(NamedTuple):
+    """A line that is neither blank nor a comment."""
+
+    line: int
+    fields: list[str]
+
+    def number(self, at: int) -> float:
+        """One field as a finite number."""
+        try:
+            return coefficient(self.fields[at])
+        except FormatError as error:
+            raise FormatError(error.cause, self.line) from None
+
+    def size(self, at: int, what: str, least: int = 0) -> int:
+        """One field as a size."""
+        value = self.number(at)
+        if not value.is_integer() or value < least:
+            found = quote(self.fields[at])
+            raise FormatError(f"expected {what}, but found {found}", self.line)
+        return within_limit(int(value), what, self.line)
+
+
+def within_limit(size: int, what: str, line: int | None) -> int:
+    """A size, unless it is too large."""
+    if abs(size) > MAX_INDEX:
+        raise FormatError(f"{what}, {size:.15g}, is past the limit of {MAX_INDEX:,}", line)
+    return size
+
+
+def psd_order(order: int, line: int) -> int:
+    """The order of a PSD block, unless it is too large."""
+    if order > MAX_PSD_ORDER:
+        cause = f"a PSD block of order {order:,} is past the limit of {MAX_PSD_ORDER:,}"
+        raise FormatError(cause, line)
+    return order
+
+
+class Table(NamedTuple):
+    """For each entry its line, and its indices followed by its value."""
+
+    lines: np.ndarray
+    numbers: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.numbers[:, -1]
+
+    def indices(self, column: int, what: str, size: Any, first: int = 0) -> np.ndarray:
+        """A column of indices that count from `first`, made to count from 0."""
+        index = self.numbers[:, column] - first
+        sizes = np.broadcast_to(size, index.shape)
+        for at in np.flatnonzero((index < 0) | (index >= sizes) | (index != np.floor(index)))[:1]:
+            allowed = f"a whole number from {first} to {sizes[at] + first - 1}"
+            cause = f"is not {allowed}" if sizes[at] else "is not declared"
+            raise FormatError(f"{what} {index[at] + first:.15g} {cause}", int(self.lines[at]))
+        return index.astype(np.int64)
+
+    def distinct(self, *position: np.ndarray, mirrored: Any = False) -> np.ndarray:
+        """The entries to keep: one for each position.
+
+        A symmetric matrix may be listed in full, so a position may come once more if it is
+        `mirrored` and has the same value. Any other repeat could mean a sum or a replacement.
+        """
+        mirrored = np.broadcast_to(mirrored, self.lines.shape)
+        order = np.lexsort((mirrored, *position))
+        repeats = np.all([np.diff(index[order]) == 0 for index in position], axis=0)
+        same_side = np.diff(mirrored[order].astype(int)) == 0
+        differs = self.values[order][1:] != self.values[order][:-1]
+        for at in np.flatnonzero(repeats & (same_side | differs))[:1]:
+            earlier, later = sorted(self.lines[order[at : at + 2]].tolist())
+            cause = "repeats" if same_side[at] else "mirrors, with another value,"
+            raise FormatError(f"this entry {cause} the one in line {earlier}", later)
+        return np.delete(order, np.flatnonzero(repeats) + 1)
+
+    def triangle(self, order: np.ndarray, first: int = 0) -> tuple[np.ndarray, ...]:
+        """For entries that end in `i j value`: the row in a PSD block, its value, and `i > j`."""
+        i = self.indices(-3, "the matrix row", order, first)
+        j = self.indices(-2, "the matrix column", order, first)
+        return row_of(i, j, order), self.values * weight_of(i, j), i > j
+
+
+def read_table(records: Iterator[Record], layout: str, advice: str = "") -> Table:
+    """All of the records, each of which must have the fields that `layout` names."""
+    width = len(layout.split())
+    lines = [np.zeros(0, np.int64)]
+    numbers = [np.zeros((0, width))]
+    while batch := list(itertools.islice(records, _BATCH)):
+        for line, fields in batch:
+            if len(fields) != width:
+                found = quote(" ".join(fields))
+                raise FormatError(f"expected '{layout}', but found {found}{advice}", line)
+        lines.append(np.array([record.line for record in batch]))
+        numbers.append(_numbers(batch, width))
+    return Table(np.concatenate(lines), np.concatenate(numbers))
+
+
+def _numbers(batch: list[Record], width: int) -> np.ndarray:
+    """Convert a batch in one call. Only an unusual one is gone through by field."""
+    fields = [field for record in batch for field in record.fields]
+    try:
+        if _PLAIN_NUMBERS.fullmatch(" ".join(fields)):
+            numbers = np.array(fields, dtype=float).reshape(-1, width)
+            if np.isfinite(numbers).all():
+                return numbers
+    except ValueError:
+        pass
+    return np.array([[record.number(at) for at in range(width)] for record in batch])

@@ -1,0 +1,63 @@
+"""The methods. Each factory returns a hashable pytree with a pure `init`/`step` pair."""
+
+from osop_jax.admm.method import ADMMMethod
+from osop_jax.admm.named import (
+    aadmm,
+    admm,
+    fast_admm,
+    os_aadmm,
+    os_admm,
+    os_fast_admm,
+    os_rb_admm,
+    os_secant_admm,
+    rb_admm,
+)
+from osop_jax.admm.weighted import os_weighted_admm
+from osop_jax.backend.tracing.pytree import pytree as method
+from osop_jax.composite.fista import fista
+from osop_jax.composite.line_search import anderson, panoc
+from osop_jax.composite.method import CompositeMethod
+from osop_jax.composite.osop import os_drs, os_fbs
+from osop_jax.composite.plain import drs, fbs
+from osop_jax.composite.scaled_lbfgs import os_lbfgs
+from osop_jax.programs.conic_drs.named import conic_drs, os_conic_drs
+from osop_jax.programs.newton_admm.method import os_newton_admm
+from osop_jax.regression.method import os_prox_newton
+from osop_jax.terms.fixed import chambolle_pock, condat_vu, davis_yin, pd3o
+from osop_jax.terms.learned import os_primal_dual
+
+__all__ = [
+    "ADMMMethod",
+    "CompositeMethod",
+    "aadmm",
+    "admm",
+    "anderson",
+    "chambolle_pock",
+    "condat_vu",
+    "conic_drs",
+    "davis_yin",
+    "drs",
+    "fast_admm",
+    "fbs",
+    "fista",
+    "method",
+    "os_aadmm",
+    "os_admm",
+    "os_conic_drs",
+    "os_drs",
+    "os_fast_admm",
+    "os_fbs",
+    "os_lbfgs",
+    "os_newton_admm",
+    "os_primal_dual",
+    "os_prox_newton",
+    "os_rb_admm",
+    "os_secant_admm",
+    "os_weighted_admm",
+    "panoc",
+    "pd3o",
+    "rb_admm",
+]
+
+# Each method at its default settings.
+_BY_NAME = {name: globals()[name]() for name in __all__ if name.islower() and name != "method"}

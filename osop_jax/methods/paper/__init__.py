@@ -1,1 +1,0 @@
-"""The paper's methods, and the baselines that it compares them with."""

@@ -1,1 +1,0 @@
-"""Smooth `f` plus proximable `g`."""

@@ -1,1 +1,0 @@
-"""Conic programs: `½xᵀQx + qᵀx` subject to `Ax + s = b` and `s ∈ K`."""

@@ -1,1 +1,0 @@
-"""Lasso and ℓ1-logistic regression."""

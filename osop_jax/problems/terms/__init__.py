@@ -1,1 +1,0 @@
-"""The problem `f(x) + g(x) + Σ hᵢ(Kᵢx)`."""

@@ -1,1 +1,0 @@
-"""Two terms tied by a linear constraint."""

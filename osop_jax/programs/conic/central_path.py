@@ -1,0 +1,188 @@
+"""Newton's step towards the central path of the homogeneous embedding (Mehrotra's method).
+
+The embedding is that of P. J. Goulart and Y. Chen, "Clarabel: an interior-point solver for conic
+programs with quadratic objectives", 2024. It does not change if all its unknowns are scaled alike,
+so each step ends by scaling `τ` back to 1. A direction is then found as a change of `τ` times the
+point, plus a rest. Written so, no equation subtracts large terms to get a small one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.cones.geometry.base import Move
+from osop_jax.cones.geometry.product import padded
+from osop_jax.core.arrays import epsilon
+from osop_jax.linalg.folds import fold
+from osop_jax.programs.conic import newton_system
+from osop_jax.programs.conic.scaled import Point, Program
+
+_TO_THE_BOUNDARY = 0.99  # The customary share of the longest step.
+_TRUSTED = 0.3  # A predictor that is shorter says little about the curvature of the path.
+_MAX_SOLVES = 4  # A sound factor gains several digits a pass.
+_FLAT = 0.05  # The share of a ray that `Q` may still see when it is first flattened.
+_FLATTENING_PASSES = 6  # Each leaves about `shift` of what resists.
+
+
+class Interior(NamedTuple):
+    """A point inside the cones, and the embedding's `κ`, which grows if there is no solution."""
+
+    point: Point
+    kappa: Array
+
+
+def enter(program: Program, point: Point, distance: Array) -> Interior:
+    """Move a point of the cones into their interior."""
+    geometry = program.geometry
+    shift = distance * geometry.centre(point.x.dtype)
+    s = point.s + shift
+    y = point.y + shift
+    return Interior(Point(point.x, s, y), (s @ y + distance**2) / (geometry.degree + 1))
+
+
+class Linearised:
+    """The Newton system at an interior point, factored.
+
+    Attributes:
+        primal, dual: The point's residuals.
+        point, inverse: Those of `Scaled`, as padded vectors.
+        gap: `sᵀy`.
+    """
+
+    def __init__(
+        self, program: Program, at: Point, regularisation: tuple[float, float] | None = None
+    ) -> None:
+        self.program = program
+        self.at = at
+        geometry = program.geometry
+        self.scalings = geometry.scale(at.s, at.y)
+        self.roots = [scaled.root for scaled in self.scalings]
+        self.point = padded([scaled.point for scaled in self.scalings])
+        self.inverse = padded([scaled.inverse for scaled in self.scalings])
+        self.gap = at.s @ at.y
+        self.primal, self.dual = program.residuals(at)
+        self.scaled_primal = geometry.apply(self.roots, self.primal)
+        self.is_equality = jnp.arange(self.point.size) < program.cones.zero
+        shift, softness = regularisation or program.solver.regularisation
+        self.system = newton_system.factor(program, self.roots, shift, 1 / softness)
+
+    def softness(self, z: Array) -> Array:
+        """The diagonal block of the system, times `z`."""
+        return jnp.where(self.is_equality, 0, z)
+
+    def solve(self, share: Any, excess: Array) -> tuple[Array, Array]:
+        """The `x` and `z` that remove a share of the residuals, and `excess` from `T s + T⁻ᵀy`."""
+        r = -share * self.dual
+        t = excess - share * self.scaled_primal
+        rows = self.system.rows
+        mu = self.gap / (self.program.geometry.degree + 1)
+        # An error far below the gap harms nothing, however small the residual already is.
+        r_size = fold([r])[0] + mu
+        t_size = fold([t])[0] + mu
+        enough = epsilon(r) ** 0.3
+
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            solves, _, last_error, x, z, r_left, t_left = carry
+            dx, dz = self.system.solve(r_left, t_left)
+            x = x + dx
+            z = z + dz
+            r_left = r - self.program.Q.mv(x) - rows.rmv(z)
+            t_left = t - rows.mv(x) + self.softness(z)
+            error = jnp.maximum(*fold([r_left / r_size, t_left / t_size]))
+            again = (error > enough) & (error < last_error / 2) & (solves < _MAX_SOLVES)
+            return solves + 1, again, error, x, z, r_left, t_left
+
+        untried = jnp.int32(1), jnp.bool_(True), jnp.full_like(mu, jnp.inf)
+        start = *untried, jnp.zeros_like(r), jnp.zeros_like(t), r, t
+        return lax.while_loop(lambda carry: carry[1], refine, start)[3:5]
+
+    def change(self, share: Any, x: Array, z: Array) -> Point:
+        """The change of the point that goes with a solution."""
+        program = self.program
+        s = jnp.where(program.is_equality, 0, -share * self.primal - program.A.mv(x))
+        return Point(x, s, program.geometry.transposed(self.roots, z))
+
+
+def runs_off(program: Program, x: Array) -> Array:
+    """Whether `x` is far out, in a direction that is downhill and nearly flat, but not quite."""
+    size, bend, slope = fold([x, program.Q.mv(x)], [program.q * x])
+    return (size > epsilon(x) ** -0.25) & (bend > 0) & (bend < _FLAT * size) & (slope < 0)
+
+
+def flattened(newton: Linearised) -> Point:
+    """The point as a ray, without the parts that `Q` or an active cone resists.
+
+    In the embedding those fade only with the root of `τ`, which is too slow to give a proof.
+    """
+    program = newton.program
+    # This lies between the stiffness of what resists, about 1, and that of the rest, about `τ`.
+    shift = epsilon(newton.gap) ** 0.25
+    system = newton_system.factor(program, newton.roots, shift, 1 / shift)
+
+    def damp(_: Array, x: Array) -> Array:
+        return system.solve(shift * x, jnp.zeros_like(newton.point))[0]
+
+    x = lax.fori_loop(0, _FLATTENING_PASSES, damp, newton.at.x)
+    return Point(x, jnp.where(program.is_equality, 0, -program.A.mv(x)), newton.at.y)
+
+
+class _Direction(NamedTuple):
+    """A direction, and what the next one should aim at.
+
+    Attributes:
+        rest: The change of the point, less `tau` times the point.
+        length: The longest step inside the cones, up to 1.
+        correction, kappa_correction: Mehrotra's terms of second order.
+    """
+
+    rest: Point
+    tau: Array
+    kappa: Array
+    length: Array
+    correction: Array
+    kappa_correction: Array
+
+
+def step(newton: Linearised, kappa: Array, cautious: Array) -> tuple[Interior, Array]:
+    """Return the next point, and the length of the step to it.
+
+    Args:
+        cautious: Whether to aim nearer to the central path, as after a short step.
+    """
+    at = newton.at
+    geometry = newton.program.geometry
+    total = newton.gap + kappa
+    mu = total / (geometry.degree + 1)
+
+    def effect_on_gap(x: Array, z: Array) -> Array:
+        return newton.dual @ x - newton.scaled_primal @ z
+
+    per_tau = newton.solve(1, 2 * newton.point)
+    tau_weight = effect_on_gap(*per_tau) - total
+
+    def direction(_: Array, last: _Direction) -> _Direction:
+        centring = (1 - last.length) ** jnp.where(cautious, 1, 3)
+        trust = jnp.where(cautious, 0, jnp.minimum(last.length / _TRUSTED, 1))
+        excess = newton.point - centring * mu * newton.inverse + trust * last.correction
+        kappa_excess = kappa - centring * mu + trust * last.kappa_correction
+        share = 1 - centring
+        x, z = newton.solve(share, excess)
+        wanted = kappa_excess + newton.point @ excess - share * total
+        tau = (wanted - effect_on_gap(x, z)) / tau_weight
+        z = z + tau * per_tau[1]
+        rest = newton.change(share + tau, x + tau * per_tau[0], z)
+        d_kappa = -kappa_excess - kappa * tau
+        move = Move(rest.s + tau * at.s, rest.y + tau * at.y, z + tau * newton.point)
+        rate, correction = geometry.follow(newton.scalings, move)
+        rate = jnp.maximum(rate, jnp.maximum(-tau, -d_kappa / kappa))
+        return _Direction(rest, tau, d_kappa, 1 / jnp.maximum(rate, 1), correction, tau * d_kappa)
+
+    # The predictor is what the corrector would be after a whole step without curvature.
+    zero = jnp.zeros_like(mu)
+    straight = _Direction(at, zero, zero, zero + 1, jnp.zeros_like(newton.point), zero)
+    found = lax.fori_loop(0, 2, direction, straight)
+    length = _TO_THE_BOUNDARY * found.length
+    tau = 1 + length * found.tau
+    point = Point(*(v + length / tau * dv for v, dv in zip(at, found.rest, strict=True)))
+    return Interior(point, (kappa + length * found.kappa) / tau), length

@@ -1,0 +1,131 @@
+"""When the default method leaves splitting for Newton's method, and when it comes back."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osop_jax.programs.conic import newton_system, pairs
+from osop_jax.programs.conic.scaled import Program, Progress
+from osop_jax.programs.conic_drs.interior import Path
+
+SPLITTING, INTERIOR, POLISH = range(3)
+
+BLOCK = 25
+"""The iterations of splitting between checks."""
+
+# Where a Newton step costs about as much as a check, splitting only finds it a start.
+_CHEAP_BLOCK = 10
+_INTERIOR_STEPS = 15  # The usual number.
+_LARGEST_ORDER = 500  # Of a PSD block. Beyond it an interior step takes minutes.
+
+# Rough costs in microseconds. Only their ratios matter.
+_CALL = 10
+_PER_ENTRY = 5e-3
+_PER_ROW = 5e-2
+_PER_FLOP = 5e-5
+
+
+class Plan(NamedTuple):
+    """What is known from the sizes alone.
+
+    Attributes:
+        price: How many iterations of splitting cost as much as the finish; None for no finish.
+        cheap: Whether the finish always pays.
+        polish_price: Likewise for one step of polishing.
+    """
+
+    price: float | None = None
+    cheap: bool = False
+    polish_price: float = 0
+
+    @property
+    def polishes(self) -> bool:
+        """Whether polishing adds little to the price. Without it the point still passes."""
+        return self.price is not None and self.polish_price <= self.price / 4
+
+    @property
+    def block(self) -> int:
+        return _CHEAP_BLOCK if self.cheap else BLOCK
+
+
+def plan(program: Program) -> Plan:
+    """Weigh a Newton step against an iteration of splitting."""
+    route = newton_system.route(program)
+    orders = program.cones.psd
+    m, n = program.A.shape
+    possible = m and program.geometry.has_barrier and max(orders, default=0) <= _LARGEST_ORDER
+    if route == "cg" or not possible:
+        return Plan()
+    entries = max(leaf.size for leaf in jax.tree.leaves(program.A))
+    congruence = _PER_FLOP * sum(4 * order**3 for order in orders)
+    eigenvalues = sum(order**2 for order in orders) / 10 + 2.5 * congruence
+    products = entries * (_PER_ENTRY / 5 if route == "dense" else _PER_ENTRY)
+    iteration = _CALL + _PER_ROW * (m + n) + products + eigenvalues
+    if route == "sparse":
+        factor = 10 * iteration  # The fill is not known, and slows both alike.
+    elif route == "dense":
+        factor = n * congruence + _PER_FLOP * n**2 * (2 * m + n / 3)
+    else:
+        factor = n * (congruence + products + _PER_ENTRY * m) + _PER_FLOP * n**3 / 3
+    # A semismooth step's congruences come in pairs.
+    polish_price = 2 + (factor + n * congruence) / iteration
+    if route == "condensed" and pairs.pays(program):
+        factor = 2 * _PER_ENTRY * entries**2 + _PER_FLOP * n**3 / 3
+    # Beside its factor, an interior step takes about eight solves and as many eigendecompositions.
+    price = _INTERIOR_STEPS * (8 + factor / iteration)
+    return Plan(price, program.solver.factors_cheaply, polish_price)
+
+
+class Schedule(NamedTuple):
+    """The phase of the next step, and what decides the one after.
+
+    Attributes:
+        made: The iterations of splitting so far.
+        attempts: How often the interior-point method has been started.
+        waited: The iterations of splitting when that last happened.
+        rate: How much the logarithm of the best error falls in a block of splitting, smoothed.
+        warm: Whether the start is the solution of other data, and not yet polished.
+    """
+
+    phase: Array
+    made: Array
+    attempts: Array
+    waited: Array
+    rate: Array
+    warm: Array
+
+    @classmethod
+    def first(cls, like: Array, warm: Array) -> "Schedule":
+        none = jnp.int32(0)
+        return cls(jnp.int32(SPLITTING), none, none, none, jnp.zeros((), like.dtype), warm)
+
+
+def advance(
+    old: Schedule, plan: Plan, path: Path, progress: Progress, best_error: Array
+) -> Schedule:
+    """Choose the next phase, once the last step's point has been checked."""
+    assert plan.price is not None
+    passed = progress.error <= progress.tol
+    gain = jnp.log(jnp.maximum(jnp.minimum(best_error, 1) / progress.error, 1))
+    rate = (old.rate + jnp.nan_to_num(gain)) / 2
+    # As with renting or buying: go on while the rest looks cheaper, but never past the price.
+    left = jnp.log(jnp.minimum(progress.error, best_error) / progress.tol)
+    slow = ~(left * plan.block < rate * plan.price) & (old.made >= plan.price / 8)
+    due = (old.made > 0) if plan.cheap else slow | (old.made >= plan.price)
+    # If that attempt fails, and splitting then does too, one more starts from the origin.
+    due_again = (old.attempts == 1) & (old.made - old.waited >= plan.price)
+    after_splitting = jnp.where(jnp.where(old.attempts == 0, due, due_again), INTERIOR, SPLITTING)
+    # Two or three polishing steps often finish a warm start, if each costs less than a block.
+    polishes = old.warm & (plan.polishes and plan.polish_price <= BLOCK)
+    after_splitting = jnp.where(polishes, POLISH, after_splitting)
+    after_splitting = jnp.where(passed, SPLITTING, after_splitting)
+
+    ended = passed | path.has_stalled
+    after_interior = jnp.where(ended, POLISH if plan.polishes else SPLITTING, INTERIOR)
+    phase = jnp.where(old.phase == INTERIOR, after_interior, SPLITTING)
+    phase = jnp.where(old.phase == SPLITTING, after_splitting, phase).astype(jnp.int32)
+    enters = (old.phase == SPLITTING) & (phase == INTERIOR)
+    waited = jnp.where(enters, old.made, old.waited)
+    return Schedule(phase, old.made, old.attempts + enters, waited, rate, jnp.bool_(False))

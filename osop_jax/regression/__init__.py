@@ -1,0 +1,1 @@
+"""Lasso and ℓ1-logistic regression, and their paths."""

@@ -1,0 +1,210 @@
+"""The quadratic model of a regression around a point, solved by the default method.
+
+The unknown is the step, scaled so that the Hessian has a unit diagonal. So the scale of the columns
+does not matter, and each model refines the last one's answer, which float32 needs.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.cpu.kernel import single_kernel
+from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.composite.method import CompositeMethod
+from osop_jax.composite.splitting import ForwardBackward, Splitting
+from osop_jax.composite.step_size import STEP_FRACTION
+from osop_jax.composite.view import Estimate
+from osop_jax.core import RUNNING, Budget, Problem, Report, Setup, Start, Work, loop
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.core.options import Options
+from osop_jax.core.solution import Status
+from osop_jax.functions.base import Function
+from osop_jax.linalg.operators import Operator, probe_vector
+from osop_jax.regression.penalty import PenaltyChange, WithSquare
+
+# A rough estimate of L will do, since the guard catches a step that is too long.
+_POWER_STEPS = 6
+_MARGIN = 1.3
+
+# An eigenvalue that is worth deflating stands so far out that a few steps find it.
+_DEFLATION_STEPS = 4
+
+
+@pytree
+class GramModel(Function):
+    """`slope·d + dᵀHd/2`, with `H` stored."""
+
+    slope: Array
+    hessian: Any
+
+    def product(self, d: Array) -> Array:
+        return self.hessian @ d
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        bend = self.product(x) + damping(x) * x
+        return x @ (self.slope + bend / 2), self.slope + bend
+
+    def splitting(self, g: PenaltyChange) -> Splitting:
+        """Columns that are correlated, or not centred, give `H` one dominant eigenvalue. That part
+        moves into the prox, where it no longer limits the step size."""
+        u = lax.fori_loop(
+            0,
+            _DEFLATION_STEPS,
+            lambda _, z: _rank_one(z, self.product(z)),
+            diagonal_of(self.hessian),
+        )
+        rest = self.hessian - u[:, None] * u
+        gershgorin = jnp.max(jnp.abs(rest) @ jnp.ones_like(u))
+        bound = jnp.minimum(gershgorin, jnp.sqrt(jnp.sum(jnp.square(rest) @ jnp.ones_like(u))))
+        return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
+
+
+@pytree
+class ProductModel(GramModel):
+    """As `GramModel`, with `H = S(AᵀWA + ridge)S − uuᵀ` applied through products with `A`."""
+
+    hessian: Operator
+    weights: Array
+    ridge: Array
+    scale: Array
+    u: Array | None = None
+
+    def product(self, d: Array) -> Array:
+        A = self.hessian
+        w = self.scale * d
+        whole = self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+        return whole if self.u is None else whole - self.u * (self.u @ d)
+
+    def splitting(self, g: PenaltyChange) -> Splitting:
+        """Power steps find `u`, and then the norm of the rest. They share a loop, so that the
+        products are compiled once."""
+
+        def power_step(count: Array, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, v = vectors
+            deflating = count < _DEFLATION_STEPS
+            z = jnp.where(deflating, u, divide(v, jnp.linalg.norm(v)))
+            image = self.product(z)
+            return select(deflating, (_rank_one(z, image), v), (u, image - u * (u @ z)))
+
+        probe = probe_vector(self.scale.size, self.scale.dtype)
+        start = jnp.sign(self.scale), probe
+        u, v = lax.fori_loop(0, _DEFLATION_STEPS + _POWER_STEPS, power_step, start)
+        gamma = _step_size(_MARGIN * jnp.linalg.norm(v))
+        return ForwardBackward(dataclasses.replace(self, u=u), WithSquare(g, u), gamma, "secant")
+
+
+def _rank_one(z: Array, image: Array) -> Array:
+    """`u = Hz/√(zᵀHz)`, given `Hz`. Whatever `z` is, `H − uuᵀ` is semidefinite."""
+    return divide(image, jnp.sqrt(jnp.maximum(z @ image, 0)))
+
+
+def _step_size(curvature: Array) -> Array:
+    """Bounded, because the prox of `WithSquare` loses as many digits as γ has."""
+    return STEP_FRACTION / jnp.maximum(curvature, epsilon(curvature) ** 0.25)
+
+
+def damping(like: Array) -> float:
+    """Curvature added in every direction, so that rounding cannot make the model concave."""
+    return 4 * epsilon(like)
+
+
+@pytree
+class Effort:
+    """How far to solve a model: to cut its residual by `reduction`, but not far past `enough`."""
+
+    reduction: Array
+    enough: Array
+    iterations: Array
+
+    def target(self, first: Array) -> Array:
+        """The residual to reach, from the `first`."""
+        # Ask for no more than rounding allows, but always for one digit.
+        floor = jnp.clip(self.enough, 100 * epsilon(first) * first, first / 10)
+        return jnp.maximum(jnp.maximum(self.reduction * first, floor), jnp.finfo(first.dtype).tiny)
+
+
+@pytree
+class Step:
+    """The outcome of solving a model. For `deferred`, see `core.hints.fallback`."""
+
+    w: Array
+    memory: Any
+    iterations: Array
+    evaluations: Array
+    deferred: Array
+
+    @classmethod
+    def none(cls, w: Array, memory: Any) -> "Step":
+        """A step that stays at `w`."""
+        return cls(w, memory, jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+
+    def then(self, later: "Step") -> "Step":
+        """A later step, with this one's costs added."""
+        iterations = self.iterations + later.iterations
+        evaluations = self.evaluations + later.evaluations
+        return Step(later.w, later.memory, iterations, evaluations, self.deferred | later.deferred)
+
+
+class Move(NamedTuple):
+    """A step after its line search, with the predictions and the objective at its end."""
+
+    step: Step
+    predictions: Array
+    value: Array
+
+
+@pytree
+class _ModelProblem(Problem):
+    """The test of a model's solve. `weight` puts each entry of the residual in the gap's units."""
+
+    weight: Array
+
+    patience = 100  # Five times the memory: by then the pairs have nothing more to give.
+
+    def check(
+        self, context: None, monitor: None, candidate: Estimate, budget: Budget, work: Work
+    ) -> tuple[None, Report]:
+        point = candidate.evaluation
+        assert point is not None
+        residual = max_abs(self.weight * point.residual) / point.gamma
+        residual = jnp.where(point.is_pending, jnp.inf, residual)
+        solved = (residual <= budget.tol) & (budget.iterations > 0)
+        status = jnp.where(solved, Status.SOLVED, RUNNING)
+        return None, Report(point.output, point.envelope, residual, status, merit=point.envelope)
+
+
+def solve_model(
+    method: CompositeMethod,
+    memory: Any,
+    model: GramModel,
+    w: Array,
+    tau: Array,
+    unit: Array,
+    scale: Array,
+    effort: Effort,
+) -> Step:
+    """Minimise the model plus the penalty, in the variable `d` of `w + scale·d`.
+
+    A coefficient whose `scale` is 0 has no effect on the loss, and is set to 0.
+    """
+    penalty = PenaltyChange(divide(w, scale), tau * scale)
+    splitting = model.splitting(penalty)
+    problem = _ModelProblem(divide(1, unit * scale))
+    first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
+    first = max_abs(problem.weight * first_move) / splitting.gamma
+    options = Options(effort.target(first), effort.iterations)
+
+    zero = jnp.zeros_like(w)
+    state = method._pending(zero, splitting.gamma, memory)
+    carry = loop.first_carry(state, Setup(Start(zero), zero), options)
+    task = loop.Task(problem, method)
+    fixed = loop.Fixed(None, splitting)
+    carry = single_kernel(loop.advance, task, fixed, carry, options)
+    d = carry.best.point
+    # Scaling back would leave rounding in place of a zero.
+    moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
+    counts = carry.counts
+    return Step(moved, carry.state.memory, counts.iterations, counts.evaluations, jnp.bool_(False))

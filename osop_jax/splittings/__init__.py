@@ -1,1 +1,0 @@
-"""Splitting operators: the residual and the envelope at a point."""

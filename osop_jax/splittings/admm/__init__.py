@@ -1,1 +1,0 @@
-"""ADMM, as Douglas-Rachford splitting of the dual."""

@@ -1,1 +1,0 @@
-"""Primal-dual splitting for `f(x) + g(x) + Σ hᵢ(Kᵢx)`."""

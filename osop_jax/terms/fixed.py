@@ -1,0 +1,223 @@
+"""The classical primal-dual methods, with one primal and one dual step that stay fixed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.core import Budget, Kept, Method, Work
+from osop_jax.core.arrays import divide
+from osop_jax.core.settings import number
+from osop_jax.linalg import trees
+from osop_jax.terms.curvature import Curvature
+from osop_jax.terms.metric import SAFETY, Scaled, Tuning, curvature_weight
+from osop_jax.terms.schedule import iterations_until_check, patience_in
+from osop_jax.terms.splitting import Pair, Sum, in_loop, in_types_of
+
+
+class State(NamedTuple):
+    """`inner` is what the splitting iterates, and `point` what it stands for."""
+
+    point: Pair
+    inner: Any
+    tuning: Tuning
+    curvature: Curvature
+    iterations: Array
+
+
+@pytree
+class CondatVu(Method):
+    """See `condat_vu`. Subclasses change the splitting, and the condition on the steps."""
+
+    tau: Any
+    sigma: Any
+    relaxation: Any
+
+    kinds = ("terms",)
+
+    def lengths(self, gain: Array, floor: Array) -> tuple[Any, Any]:
+        """`τ` and `σ`, given `‖K‖²` and what `f` needs of `1/τ`."""
+        if self.tau is None:
+            sigma = divide(1, jnp.sqrt(gain), 1) if self.sigma is None else self.sigma
+            return divide(SAFETY, sigma * gain + floor, 1), sigma
+        if self.sigma is None:
+            return self.tau, divide(SAFETY / self.tau - floor, gain, 1)
+        return self.tau, self.sigma
+
+    def enter(self, objective: Sum, point: Pair, steps: Pair) -> Any:
+        """The splitting's own variables at a point."""
+        return point
+
+    def split(self, objective: Sum, inner: Any, steps: Pair) -> tuple[Any, Pair]:
+        """One step, before relaxation: the next variables, and the point that it passed."""
+        point = objective.step(inner, steps)
+        return point, point
+
+    def init(self, problem: Scaled, point: Pair) -> State:
+        return self._state_at(problem, point, problem.curvature, jnp.int32(0))
+
+    def _state_at(self, problem: Scaled, point: Pair, curvature: Curvature, done: Array) -> State:
+        gain = sum((norm**2 for norm in problem.norms), jnp.zeros_like(curvature.bound))
+        floor = curvature_weight(self.relaxation) * curvature.bound
+        tau, sigma = (jnp.asarray(length, gain.dtype) for length in self.lengths(gain, floor))
+        steps = Pair(jax.tree.map(lambda _: tau, point.x), jax.tree.map(lambda _: sigma, point.y))
+        tuning = Tuning(steps, jnp.asarray(self.relaxation, gain.dtype))
+        return State(point, self.enter(problem.objective, point, steps), tuning, curvature, done)
+
+    def iterate(self, problem: Scaled, state: State, budget: Budget) -> tuple[State, Work]:
+        objective = problem.objective
+        tuning = state.tuning
+        patience = patience_in(budget.tol.dtype)
+        count = iterations_until_check(state.iterations, budget.iterations)
+
+        def advance(_: Array, last: tuple[Any, Pair]) -> tuple[Any, Pair]:
+            new, point = self.split(objective, last[0], tuning.steps)
+            relaxed = trees.moved(new, tuning.relaxation - 1, trees.subtract(new, last[0]))
+            return in_types_of(last, (relaxed, point))
+
+        first = state.inner, state.point
+        inner, point = in_loop(lambda: lax.fori_loop(0, count, advance, first), state.point)
+        moved = state._replace(point=point, inner=inner, iterations=state.iterations + count)
+        # The check makes one evaluation, and the first comes after the bounds on the norms.
+        evaluations = count + 1 + jnp.where(budget.iterations == 0, problem.cost, 0)
+        if self.tau is not None or state.curvature.direction is None:
+            return moved, Work(count, evaluations, patience=patience)
+        # The curvature of `f` was a guess. If it proves too low, go back with shorter steps.
+        curvature, too_long = state.curvature.tested(
+            objective, state.point, point, tuning.steps, count
+        )
+        again = self._state_at(problem, state.point, curvature, moved.iterations)
+        return select(too_long, again, moved), Work(
+            count, evaluations + curvature.cost, patience=patience
+        )
+
+    def output(self, problem: Scaled, state: State) -> Pair:
+        return state.point
+
+    def keep(self, problem: Scaled, state: State) -> Kept:
+        return Kept(state.tuning)
+
+
+class _ThreeOperator(NamedTuple):
+    """PD3O's variables: `x` is the prox of `z`, and `pull` is `Σ Kᵢᴴyᵢ`."""
+
+    z: Any
+    y: tuple[Any, ...]
+    pull: Any
+
+
+@pytree
+class PD3O(CondatVu):
+    """See `pd3o`."""
+
+    def lengths(self, gain: Array, floor: Array) -> tuple[Any, Any]:
+        tau = self.tau
+        if tau is None and self.sigma is None:
+            tau = divide(SAFETY, jnp.maximum(jnp.sqrt(gain), floor), 1)
+        elif tau is None:
+            tau = divide(SAFETY, jnp.maximum(self.sigma * gain, floor), 1)
+        return tau, divide(SAFETY, tau * gain, 1) if self.sigma is None else self.sigma
+
+    def enter(self, objective: Sum, point: Pair, steps: Pair) -> _ThreeOperator:
+        pull = trees.add(trees.zeros(point.x), *objective.pulls(point.y))
+        descent = trees.multiply(steps.x, trees.add(objective.gradient(point.x), pull))
+        return _ThreeOperator(trees.subtract(point.x, descent), point.y, pull)
+
+    def split(self, objective: Sum, inner: Any, steps: Pair) -> tuple[Any, Pair]:
+        x = objective.prox(inner.z, steps.x)
+        forward = trees.subtract(x, trees.multiply(steps.x, objective.gradient(x)))
+        predicted = trees.subtract(forward, trees.multiply(steps.x, inner.pull))
+        reflected = trees.add(predicted, trees.subtract(x, inner.z))
+        ascent = trees.multiply(steps.y, objective.images(reflected))
+        y = objective.dual_prox(trees.add(inner.y, ascent), steps.y)
+        pull = trees.add(trees.zeros(x), *objective.pulls(y))
+        z = trees.subtract(forward, trees.multiply(steps.x, pull))
+        return _ThreeOperator(z, y, pull), Pair(x, y)
+
+    def keep(self, problem: Scaled, state: State) -> Kept:
+        """Steps for Condat and Vũ's splitting, which has to leave room for `f`."""
+        steps = state.tuning.steps
+        floor = curvature_weight(self.relaxation) * state.curvature.bound
+        shorter = jax.tree.map(lambda tau: SAFETY * tau / (1 + tau * floor), steps.x)
+        return Kept(Tuning(in_types_of(steps, Pair(shorter, steps.y)), state.tuning.relaxation))
+
+
+@pytree
+class DavisYin(PD3O):
+    """See `davis_yin`."""
+
+    def lengths(self, gain: Array, floor: Array) -> tuple[Any, Any]:
+        # Half of the longest step is `1/L` without relaxation.
+        tau = divide(1, 2 * floor, 1) if self.tau is None else self.tau
+        return tau, divide(1, tau * gain, 1)
+
+    def init(self, problem: Scaled, point: Pair) -> State:
+        for index, term in enumerate(problem.objective.terms):
+            if not term.K.is_identity:
+                raise ValueError(
+                    f"davis_yin needs `None` as the operator of each term, but `terms[{index}]` "
+                    "has another. Use pd3o, which extends it to operators."
+                )
+        return super().init(problem, point)
+
+
+def _step(value: Any, name: str) -> Any:
+    return None if value is None else number(value, name, above=True)
+
+
+def _relaxation(value: Any) -> Any:
+    relaxation = number(value, "relaxation", above=True)
+    if isinstance(relaxation, float) and relaxation >= 2:
+        raise ValueError(f"`relaxation` must lie in (0, 2), but is {relaxation:g}.")
+    return relaxation
+
+
+def condat_vu(
+    tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
+) -> Method:
+    """The primal-dual method of Condat (2013) and Vũ (2013), for `solve` with `terms`.
+
+    `x⁺ = prox_τg(x − τ∇f(x) − τKᴴy)`, and then `y⁺ = prox_σh*(y + σK(2x⁺ − x))`. It converges if
+    `1/τ − σ‖K‖² > L / (2(2 − relaxation))`.
+
+    Args:
+        tau, sigma: The primal and the dual step. One that is left out is as long as the other
+            allows. With neither, `σ = 1/‖K‖`.
+        relaxation: How far to go towards and beyond the new point, below 2.
+    """
+    return CondatVu(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
+
+
+def chambolle_pock(
+    tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
+) -> Method:
+    """The primal-dual hybrid gradient method of Chambolle and Pock (2011), for `terms`.
+
+    It converges if `τσ‖K‖² < 1`. A smooth `f` gets a gradient step, which makes it `condat_vu`, and
+    it has the same arguments.
+    """
+    return CondatVu(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
+
+
+def pd3o(tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0) -> Method:
+    """Yan's primal-dual three-operator splitting (2018), for `solve` with `terms`.
+
+    Its arguments are those of `condat_vu`, but it allows longer steps: `τσ‖K‖² < 1` and
+    `τL < 2(2 − relaxation)`.
+    """
+    return PD3O(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
+
+
+def davis_yin(gamma: float | None = None, relaxation: float = 1.0) -> Method:
+    """The three-operator splitting of Davis and Yin (2017), for `terms` with no operators.
+
+    With `x = prox_γg(z)`, it moves `z` by `prox_γh(2x − z − γ∇f(x)) − x`. Several terms are
+    handled as in `pd3o`.
+
+    Args:
+        gamma: The step, below `2(2 − relaxation)/L`; by default half of that, or 1 without `f`.
+        relaxation: The factor on that move, below 2.
+    """
+    return DavisYin(_step(gamma, "gamma"), None, _relaxation(relaxation))

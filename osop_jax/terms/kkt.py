@@ -1,0 +1,153 @@
+"""How far a point and its multipliers are from optimal, in measures that no change of units alters.
+
+At a solution each function has a point and a slope that is a subgradient there: `Kᵢx` and `yᵢ` for
+`hᵢ`, and `x` and `−∇f(x) − Σ Kᵢᴴyᵢ` for `g`. So a proximal step along the slope stays at the point.
+The step tried is the point's size over the slope's, and the move is measured against the point.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.control import when
+from osop_jax.core.arrays import divide, epsilon
+from osop_jax.functions.base import Function
+from osop_jax.linalg import trees
+from osop_jax.terms.curvature import probe
+from osop_jax.terms.metric import Scaled
+from osop_jax.terms.splitting import Pair, Sum, in_types_of
+
+# `Kx` or `Kᴴy` may be 0 at the solution, so this share of `‖K‖‖x‖` or `‖K‖‖y‖` backs it up.
+_SHARE = 1e-3
+# An error comes from a prox and a few products, and so holds several roundings of its terms.
+_ROUNDINGS = 8
+# One probe can miss an entry's sensitivity by chance, but hardly all of these.
+_PROBES = 4
+
+
+class Findings(NamedTuple):
+    """What the test of a point found.
+
+    Attributes:
+        residual: The largest relative move, or the relative gap if that is larger.
+        outside: Whether some `Kᵢx` is not in the domain of its function.
+        length: `‖x‖`.
+    """
+
+    value: Array
+    residual: Array
+    outside: Array
+    length: Array
+
+
+class _Block(NamedTuple):
+    """The test of one function. `gap` is how much the step lowered it, net of its slope."""
+
+    value: Array
+    error: Array
+    gap: Array
+    outside: Array
+
+
+def examine(problem: Scaled, point: Pair, farthest: Array, vanishes: Array, tol: Array) -> Findings:
+    """Test a point.
+
+    Args:
+        farthest: The largest `‖x‖` so far.
+        vanishes: Whether every function is 0 at `x = 0`.
+    """
+    objective = problem.objective
+    x = point.x
+    norm = trees.norm(x)
+    eps = epsilon(norm)
+    smooth_value = jnp.zeros_like(norm) if objective.f is None else objective.f(x)
+    gradient = objective.gradient(x)
+    images = objective.images(x)
+    pulls = objective.pulls(point.y)
+
+    multipliers = [trees.norm(y) for y in point.y]
+    strongest = _most(0, *map(jnp.multiply, problem.norms, multipliers))
+    force = _most(_SHARE * strongest, trees.norm(gradient), *map(trees.norm, pulls))
+    own_values = [term.h(image) for term, image in zip(objective.terms, images, strict=True)]
+    values = jnp.stack([smooth_value, objective.g.value_in_domain(x), *own_values])
+    worth = jnp.sum(jnp.abs(jnp.nan_to_num(values, posinf=0))).astype(norm.dtype)
+
+    # If the solution is 0, `x` is no measure. The way that it came and the objective each give
+    # one, and the lesser is taken, since a far start inflates the first and a constant the second.
+    length = jnp.maximum(norm, _SHARE * jnp.minimum(farthest, divide(worth, force)))
+    at_origin = vanishes & (norm <= 2 * _ROUNDINGS * eps * farthest)
+    length = jnp.where(at_origin, _SHARE * farthest, length)
+
+    slope = trees.scale(-1, trees.add(gradient, *pulls))
+    if objective.f is not None:
+        is_flat = force <= 10 * _SHARE * problem.curvature.bound * length
+        nudge = jnp.maximum(_ROUNDINGS * eps, _SHARE * tol)
+        slope = when(is_flat, functools.partial(_net_of_nudge, objective, x, nudge), slope)
+    blocks = [_test(objective.g, x, values[1], slope, length, force)]
+    for index, term in enumerate(objective.terms):
+        gain = problem.norms[index]
+        size = jnp.maximum(trees.norm(images[index]), _SHARE * gain * length)
+        price = jnp.maximum(multipliers[index], _SHARE * divide(force, gain))
+        blocks.append(_test(term.h, images[index], own_values[index], point.y[index], size, price))
+
+    rounding = _ROUNDINGS * eps * (worth + jnp.maximum(force, strongest) * length)
+    gap = jnp.maximum(sum(block.gap for block in blocks) - rounding, 0)
+    relative_gap = jnp.where((gap == 0) | at_origin, 0, gap / jnp.maximum(worth, gap))
+    return Findings(
+        value=(smooth_value + sum(block.value for block in blocks)).astype(norm.dtype),
+        residual=_most(relative_gap, *(block.error for block in blocks)).astype(norm.dtype),
+        outside=jnp.any(jnp.stack([block.outside for block in blocks])),
+        length=norm,
+    )
+
+
+def _most(*numbers: Any) -> Array:
+    return functools.reduce(jnp.maximum, numbers)
+
+
+def _test(
+    function: Function, point: Any, value: Array, slope: Any, size: Array, price: Array
+) -> _Block:
+    """Step along the slope. `size` and `price` are the scales of the point and of the slope."""
+    # With no scale to go by, the point must hold against a step of any length.
+    longest = jnp.finfo(size.dtype).max ** 0.5
+    step = jnp.where((size > 0) & (price > 0), divide(size, price), longest)
+    nearby, nearby_value = function.prox_and_value(trees.moved(point, step, slope), step)
+    move = trees.subtract(in_types_of(point, nearby), point)
+    distance = trees.norm(move)
+    # A point of a set with no slope is optimal, however far rounding moves it.
+    is_idle = (price == 0) & (value == 0) & (nearby_value == 0)
+    error = jnp.where(is_idle, 0, divide(distance, jnp.maximum(size, distance)))
+
+    outside = value == jnp.inf
+    decrease = value - nearby_value + trees.inner(slope, move)
+    # Outside the domain, the way back costs its length at the slope's price, which is never 0.
+    excess = jnp.maximum(distance - _ROUNDINGS * epsilon(size) * size, 0)
+    repair = jnp.where(price > 0, price * excess, jnp.where(excess > 0, longest, 0))
+    return _Block(
+        value=jnp.where(outside, nearby_value, value),
+        error=jnp.nan_to_num(error, nan=1),
+        gap=jnp.nan_to_num(jnp.where(outside, repair, decrease), nan=longest, posinf=longest),
+        outside=outside,
+    )
+
+
+def _net_of_nudge(objective: Sum, x: Any, nudge: Array, slope: Any) -> Any:
+    """The slope, less what a slight relative move of `x` could change in each entry of `∇f`.
+
+    Where all forces vanish at the solution, nothing else tells a small gradient from a large one.
+    """
+    gradient = objective.gradient(x)
+    least = _SHARE * trees.largest(x)
+    reach = jax.tree.map(lambda leaf: nudge * (jnp.abs(leaf) + least), x)
+
+    def try_probe(seed: Array, most: Any) -> Any:
+        nudged = trees.add(x, trees.multiply(reach, probe(x, nudge.dtype, seed)))
+        change = trees.subtract(objective.gradient(nudged), gradient)
+        return jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), most, change)
+
+    excuse = lax.fori_loop(0, _PROBES, try_probe, trees.zeros(reach))
+    return jax.tree.map(lambda leaf, e: jnp.where(jnp.abs(leaf) <= e, 0, leaf), slope, excuse)

@@ -1,0 +1,193 @@
+"""Diagonal steps that converge, whatever the dual ones are.
+
+The iteration converges if `diag(1/τ) ⪰ Σ Kᵢᴴ diag(σᵢ) Kᵢ + c·L`, where `L` bounds the curvature of
+`f`, and the relaxation is below `2 − 1/(2c)`. As in Pock and Chambolle's diagonal preconditioner,
+`Kᴴ diag(σ) K ⪯ diag(|K|ᵀ(σ·|K|1))`. That vector is a term's load, and `τ` follows from the loads.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osop_jax.backend.control import when
+from osop_jax.backend.tracing.pytree import pytree
+from osop_jax.core.arrays import divide
+from osop_jax.functions.base import Function
+from osop_jax.linalg import trees
+from osop_jax.operators.norm import estimate_norm
+from osop_jax.terms.curvature import Curvature
+from osop_jax.terms.splitting import Pair, Sum, Term
+
+SAFETY = 0.99
+"""The share of the longest convergent step that is taken, since the bound itself is excluded."""
+
+# Lanczos steps that measure how much of the load is needed. They come within its margin of 4%.
+_MEASURING_STEPS = 12
+# Measuring pays for its products if it lets the steps be at least twice as long.
+_LOOSE = 0.5
+
+
+class Scaled(NamedTuple):
+    """What the problem offers a method: the sum, a bound on each `‖Kᵢ‖`, and one on `f`."""
+
+    objective: Sum
+    norms: tuple[Array, ...]
+    curvature: Curvature
+
+    @classmethod
+    def at(cls, objective: Sum, x: Any, precision: Any) -> "Scaled":
+        norms = tuple(term.K.norm_bound().astype(precision) for term in objective.terms)
+        return cls(objective, norms, Curvature.at(objective, x, precision))
+
+    @property
+    def cost(self) -> int:
+        """The evaluations that `at` made."""
+        products = [term.K.norm_products for term in self.objective.terms]
+        return max([self.curvature.first_cost, *products])
+
+
+def curvature_weight(relaxation: Any) -> Any:
+    """The `c` that a relaxation needs."""
+    return 1 / (2 * (2 - relaxation))
+
+
+def has_blocks(function: Function, like: Any) -> bool:
+    """Whether the prox takes more than one step for each leaf with several entries."""
+    ones = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jnp.float32), like)
+    pooled = jax.eval_shape(lambda values: function.pool(values, "max"), ones)
+    pairs = zip(jax.tree.leaves(pooled), jax.tree.leaves(like), strict=True)
+    return all(blocks.size > 1 or math.prod(leaf.shape) <= 1 for blocks, leaf in pairs)
+
+
+@pytree
+class Coupling:
+    """How the dual steps of one term bear on the primal steps.
+
+    Attributes:
+        row_sums: `|K|1`; or None for a term with one step, whose load comes from its `norm`.
+    """
+
+    norm: Array
+    row_sums: Any
+
+    def pooled(self, term: Term, values: Any) -> Any:
+        """The mean of a tree that broadcasts to the term's shapes, over each of its blocks."""
+        spread = jax.tree.map(lambda v, z: jnp.broadcast_to(v, z.shape), values, term.K.output)
+        if self.row_sums is None:
+            return Function().pool(spread, "mean")
+        return term.h.pool(spread, "mean")
+
+    def unit_steps(self, term: Term) -> Any:
+        """Dual steps that equilibrate the rows. An empty row gets the step of the fullest."""
+        if self.row_sums is None:
+            return jax.tree.map(lambda _: divide(1, self.norm, 1), term.K.output)
+        fallback = divide(1, trees.largest(self.row_sums), 1)
+        sums = term.h.pool(self.row_sums, "max")
+        return jax.tree.map(lambda leaf: divide(1, leaf, fallback), sums)
+
+    def load(self, term: Term, dual_steps: Any) -> Any:
+        """A diagonal that bounds `Kᴴ diag(σ) K`."""
+        if self.row_sums is None:
+            return trees.filled(term.K.input, trees.largest(dual_steps) * self.norm * self.norm)
+        return term.K.magnitude_adjoint(trees.multiply(dual_steps, self.row_sums))
+
+    def shares(self, term: Term, squared_move: Any) -> Any:
+        """The derivative of `⟨load, squared_move⟩` in the step of each row."""
+        if self.row_sums is None:
+            rows = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(term.K.output))
+            share = self.norm**2 * trees.total(squared_move) / max(rows, 1)
+            return trees.filled(term.K.output, share)
+        return trees.multiply(self.row_sums, term.K.magnitude(squared_move))
+
+
+@pytree
+class Metric:
+    """How the dual steps of all terms bear on the primal steps.
+
+    Attributes:
+        is_loose: Whether the loads far exceed `Σ Kᵢᴴ diag(σᵢ) Kᵢ`, as those of a dense matrix with
+            mixed signs do. They are then scaled down by a measured factor. None if no term is a
+            general matrix.
+    """
+
+    objective: Sum
+    couplings: tuple[Coupling, ...]
+    is_loose: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Scaled, x: Any, *, per_block: bool = True) -> "Metric":
+        objective = problem.objective
+        # If `g` takes one step, the heaviest load would set it for all. So the terms get one too.
+        per_block = per_block and has_blocks(objective.g, x)
+
+        def coupling(term: Term, norm: Array) -> Coupling:
+            if not (per_block and term.K.has_magnitude):
+                return Coupling(norm, None)
+            return Coupling(norm, term.K.magnitude(trees.filled(x, jnp.ones_like(norm))))
+
+        couplings = tuple(map(coupling, objective.terms, problem.norms))
+        general = any(term.K.norm_products and term.K.has_magnitude for term in objective.terms)
+        return cls(objective, couplings, jnp.asarray(True) if per_block and general else None)
+
+    @property
+    def cost(self) -> Any:
+        """The evaluations that `steps` makes, beside its product with `|K|ᵀ`."""
+        return 0 if self.is_loose is None else _MEASURING_STEPS * self.is_loose
+
+    def pairs(self) -> list[tuple[Coupling, Term]]:
+        return list(zip(self.couplings, self.objective.terms, strict=True))
+
+    def unit_steps(self) -> tuple[Any, ...]:
+        return tuple(coupling.unit_steps(term) for coupling, term in self.pairs())
+
+    def steps(self, dual_steps: tuple[Any, ...], floor: Any) -> Pair:
+        """The dual steps, with the longest primal ones that they allow. `floor` is `c·L`."""
+        return self.calibrated(dual_steps, floor)[1]
+
+    def calibrated(self, dual_steps: tuple[Any, ...], floor: Any) -> tuple["Metric", Pair]:
+        """The same, with a metric that goes on measuring only if that has paid."""
+        parts = zip(self.pairs(), dual_steps, strict=True)
+        loads = [coupling.load(term, steps) for (coupling, term), steps in parts]
+        load = trees.add(trees.scale(0, floor), *loads)
+        metric = self
+        if self.is_loose is not None:
+            whole = jnp.ones_like(self.couplings[0].norm)
+            share = when(self.is_loose, lambda _: self._share_needed(dual_steps, load), whole)
+            metric = dataclasses.replace(self, is_loose=share < _LOOSE)
+            load = trees.scale(share, load)
+        load = self.objective.g.pool(trees.add(load, floor), "max")
+        # An entry that nothing bears on may take any step.
+        fallback = divide(1, trees.largest(load), 1)
+        primal_steps = jax.tree.map(lambda leaf: divide(SAFETY, leaf, fallback), load)
+        return metric, Pair(primal_steps, dual_steps)
+
+    def _share_needed(self, dual_steps: tuple[Any, ...], load: Any) -> Array:
+        """The squared norm of `diag(σ)^½ K diag(load)^-½`, which is at most 1."""
+        objective = self.objective
+        rows = jax.tree.map(jnp.sqrt, dual_steps)
+        columns = jax.tree.map(lambda leaf: divide(1, jnp.sqrt(leaf)), load)
+        norm = estimate_norm(
+            lambda x: trees.multiply(rows, objective.images(trees.multiply(columns, x))),
+            lambda y: trees.multiply(columns, trees.add(*objective.pulls(trees.multiply(rows, y)))),
+            objective.terms[0].K.input,
+            tuple(term.K.output for term in objective.terms),
+            _MEASURING_STEPS,
+        )
+        return jnp.where(norm > 0, jnp.minimum(norm**2, 1), 1).astype(self.couplings[0].norm.dtype)
+
+
+@pytree
+class Tuning:
+    """What a solve leaves for a warm start and for derivatives: steps that converge, so relaxed."""
+
+    steps: Pair
+    relaxation: Array
+
+    @property
+    def weights(self) -> Pair:
+        """The factors that give the diagonal part of the norm in which the iteration contracts."""
+        return jax.tree.map(lax.rsqrt, self.steps)

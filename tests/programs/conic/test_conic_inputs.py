@@ -1,0 +1,166 @@
+"""The forms that data and arguments may take, and the methods' own settings."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import osop_jax as osop
+from experiments.bench.conic_ablation import with_rule
+from experiments.planted.conic_families import complementary, planted
+from osop_jax import Cones, Status, methods
+from osop_jax.api.qp import quadratic_data
+from osop_jax.linalg import Dense
+from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.programs.conic import pairs
+from osop_jax.programs.conic.scaled import Data, Program
+from osop_jax.programs.conic_drs.splitting import ConicSplitting, factorise
+from osop_jax.programs.qp.scaled import Scaling
+from tests.compiling import quick_jit
+
+CONES = Cones(zero=1, nonnegative=4, second_order=[3, 3])
+PROGRAM = planted(CONES, "quadratic", 0, n=5)
+DATA = dict(zip("QqAb", PROGRAM[:4], strict=True)) | {"cones": CONES}
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"cones": {"l": 3}}, ValueError, "covers 3 rows, but `A` has 11"),
+        ({"cones": {"s": [10**5]}}, ValueError, "past the limit"),
+        ({"b": np.ones(3)}, ValueError, "`b` must have shape"),
+        ({"q": np.ones(3)}, ValueError, "`q` must have shape"),
+        ({"A": np.ones((11, 4))}, ValueError, "must have 5 columns"),
+        ({"init": (np.ones(5), np.ones(3))}, ValueError, r"init\[1\]"),
+        ({"method": "os_newton_admm"}, ValueError, "os_conic_drs"),
+        ({"linear_solver": "lu"}, ValueError, "linear_solver"),
+        ({"smoothing": -1.0}, ValueError, "smoothing"),
+        ({"method": methods.conic_drs(preconditioner=np.ones(3))}, ValueError, "another shape"),
+    ],
+)
+def test_a_wrong_argument_is_named(change, error, words):
+    with pytest.raises(error, match=words):
+        osop.solve_conic(**DATA | change)
+
+
+def test_a_wrong_setting_is_named():
+    with pytest.raises(ValueError, match="`weights` must be one of"):
+        methods.conic_drs(weights="learned")
+    with pytest.raises(ValueError, match="positive"):
+        methods.os_conic_drs(preconditioner=[1.0, 0.0])
+
+
+def test_one_variable_and_no_rows():
+    solve = quick_jit(lambda Q, q: osop.solve_conic(Q, q, np.zeros((0, 1)), np.zeros(0), {}))
+    assert solve(np.array([[2.0]]), np.array([-6.0])).x == pytest.approx([3], rel=1e-5)
+    assert solve(np.array([[0.0]]), np.array([-6.0])).status == Status.DUAL_INFEASIBLE
+
+
+def test_a_small_dense_program_needs_no_host_and_a_sparse_one_no_full_matrix():
+    def text(**change):
+        return str(jax.make_jaxpr(lambda: osop.solve_conic(**DATA | change).x)())
+
+    assert "callback" not in text()
+    assert "f64[11,5]" not in text(A=scipy.sparse.csr_array(PROGRAM.A), linear_solver="sparse")
+
+
+def test_the_newton_steps_on_sparse_data_with_wide_and_narrow_cones():
+    cones = Cones(zero=1, nonnegative=2, second_order=[40, 40] + [3] * 40)
+    Q, q, A, b, x, *_ = planted(cones, "quadratic", 0, n=20)
+    A = osop.sparse(A)
+    solve = quick_jit(
+        lambda A: osop.solve_conic(Q, q, A, b, cones, linear_solver="sparse", tol=1e-13)
+    )
+    assert_allclose(solve(A).x, x, atol=1e-9)
+
+
+def test_learned_weights_need_fewer_iterations_than_the_fixed_rules():
+    solve = quick_jit(
+        lambda method, *data: osop.solve_conic(*data, CONES, method=method, max_iter=5000)
+    )
+    programs = [planted(CONES, "quadratic", seed, n=5) for seed in range(12)]
+    counts = {}
+    for rule in ("fixed", "balanced", "scs", "learned"):
+        # The first weights are far too large.
+        method = dataclasses.replace(with_rule(rule), start=np.full(CONES.size, 1e3))
+        found = [solve(method, *program[:4]) for program in programs]
+        counts[rule] = np.exp(np.mean(np.log([solution.iterations for solution in found])))
+        for solution, program in zip(found, programs, strict=True):
+            assert not solution.success or solution.value == pytest.approx(program.value, rel=1e-4)
+        if rule == "fixed":
+            assert_allclose(found[0].preconditioner, 1e3)
+    assert max(counts["balanced"], counts["scs"], counts["learned"]) < counts["fixed"]
+
+
+@pytest.mark.full
+def test_a_solution_hands_on_its_weights_and_its_point():
+    method = methods.os_conic_drs(optimizer=optax.adam(0.3), finish=False)
+    first = osop.solve_conic(**DATA, method=method, history="full")
+    history = first.history.trimmed()
+    assert first.success
+    assert_allclose(history.x[-1], first.x)
+    assert_allclose(history.preconditioner[-1], first.preconditioner)
+    assert np.ptp(first.preconditioner[-3:]) == 0
+    assert np.ptp(np.log(history.preconditioner[-1] / history.preconditioner[0])) > 0.1
+    again = osop.solve_conic(**DATA, method=method, init=first)
+    assert again.iterations == 0
+    assert_allclose(again.preconditioner, first.preconditioner, rtol=0.5)
+
+
+def test_an_iteration_can_be_differentiated_in_its_weights():
+    solver = DenseSolver(Dense(PROGRAM.Q), Dense(PROGRAM.A))
+
+    def residual(log_weights):
+        weights = jnp.exp(log_weights)[CONES.blocks]
+        factor = factorise(solver, weights)
+        splitting = ConicSplitting(solver, PROGRAM.q, PROGRAM.b, CONES, weights, factor)
+        start = jnp.zeros(5 + CONES.size)
+        u, _ = jax.lax.scan(lambda u, _: splitting.step(u), start, length=5)
+        return jnp.sum((u[:5] - PROGRAM.x) ** 2)
+
+    both = quick_jit(jax.value_and_grad(residual))
+    direction = np.random.default_rng(0).normal(size=CONES.block_count)
+    expected = (both(1e-6 * direction)[0] - both(-1e-6 * direction)[0]) / 2e-6
+    assert_allclose(both(0 * direction)[1] @ direction, expected, rtol=1e-5)
+
+
+@dataclasses.dataclass(frozen=True)
+class Quadrant(osop.cones.Cone):
+    size: int = 2
+
+    def project(self, v):
+        return jnp.maximum(v, 0)
+
+
+@pytest.mark.full
+def test_a_cone_of_ones_own_is_solved_and_differentiated():
+    def nearest(c):
+        return osop.solve_conic(
+            np.eye(2), -c, -np.eye(2), np.zeros(2), Cones(custom=[Quadrant()])
+        ).x
+
+    assert_allclose(quick_jit(jax.jacrev(nearest))(np.array([2.0, -1])), np.diag([1, 0]), atol=1e-6)
+
+
+def test_pairs_of_entries_give_the_same_matrix_as_congruences():
+    cones = Cones(zero=1, nonnegative=2, psd=[3, 2, 12])
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((cones.size, 6), density=0.3, rng=rng)
+    s, y, inside = complementary(rng, cones)
+    weights = np.r_[7.0, np.ones(cones.size - 1)]
+
+    @quick_jit
+    def both(s, y):
+        data = Data(*quadratic_data(None, np.ones(6), A, s.dtype), s, cones)
+        program = Program.of(data, Scaling(np.ones(6), np.ones(cones.size), 1.0), "sparse", True)
+        geometry = program.geometry
+        roots = [scaled.root for scaled in geometry.scale(s, y)]
+        images = jax.vmap(lambda column: geometry.stiffness(roots, column))(A.toarray().T)
+        return pairs.gram(program, roots, weights), (images * weights) @ A.toarray()
+
+    assert_allclose(*both(s + inside, y + inside), atol=1e-10)
