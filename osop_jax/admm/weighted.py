@@ -23,8 +23,8 @@ from osop_jax.core.arrays import divide, max_abs
 from osop_jax.core.settings import flag, number
 from osop_jax.functions.kinks import norm
 from osop_jax.scaling import Preconditioner
-from osop_jax.scaling.balance import balance_feedback_and_gradient
 from osop_jax.scaling.learner import Learned, Learner
+from osop_jax.scaling.log_weights import LogWeightLearner
 
 # A solve crawls if its residual falls by less than this factor in a window of iterations.
 _GOOD_PROGRESS = 10
@@ -84,8 +84,8 @@ class WeightedADMM(ADMMMethod):
     kinds = ("two_block",)  # type: ignore[assignment]
 
     @property
-    def weight_learner(self) -> Learner:
-        return Learner(self.weight_rate, None)
+    def weight_learner(self) -> LogWeightLearner:
+        return LogWeightLearner(Learner(self.weight_rate, None), _LOG_WEIGHT_BOUND)
 
     def memory(self, state: Any) -> Any:
         return *super().memory(state), state.log_weights
@@ -167,19 +167,21 @@ def _go_to_mean(problem: TwoBlocks, state: Any) -> WeightedState:
     return replace(state, point=point, evaluations=state.evaluations + z_solves)
 
 
-def _learn(learner: Learner, problem: TwoBlocks, state: WeightedState, anchor: Point) -> Learned:
+def _learn(
+    learner: LogWeightLearner, problem: TwoBlocks, state: WeightedState, anchor: Point
+) -> Learned:
     """One step towards weights under which each row's two halves of `λ` move alike."""
     point = state.point
     moves = jnp.stack([point.nu - anchor.nu, point.gamma * (point.Bz - anchor.Bz)])
     # The feedback has no units, and the squares must neither overflow nor vanish.
     squares = divide(moves, max_abs(moves)) ** 2
     dual_move, primal_move = (problem.pool_rows(square, "mean") for square in squares)
-    old = state.log_weights
-    value, gradient = balance_feedback_and_gradient(old.parameter, dual_move, primal_move)
-    # Where all rows share one weight, the penalty does its job.
-    differ = jnp.any(gradient != gradient[0])
-    new = learner.update(old, gradient, value=value, usable=state.pace.crawls & differ)
-    return replace(new, parameter=jnp.clip(new.parameter, -_LOG_WEIGHT_BOUND, _LOG_WEIGHT_BOUND))
+    falling = dual_move / point.weights
+    rising = primal_move * point.weights
+    # Where all rows want the same change, the penalty does its job.
+    balance = divide(rising - falling, rising + falling)
+    differ = jnp.any(balance != balance[0])
+    return learner.update(state.log_weights, falling, rising, state.pace.crawls & differ)
 
 
 def _refactor(fixed: tuple[TwoBlocks, Array, Array], state: WeightedState) -> WeightedState:

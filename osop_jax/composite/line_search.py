@@ -12,7 +12,7 @@ from osop_jax.composite.splitting import Point, Splitting, envelope_change
 from osop_jax.composite.step_size import is_overshoot
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import count, number
-from osop_jax.scaling.anderson import anderson_direction
+from osop_jax.scaling.anderson import direction as anderson_direction
 from osop_jax.scaling.secants import Secants, lbfgs_direction
 
 # What a plain step at γ = 0.9/L is sure to gain, in units of ‖r‖²/γ.

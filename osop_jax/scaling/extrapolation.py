@@ -16,7 +16,7 @@ from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import count_entries, select
 from osop_jax.functions.flattening import layout_of
 from osop_jax.linalg import trees
-from osop_jax.scaling.anderson import AndersonMemory
+from osop_jax.scaling import anderson
 
 Map = Callable[[Any], Any]
 
@@ -38,42 +38,26 @@ def epoch_is_over(rounds: Array, iterations: Array) -> Array:
 
 
 class Mixing(NamedTuple):
-    """Anderson's acceleration. A mixed start that does not lower the residual is discarded.
+    """Anderson's acceleration of the rounds, on the point as one vector."""
 
-    Attributes:
-        residual: The weighted move of the last round that was kept.
-        correction: What the next start differs by from that round's `result`.
-    """
-
-    rounds: Array
-    memory: AndersonMemory
-    result: Array
-    residual: Array
-    correction: Array
+    state: anderson.AndersonState
 
     @classmethod
     def at(cls, point: Any, precision: Any) -> "Mixing":
-        flat = layout_of(point, precision).flatten(point)
-        nothing = jnp.zeros_like(flat)
-        return cls(jnp.int32(0), AndersonMemory.empty(_DEPTH, flat), flat, nothing, nothing)
+        return cls(anderson.init(layout_of(point, precision).flatten(point), _DEPTH))
+
+    @property
+    def rounds(self) -> Array:
+        return self.state.age
 
     def after(self, run: Map, point: Any, weights: Any) -> tuple["Mixing", Any]:
         """Make one round."""
-        layout = layout_of(point, self.result.dtype)
-        start = self.result - self.correction
-        result = layout.flatten(run(layout.unflatten(start)))
+        trial = self.state.trial
+        layout = layout_of(point, trial.dtype)
+        image = layout.flatten(run(layout.unflatten(trial)))
         spread = jax.tree.map(lambda w, leaf: jnp.broadcast_to(w, leaf.shape), weights, point)
-        residual = layout.flatten_marks(spread) * (result - start)
-        improved = residual @ residual <= self.residual @ self.residual
-        kept = improved | jnp.all(self.correction == 0)
-        result = jnp.where(kept, result, self.result)
-        residual = jnp.where(kept, residual, self.residual)
-        has_pair = kept & (self.rounds > 0)
-        memory = self.memory.push(
-            self.rounds % _DEPTH, residual - self.residual, result - self.result, has_pair
-        )
-        mixing = Mixing(self.rounds + 1, memory, result, residual, memory.correction(residual))
-        return mixing, layout.unflatten(result)
+        state = anderson.update(self.state, image, layout.flatten_marks(spread) * (image - trial))
+        return Mixing(state), layout.unflatten(state.image)
 
     def conclude(self, step: Map, point: Any, weights: Any) -> tuple[Any, Any]:
         """The point to go on from when the epoch ends, and the evaluations spent on it."""

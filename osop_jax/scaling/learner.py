@@ -38,6 +38,11 @@ class Learner(ByValue):
     rate: Any
     optimizer: Untraced | Traced | None
 
+    @property
+    def is_on(self) -> Any:
+        """False if the default optimiser has the rate 0, which asks for no learning at all."""
+        return self.rate is None or self.rate > 0
+
     def init(self, parameter: Array) -> Learned:
         if self.optimizer is not None:
             return Learned(parameter, self.optimizer.at(parameter).init(parameter))

@@ -7,6 +7,7 @@ the level descend the logarithm of that sum.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import trees
-from osop_jax.scaling.balance import balance_feedback_and_gradient
 from osop_jax.scaling.learner import Learned, Learner
+from osop_jax.scaling.log_weights import LogWeightLearner
 from osop_jax.terms.metric import Metric
 from osop_jax.terms.splitting import Pair
 
@@ -113,19 +114,7 @@ class LogSteps(NamedTuple):
         peak = trees.largest(steps.y)
         primal_move = _squares(trees.filled(move.x, jnp.sqrt(peak)), move.x, noise.x)
 
-        def descend(dual: Array, primal: Array, learned: Learned, share: float = 1) -> Learned:
-            value, gradient = balance_feedback_and_gradient(jnp.zeros_like(dual), dual, primal)
-            updated = learner.update(learned, gradient, value=value, usable=usable)
-            change = share * self.damping * (updated.parameter - learned.parameter)
-            return Learned(learned.parameter + change, updated.optimizer_state)
-
-        learns = usable & _is_on(learner)
-
-        def descend_within_bounds(dual: Array, primal: Array, learned: Learned) -> Learned:
-            moved = descend(dual, primal, learned, _BLOCK_SHARE)
-            theta = jnp.where(learns, (1 - _DECAY) * moved.parameter, moved.parameter)
-            return _clipped(Learned(theta, moved.optimizer_state), _SPREAD)
-
+        of_blocks = LogWeightLearner(learner, _SPREAD, _BLOCK_SHARE * self.damping, _DECAY)
         blocks = []
         totals = []
         parts = zip(metric.pairs(), steps.y, dual_moves, self.blocks, strict=True)
@@ -135,17 +124,21 @@ class LogSteps(NamedTuple):
             totals.append((trees.total(dual), trees.total(primal)))
             if thetas is not None:
                 moves = coupling.pooled(term, dual), coupling.pooled(term, primal)
-                thetas = jax.tree.map(descend_within_bounds, *moves, thetas)
+                thetas = jax.tree.map(
+                    lambda d, p, t: of_blocks.update(t, d, p, usable), *moves, thetas
+                )
             blocks.append(thetas)
 
         dual, primal = jnp.array(totals, self.damping.dtype).reshape(-1, 2).T
-        levels = descend(dual, primal, self.levels)
+        reach = _RANGE * math.log(jnp.finfo(dual.dtype).max)
+        of_levels = LogWeightLearner(learner, reach, self.damping)
+        levels = of_levels.update(self.levels, dual, primal, usable)
         whole = trees.total(_squares(jax.tree.map(jax.lax.rsqrt, steps.x), move.x, noise.x))
         jump, settled = _jump(dual, primal, whole, self.settled)
-        jump, settled = select(learns, (jump, settled), (jnp.zeros_like(jump), self.settled))
-        levels = Learned(levels.parameter + jump, levels.optimizer_state)
-        reach = _RANGE * math.log(jnp.finfo(jump.dtype).max)
-        return LogSteps(_clipped(levels, reach), tuple(blocks), settled, self.damping)
+        stays = jnp.zeros_like(jump), self.settled
+        jump, settled = select(usable & learner.is_on, (jump, settled), stays)
+        levels = replace(levels, parameter=of_levels.project(levels.parameter + jump))
+        return LogSteps(levels, tuple(blocks), settled, self.damping)
 
 
 def _negligible(point: Pair, tol: Array) -> Pair:
@@ -161,19 +154,11 @@ def _negligible(point: Pair, tol: Array) -> Pair:
 
 
 def _about(level: Array, logs: Any, learner: Learner) -> Any:
-    return jax.tree.map(lambda leaf: _clipped(learner.init(leaf - level), _SPREAD), logs)
+    return jax.tree.map(lambda leaf: LogWeightLearner(learner, _SPREAD).init(leaf - level), logs)
 
 
 def _squares(factors: Any, move: Any, noise: Any) -> Any:
     return trees.add(*(trees.squares(trees.multiply(factors, part)) for part in (move, noise)))
-
-
-def _clipped(learned: Learned, bound: float) -> Learned:
-    return Learned(jnp.clip(learned.parameter, -bound, bound), learned.optimizer_state)
-
-
-def _is_on(learner: Learner) -> Any:
-    return learner.rate is None or learner.rate > 0
 
 
 def _jump(dual: Array, primal: Array, whole: Array, settled: Array) -> tuple[Array, Array]:
