@@ -37,12 +37,12 @@ def make_batch(size: int, n: int = 30, m: int = 60, seed: int = 0) -> Batch:
     return Batch(M @ M.mT + 1e-2 * np.eye(n), q, A, u)
 
 
-def _ours(member: Batch, tol: Any) -> tuple[Any, Any]:
+def by_us(member: Batch, tol: Any) -> tuple[Any, Any]:
     solution = osop.solve_qp(member.Q, member.q, member.A, u=member.u, tol=tol)
     return solution.x, solution.y
 
 
-def _qpax(member: Batch, tol: Any) -> tuple[Any, Any]:
+def by_qpax(member: Batch, tol: Any) -> tuple[Any, Any]:
     import qpax
 
     no_equalities = np.zeros((0, member.q.size)), np.zeros(0)
@@ -78,7 +78,7 @@ def _daqp_loop(batch: Batch) -> Callable[[float], Any]:
 
 
 _LOOPS = {"daqp": _daqp_loop, "osqp": _osqp_loop}
-_MAPPED = {OURS: _ours, "qpax": _qpax, "jaxopt": _jaxopt}
+_MAPPED = {OURS: by_us, "qpax": by_qpax, "jaxopt": _jaxopt}
 _SOLVERS = [*_MAPPED, *_LOOPS]
 _GRADIENT = f"{OURS}, value_and_grad in all data"
 
@@ -110,7 +110,7 @@ def _measure(name: str, batch: Batch) -> harness.Row:
 
 def _measure_gradient(batch: Batch) -> harness.Row:
     def loss(member: Batch) -> Any:
-        return (_ours(member, ACCURACY)[0] ** 2).sum()
+        return (by_us(member, ACCURACY)[0] ** 2).sum()
 
     both = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     timing = harness.timed(lambda: both(batch), repeats=10)

@@ -11,7 +11,7 @@ from osop_jax.backend.control import when
 from osop_jax.backend.cpu.batching import staged_while_loop
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.sharing import with_shortcut
-from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import progress
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart, PhasedMethod, hints_of
@@ -36,15 +36,22 @@ DEFERRED = 100
 _FLOOR_PATIENCE = 200
 
 # A value must fall by this many roundings to count as progress.
-_ROUNDINGS = 100
+_PROGRESS_ROUNDINGS = 100
 
 
 @pytree
 class Task:
-    """A problem, and the method for it."""
+    """A problem, and the method for it.
+
+    Attributes:
+        hides_nans: Whether `jax_debug_nans` is on, which rejects a NaN in any result of a compiled
+            call. Even a healthy solve marks what is not yet known with NaN. Turning the check off
+            for a while will not do: JAX does not turn it on again for cached calls.
+    """
 
     problem: Problem
     method: Method
+    hides_nans: bool = static(default=False)
 
 
 @pytree
@@ -172,6 +179,9 @@ def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
     operand = _operand(task, fixed, carry.monitor)
     last = method.candidate(operand, carry.state)
     kept = method.keep(operand, carry.state)
+    history = carry.history
+    if task.hides_nans and history is not None:
+        history = progress.padded_with_zeros(history)
     solution = task.problem.finish(
         fixed.context,
         Ending(carry.best.point, last, carry.monitor, kept.memory),
@@ -180,7 +190,7 @@ def conclude(task: Task, fixed: Fixed, carry: Carry) -> Solution:
         status=jnp.where(counts.status == RUNNING, int(Status.TIME_LIMIT), counts.status),
         iterations=counts.iterations,
         evaluations=counts.evaluations,
-        history=carry.history,
+        history=history,
         _fault=counts.fault,
     )
     if solution.preconditioner is not None:  # The problem knows its units better.
@@ -218,7 +228,7 @@ def task_for(problem: Problem, method: Method, init: Any, options: Options) -> T
     """The task, with any optimiser of the user's traced afresh, since its captures may change."""
     if method._has_own_optimizer:
         method = with_traced_optimizers(method, _rehearse, problem, init, options)
-    return Task(problem, method)
+    return Task(problem, method, bool(jax.config.jax_debug_nans))  # type: ignore[attr-defined]
 
 
 def _rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
@@ -324,7 +334,9 @@ def _absorb(
     finite = jnp.isfinite(merit) & jnp.isfinite(report.value)
     improved = finite & (merit < carry.best.merit)
     level = report.value if report.envelope is None else report.envelope
-    lower = finite & (level + _ROUNDINGS * epsilon(merit) * jnp.abs(level) < carry.lowest_value)
+    lower = finite & (
+        level + _PROGRESS_ROUNDINGS * epsilon(merit) * jnp.abs(level) < carry.lowest_value
+    )
     counts = counts._replace(
         iterations=counts.iterations + work.iterations,
         evaluations=counts.evaluations + work.evaluations,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from osop_jax.api.defaults import StandIn
 from osop_jax.backend.tracing.pytree import is_traced, pytree, static
-from osop_jax.core import Method, Problem
+from osop_jax.core import Method, Problem, driver
 from osop_jax.core.options import Options
 
 T = TypeVar("T")
@@ -83,52 +83,53 @@ def checked_members(members: Any) -> tuple[Any, np.ndarray]:
     return jax.tree.unflatten(structure, arrays.values()), np.flatnonzero(~np.any(broken, axis=0))
 
 
-class _Caught(BaseException):
-    """Ends the user's function at its solve. A handler of errors in there must let it pass."""
+class _Notes:
+    """What has been seen of the user's first solve that gets `method`."""
 
-    def __init__(self, *found: Any) -> None:
-        self.found = found
+    def __init__(self) -> None:
+        self.kinds: list[tuple[Method, str | None]] = []
+        self.calls: list[Call] = []
+
+    def listen(self, problem: Problem, init: Any, options: Options) -> bool:
+        """Note that solve, and skip it and all later ones."""
+        if self.kinds:
+            unwatched = dataclasses.replace(options, rows=0, full=False, verbose=0)
+            self.calls.append(Call(problem, init, unwatched))
+        return bool(self.kinds)
 
 
 @pytree
-class _AskingTheKind(StandIn):
-    def in_place_of(self, default: Method | None, kind: str | None) -> NoReturn:
-        raise _Caught(default, kind)
+class _Marker(StandIn):
+    """The `method` that the user's function gets. It stands for the default, and notes the kind."""
+
+    notes: _Notes = static()
+
+    def in_place_of(self, default: Method | None, kind: str | None) -> Method:
+        if default is None:
+            raise ValueError(
+                "`learn` needs a default method to beat, and `solve_problem` has none."
+            )
+        self.notes.kinds.append((default, kind))
+        return default
 
 
-@pytree
-class _AskingTheCall(StandIn):
-    def in_place_of(self, default: Method | None, kind: str | None) -> Any:
-        return _Listener(default)
+def _notes_on(solve: Solve, member: Any) -> _Notes:
+    notes = _Notes()
+    with driver.listening(notes.listen):
+        solve(member, _Marker(notes))
+    return notes
 
 
-class _Listener:
-    """Answers the front door as the default would, until the driver shows it the call."""
-
-    def __init__(self, default: Method | None) -> None:
-        self._default = default
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._default, name)
-
-    def intercept(self, problem: Problem, init: Any, options: Options) -> NoReturn:
-        raise _Caught(problem, init, dataclasses.replace(options, rows=0, full=False, verbose=0))
-
-
-def find_kind(solve: Solve, members: Any) -> tuple[Method | None, str | None]:
+def find_kind(solve: Solve, members: Any) -> tuple[Method, str | None]:
     """Return the default method and the kind of the first solve that gets `method`."""
-
-    def ask(member: Any) -> None:
-        solve(member, _AskingTheKind())
-
-    try:
-        jax.eval_shape(jax.vmap(ask), members)
-    except _Caught as caught:
-        return caught.found
-    raise ValueError(
-        "`solve(member, method)` did not use `method`. Pass it on, as in "
-        "`osop.solve_qp(..., method=method)`."
-    )
+    kinds: list[tuple[Method, str | None]] = []
+    jax.eval_shape(jax.vmap(lambda member: kinds.extend(_notes_on(solve, member).kinds)), members)
+    if not kinds:
+        raise ValueError(
+            "`solve(member, method)` did not use `method`. Pass it on, as in "
+            "`osop.solve_qp(..., method=method)`."
+        )
+    return kinds[0]
 
 
 def find_family(solve: Solve, members: Any) -> Family:
@@ -136,12 +137,9 @@ def find_family(solve: Solve, members: Any) -> Family:
     shared: list[Any] = []
 
     def ask(member: Any) -> Call:
-        try:
-            # Without `jit`, a call that the user has wrapped in one is made in the open.
-            with jax.disable_jit():
-                solve(member, _AskingTheCall())
-        except _Caught as caught:
-            call = Call(*caught.found)
+        # Without `jit`, a call that the user has wrapped in one is made in the open.
+        with jax.disable_jit():
+            call = _notes_on(solve, member).calls[0]
         shared.extend(None if is_traced(leaf) else leaf for leaf in jax.tree.leaves(call))
         # What is shared must not be copied for each member.
         return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else False, call)

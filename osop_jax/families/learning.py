@@ -85,8 +85,6 @@ def learn(
     _require_enough(sound.size, len(jax.tree.leaves(members)[0]), "hold no NaN")
 
     default, kind = find_kind(solve, members)
-    if default is None:
-        raise ValueError("`learn` needs a default method to beat, and `solve_problem` has none.")
     if kind not in TRAINERS:
         return _keep(default, "It learns only for QPs, conic programs and sums of terms.", say)
     chosen = rng.permutation(sound)[: TRAINERS[kind].most_members]

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import osop_jax as osop
-from osop_jax.core import driver
+from osop_jax.core import slices as slicing
 
 
 @pytest.fixture
 def slices(monkeypatch):
     """Gives the iterations in each slice of a solve whose iterations seem to take so long."""
-    driver._pace_of.cache_clear()
-    advance = driver._advance
+    slicing._pace_of.cache_clear()
+    advance = slicing._advance
 
     def run(seconds, iterations, after_each=lambda lengths: None):
         lengths = []
@@ -26,14 +26,14 @@ def slices(monkeypatch):
             return carry, solution
 
         clock = types.SimpleNamespace(perf_counter=lambda: seconds * sum(lengths))
-        monkeypatch.setattr(driver, "_advance", counted)
-        monkeypatch.setattr(driver, "time", clock)
+        monkeypatch.setattr(slicing, "_advance", counted)
+        monkeypatch.setattr(slicing, "time", clock)
         f = osop.functions.least_squares(np.eye(2), np.ones(2))
         osop.solve(f, osop.functions.zero(), np.zeros(2), method="fbs", tol=0, max_iter=iterations)
         return lengths
 
     yield run
-    driver._pace_of.cache_clear()
+    slicing._pace_of.cache_clear()
 
 
 @pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
