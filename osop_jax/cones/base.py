@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from osop_jax.functions.base import full_precision
+
 Linear = Callable[[Array], Array]
 
 
@@ -32,12 +34,14 @@ class Group(abc.ABC):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@full_precision
 def project(group: Group, dual: bool, v: Array) -> Array:
     """The projection, with derivatives that never pass through a root-finder or an `eigh`."""
     return group.nearest(v, dual)
 
 
 @project.defjvp
+@full_precision
 def _project_rule(
     group: Group, dual: bool, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from osop_jax.cones.power import Power
 from osop_jax.cones.psd import MAX_PSD_ORDER, Semidefinite, length_of
 from osop_jax.cones.second_order import SecondOrder
 from osop_jax.core.arrays import as_vector, float_dtype
+from osop_jax.functions.base import full_precision
 
 _SCS_KEYS = {
     "z": "zero",
@@ -122,6 +123,7 @@ class Cones(ByValue):
         """The nearest point of the dual cone."""
         return _project(self, self._vector(v, "v"), dual=True)
 
+    @full_precision
     def linearize(self, v: Any) -> Linear:
         """The Jacobian of `project` at `v`, as a cheap linear function.
 
@@ -131,6 +133,7 @@ class Cones(ByValue):
         v = lax.stop_gradient(jnp.asarray(self._vector(v, "v")))
         jacobians = [group.linearize(part) for group, part in _parts(self, v)]
 
+        @full_precision
         def apply(direction: Any) -> Array:
             direction = jnp.asarray(as_vector(direction, "direction", v.size, v.dtype))
             pairs = zip(jacobians, _parts(self, direction), strict=True)
@@ -147,7 +150,10 @@ class Cones(ByValue):
 
 
 def as_cones(given: Cones | Mapping[str, Any]) -> Cones:
-    """A `Cones`, from one or from SCS's dictionary (`z`, `l`, `q`, `s`, `ep`, `ed`, `p`)."""
+    """A `Cones`, from one or from SCS's dictionary (`z`, `l`, `q`, `s`, `ep`, `ed`, `p`).
+
+    Any other key is refused, unless its value names no cone.
+    """
     if isinstance(given, Cones):
         return given
     if not isinstance(given, Mapping):
@@ -159,15 +165,24 @@ def as_cones(given: Cones | Mapping[str, Any]) -> Cones:
     for key, value in given.items():
         if key in _SCS_KEYS:
             fields[_SCS_KEYS[key]] = value
+        elif key == "f" or _names_no_cone(key, value):
+            continue
         elif key in _UNSUPPORTED_KEYS:
-            if np.size(value) and (key != "bsize" or value):
-                raise ValueError(f"The cone {key!r} is not supported. {_UNSUPPORTED_KEYS[key]}")
-        elif key != "f":
+            raise ValueError(f"The cone {key!r} is not supported. {_UNSUPPORTED_KEYS[key]}")
+        else:
             known = ", ".join(f"{short!r} ({name})" for short, name in _SCS_KEYS.items())
             raise ValueError(f"`cones` has the unknown key {key!r}. The keys are {known}.")
     if "f" in given:  # The name of `z` before SCS 3.
         fields["zero"] = _count(given.get("z"), "zero") + _count(given["f"], "zero")
     return Cones(**fields)
+
+
+def _names_no_cone(key: str, value: Any) -> bool:
+    """Whether an entry is None, empty, or sizes of 0. A box's bound of 0 is a real bound."""
+    entries = _listed(value)
+    if key in ("bl", "bu"):
+        return not entries
+    return all(isinstance(entry, numbers.Real) and entry == 0 for entry in entries)
 
 
 @functools.lru_cache(maxsize=16)

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.control import while_in_blocks
 from osop_jax.core.arrays import epsilon
 
 # Bisection alone would reach the precision of float64 in so many steps.
 _MAX_STEPS = 64
+# At third order, these many take a fair start to rounding.
+_USUAL_STEPS = 6
 
 
 class Expansion(NamedTuple):
@@ -68,7 +71,7 @@ def find_root(
 
     far = jnp.full_like(start, jnp.inf)
     first = _Search(start, -far, far, jnp.zeros_like(start, bool), jnp.zeros((), jnp.int32))
-    return lax.while_loop(unfinished, step, first).x
+    return while_in_blocks(unfinished, step, first, _USUAL_STEPS).x
 
 
 def with_derivatives(residual: Callable[[Array], Array], root: Array) -> Array:

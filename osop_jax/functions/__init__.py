@@ -8,10 +8,9 @@ from osop_jax.functions.callables import proximable
 from osop_jax.functions.divergences import entropy, kullback_leibler, log_barrier
 from osop_jax.functions.duality import conjugate
 from osop_jax.functions.entrywise import elastic_net, l1, squared_l2, zero
-from osop_jax.functions.fused import total_variation
 from osop_jax.functions.linear_sets import affine, halfspace
 from osop_jax.functions.norms import group_l2, l2, linf
-from osop_jax.functions.ordered import monotone_cone, sorted_l1
+from osop_jax.functions.ordered import monotone_cone, sorted_l1, total_variation
 from osop_jax.functions.piecewise import hinge, quantile
 from osop_jax.functions.quadratics import quadratic
 from osop_jax.functions.sets import box, l1_ball, l2_ball, nonnegative, second_order_cone, simplex

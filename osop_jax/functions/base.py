@@ -1,13 +1,33 @@
 """What a solver may ask of a function."""
 
 import functools
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.functions.points import as_point, nonzero, per_leaf
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, with no product of matrices rounded to a GPU's 10-bit format.
+
+    The derivatives of a product inherit its precision. But a custom rule may be traced after the
+    call has returned, so one that holds a product needs this too.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return call
 
 
 def is_mean(how: str) -> bool:
@@ -23,6 +43,13 @@ class Function:
     A subclass, made a pytree by `osop.functions.function`, defines `__call__`, and `prox` if it has
     one. The rest have defaults.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Give `full_precision` to each method of this interface that does array work."""
+        super().__init_subclass__(**options)
+        for name, method in list(vars(cls).items()):
+            if name in _ARRAY_METHODS and inspect.isfunction(method):
+                setattr(cls, name, full_precision(method))
 
     @property
     def smooth(self) -> bool:
@@ -131,3 +158,6 @@ class Function:
         The prox of the result is still right at any other step.
         """
         return self
+
+
+_ARRAY_METHODS = {"__call__", *(name for name in vars(Function) if name[0] != "_")} - {"bind"}

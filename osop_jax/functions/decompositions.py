@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.core.arrays import epsilon, is_complex, max_abs
+from osop_jax.functions.base import full_precision
 from osop_jax.functions.divergences import positive_root
 from osop_jax.functions.kinks import inner, unit_of
 
@@ -49,6 +50,7 @@ def projector(B: Array, kept: Array) -> Array:
 
 
 @projector.defjvp
+@full_precision
 def _projector_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """With the reflection `S = 2P − I`, `BS·dP + dP·BS = (dB − S·dB·S)/2`."""
     B, kept = primals
@@ -84,6 +86,7 @@ def _inverse_root(M: Array) -> Array:
 
 
 @_inverse_root.defjvp
+@full_precision
 def _inverse_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """With `R = M^(1/2)`, `R·dR + dR·R = dM`."""
     (M,) = primals
@@ -99,6 +102,7 @@ def definite_root(B: Array, a: Array, b: Array) -> Array:
 
 
 @definite_root.defjvp
+@full_precision
 def _definite_root_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     """With `R = X − B/2`, `R·dX + dX·R = (X·dB + dB·X)/2 + d(ab)·I`."""
     B, a, b = primals

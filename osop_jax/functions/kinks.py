@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.core.arrays import divide, float_dtype, is_complex, max_abs
-from osop_jax.linalg.sparse_operator import add_at
 
 
 def magnitude(x: Array) -> Array:
@@ -74,18 +73,6 @@ def clipping(size: Array, radius: Array, inside: Array) -> Array:
 def with_value(value: Array, formula: Array) -> Array:
     """`value`, with the derivatives of a formula that equals it up to rounding."""
     return lax.stop_gradient(value) + (formula - lax.stop_gradient(formula))
-
-
-def run_means(v: Array, runs: Array) -> Array:
-    """For each entry of a vector, the mean of those with its label, which is below `v.size`."""
-    lengths = jnp.maximum(add_at(jnp.ones_like(v), runs, v.size), 1)
-
-    def mean(terms: Array) -> Array:
-        return (add_at(terms, runs, v.size) / lengths)[runs]
-
-    rough = mean(v)
-    # A second pass removes the rounding of the first one's sums.
-    return with_value(rough + mean(v - rough), rough)
 
 
 def largest_entries(v: Array, total: Array) -> Array:

@@ -1,63 +1,68 @@
-"""Functions whose prox is an isotonic regression.
+"""Functions of the order of the entries, whose proxes give runs of them one value."""
 
-Pooling adjacent violators finds the runs of entries that share a value, in linear time. Given the
-runs, each value is a mean of the input, and that formula carries the derivatives.
-"""
-
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import max_abs
 from osop_jax.functions.base import Function
 from osop_jax.functions.flat import Homogeneous, Set, is_within
-from osop_jax.functions.kinks import is_pinned, magnitude, phase, products, run_means
-from osop_jax.functions.points import array_shape, count_of, is_weight, number_or_vector, shape_of
-from osop_jax.functions.slices import along, one_axis
+from osop_jax.functions.kinks import is_pinned, magnitude, phase, products
+from osop_jax.functions.points import (
+    array_shape,
+    as_rows,
+    count_of,
+    is_weight,
+    number_or_vector,
+    shape_of,
+)
+from osop_jax.functions.runs import denoise, isotonic_runs, run_means
+from osop_jax.functions.slices import Sliced, along, one_axis, pool_slices
 
 
-class _Pooling(NamedTuple):
-    """The runs of the first `taken` entries, each as its mean and its length.
+@pytree
+class TotalVariation(Homogeneous):
+    """`Σₖ tauₖ |xₖ₊₁ − xₖ|` along the last axis."""
 
-    `depth` of them lie on the stack, with `previous` on top, and `last` follows them.
-    """
+    tau: Any
 
-    taken: Array
-    depth: Array
-    previous: Array
-    last: Array
-    stack: Array
+    def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
+        return as_rows(x, math.prod(shape_of(x)[:-1]))
 
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jnp.asarray(self.tau, x.dtype) * magnitude(jnp.diff(x)))
 
-def _runs(v: Array, violates: Callable[[Array, Array], Array]) -> Array:
-    """The run of each entry, once no two neighbouring means violate the order.
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        if v.shape[1] < 2:
+            return v
+        t = gamma * jnp.asarray(self.tau, v.dtype)
+        t = jnp.broadcast_to(t, (v.shape[1] - 1,))
+        if len(v) == 1:
+            return denoise(v[0], t)[None]
+        return jax.vmap(denoise, (0, None))(v, t)
 
-    A step pools two runs or takes in one entry, so `2n` steps suffice. A fixed count keeps the
-    time linear under `vmap` too.
-    """
-    n = v.size
-    entries = jnp.stack([lax.stop_gradient(v), jnp.ones_like(v)], axis=1)
+    def pool(self, values: Any, how: str) -> Any:
+        return pool_slices(values, how, (-1,))
 
-    def step(_: Array, at: _Pooling) -> _Pooling:
-        pools = (at.depth > 0) & violates(at.previous[0], at.last[0])
-        takes = ~pools & (at.taken < n)
-        length = at.previous[1] + at.last[1]
-        mean = at.previous[0] + (at.last[0] - at.previous[0]) * (at.last[1] / length)
-        last = jnp.where(takes, entries[jnp.minimum(at.taken, n - 1)], at.last)
-        last = jnp.where(pools, jnp.stack([mean, length]), last)
-        # The last run is always written, just above the top. It counts only if the stack grows.
-        stack = at.stack.at[at.depth].set(at.last, mode="promise_in_bounds")
-        depth = at.depth + takes - pools
-        return _Pooling(at.taken + takes, depth, stack[jnp.maximum(depth - 1, 0)], last, stack)
+    def diagonal_prox(self, v: Any, steps: Any) -> Any:
+        return Sliced(self, (-1,)).diagonal_prox(v, steps)
 
-    start = _Pooling(jnp.int32(1), jnp.int32(0), entries[0], entries[0], jnp.zeros_like(entries))
-    end = lax.fori_loop(0, 2 * n, step, start)
-    starts = jnp.cumsum(end.stack[:, 1].astype(jnp.int32))
-    starts = jnp.where(jnp.arange(n) < end.depth, starts, n)
-    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop"))
+    def valid(self) -> Array:
+        return is_weight(self.tau)
+
+    def bind(self, x: Any) -> Function:
+        n = array_shape(x, "total_variation", "with at least one axis", bool)[-1]
+        if shape_of(self.tau) not in ((), (n - 1,)):
+            raise ValueError(
+                f"`tau` has shape {shape_of(self.tau)}, but the point has {n - 1} differences. "
+                "Give one number, or one for each difference."
+            )
+        return super().bind(x)
 
 
 @pytree
@@ -71,7 +76,7 @@ class MonotoneCone(Set, Homogeneous):
         return is_within(-rises if self.increasing else rises, max_abs(x))
 
     def _project(self, v: Array) -> Array:
-        return run_means(v, _runs(v, jnp.greater_equal if self.increasing else jnp.less_equal))
+        return run_means(v, isotonic_runs(v, increasing=self.increasing, pools_ties=True))
 
     def bind(self, x: Any) -> Function:
         array_shape(x, self._name, "with at least one axis", bool)
@@ -99,7 +104,7 @@ class SortedL1(Homogeneous):
         ranked = sizes[order]
         thresholds = gamma * self._weights(v)
         # Ties stay apart, since equal entries under equal weights are no kink.
-        runs = _runs(ranked - thresholds, jnp.less)
+        runs = isotonic_runs(ranked - thresholds, increasing=False, pools_ties=False)
         level = run_means(ranked, runs)
         pull = run_means(thresholds, runs)
         pinned = is_pinned(level, pull)
@@ -129,8 +134,21 @@ class SortedL1(Homogeneous):
         return self
 
 
+def total_variation(tau: Any = 1.0, *, axis: int = -1) -> Function:
+    """`Σₖ τₖ|xₖ₊₁ − xₖ|`, along one axis of an array. The prox is exact.
+
+    Args:
+        tau: `τ ≥ 0`: a number, or one for each difference.
+        axis: The axis along which neighbours are compared. For a picture's variation along two
+            axes, pass `l1` or `group_l2` of `operators.gradient` as a term of `solve`.
+    """
+    f = TotalVariation(number_or_vector(tau, "tau"))
+    axes = one_axis(axis)
+    return f if axes == (-1,) else Sliced(f, axes)
+
+
 def monotone_cone(*, increasing: bool = True, axis: int = -1) -> Function:
-    """The set `x₁ ≤ x₂ ≤ … ≤ xₙ`. Its projection is the isotonic regression, in linear time.
+    """The set `x₁ ≤ x₂ ≤ … ≤ xₙ`. Its projection is the isotonic regression.
 
     Args:
         increasing: False for the set `x₁ ≥ x₂ ≥ … ≥ xₙ`.

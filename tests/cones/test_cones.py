@@ -26,6 +26,13 @@ def test_the_layout_is_that_of_scs():
     assert Cones().project([]).shape == Cones().blocks.shape == (0,)
 
 
+@pytest.mark.parametrize(
+    "unused", [{"cs": 0}, {"cs": [0]}, {"bl": None}, {"bsize": 0}, {"d": [], "nuc_m": np.zeros(0)}]
+)
+def test_a_key_that_names_no_cone_is_ignored(unused):
+    assert as_cones({"l": 2} | unused) == Cones(nonnegative=2)
+
+
 def test_a_psd_block_is_its_lower_triangle_by_columns():
     X = np.array([[1.0, 2, 3], [2, 4, 5], [3, 5, 6]])
     root = np.sqrt(2)
@@ -53,6 +60,7 @@ def test_power_cones_at_the_ends_of_their_range():
         ({"p": [np.nan]}, ValueError, "from -1 to 1"),
         ({"soc": [3]}, ValueError, "unknown key 'soc'"),
         ({"bl": [0.0]}, ValueError, "'bl' is not supported"),
+        ({"cs": 2}, ValueError, "'cs' is not supported"),
         ([3], TypeError, "must be an osop.Cones or a dictionary"),
     ],
 )

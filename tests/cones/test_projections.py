@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from osop_jax import Cones
+from experiments.gpu.waits import tally
+from osop_jax import Cones, route_for
 from osop_jax.cones import psd
 
 COUNT = 20_000
@@ -194,3 +195,13 @@ def test_second_derivatives_on_a_power_cones_edge_are_finite_in_float32():
     a = rng.normal(size=v.size).astype(np.float32)
     gradient = jax.grad(lambda v: cones.project(v) @ a)
     assert np.isfinite(jax.jit(lambda v: jax.jvp(gradient, (v,), (a,)))(v)).all()
+
+
+def test_the_gpus_route_finds_the_same_roots_with_few_waits():
+    cones = Cones(exponential=500, power=EXPONENTS[:500])
+    v = np.random.default_rng(7).normal(size=cones.size)
+    expected, serial = tally(cones.project, v)
+    with route_for("gpu"):
+        found, blocked = tally(cones.project, v)
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+    assert blocked.waits <= 6 < serial.waits

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from osop_jax.backend.control import while_in_blocks
 from osop_jax.cones import exponential, power
 from osop_jax.cones.geometry.base import Batch, Blocks, Move, Scaled, root_stiffness
 from osop_jax.cones.triples import Triple, Triples, choose, dot
@@ -28,6 +29,8 @@ _CENTRAL = 1e-4
 _ROTATIONS = 12
 # The search for a step's length gives up below this.
 _SHORTEST = 1e-4
+# These many trials bring a step down to a third, and few steps are shorter.
+_USUAL_TRIALS = 8
 
 
 def _split(V: Array) -> Triple:
@@ -157,7 +160,7 @@ class _Nonsymmetric(Batch):
             """Finely at first, since the last steps of a solve are nearly whole."""
             return length - jnp.minimum(1.01 - length, length / 4)
 
-        length = lax.while_loop(too_long, shorten, jnp.ones((), S.dtype))
+        length = while_in_blocks(too_long, shorten, jnp.ones((), S.dtype), _USUAL_TRIALS)
 
         # The corrector needs `F⁻¹ds`. Solve with `μTFTᵀ`, which is the identity but for `middle`.
         a, b, c = _split(middle)
