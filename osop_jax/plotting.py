@@ -12,7 +12,9 @@ try:
     from matplotlib import pyplot, ticker
     from matplotlib.axes import Axes
 except ModuleNotFoundError as error:
-    raise ImportError("Plots need matplotlib: pip install 'osop-jax[plot]'") from error
+    raise ImportError(
+        'Plots need matplotlib. In your clone of osop_jax: pip install ".[plot]"'
+    ) from error
 
 __all__ = ["convergence", "performance_profile", "preconditioner", "regularization_path"]
 

@@ -1,8 +1,12 @@
 """From a file and the options to a solution and its summary."""
 
 import re
+import sys
+import threading
 import time
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +15,15 @@ from scipy import sparse
 import osop_jax as osop
 from osop_jax import io
 from osop_jax.cli.arguments import DEFAULT_TAU_RATIO
-from osop_jax.cli.progress import showing_progress
+from osop_jax.core import progress
 from osop_jax.core.solution import Solution, Status
 from osop_jax.interop.host import solve_in_float64
 
 # Each report is a call from the compiled loop to Python, so they are kept rare.
 _ITERATIONS_PER_REPORT = 50
+# In seconds. A quick solve prints nothing, and a long one still shows that it is alive.
+_FIRST_WAIT = 2.0
+_LONGEST_WAIT = 30.0
 _WITH_A_POINT = (Status.SOLVED, Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STALLED)
 _DEFAULT_TOL = 1e-6  # That of the solvers in float64.
 _KEYWORD = re.compile(r"`?\b(tol|max_iter|time_limit)\b`?")
@@ -42,18 +49,46 @@ def solve_file(args: Namespace) -> Result:
     options = {name: getattr(args, name) for name in ("method", "tol", "max_iter", "time_limit")}
     options["history"] = args.plot is not None
     options["verbose"] = 0 if args.quiet else _ITERATIONS_PER_REPORT
-    with showing_progress(args.quiet) as progress:
+    with showing_progress(args.quiet) as set_stage:
         problem = io.read(args.file, max_bytes=args.max_bytes)
-        progress.stage = "compiling and setting up"
+        set_stage("compiling and setting up")
         start = time.perf_counter()
         if isinstance(problem, io.Dataset):
             result = _fit(problem, args, options)
-        elif isinstance(problem, io.ConicProgram):
-            result = _solve_conic(problem, args, options)
         else:
             result = _solve_program(problem, args, options)
     result.summary["seconds"] = round(time.perf_counter() - start, 3)
     return result
+
+
+@contextmanager
+def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
+    """Report on standard error, ever less often, the stage that the block or its solve last set."""
+    stage = "reading"
+    done = threading.Event()
+    start = time.perf_counter()
+
+    def set_stage(text: str) -> None:
+        nonlocal stage
+        stage = text
+
+    def hear(line: progress.Line) -> None:
+        set_stage(f"iteration {int(line.iterations)}, residual {float(line.residual):.2e}")
+
+    def report() -> None:
+        wait = _FIRST_WAIT
+        while not (quiet or done.wait(wait)):
+            print(f"{time.perf_counter() - start:5.0f} s  {stage}", file=sys.stderr)
+            wait = min(1.2 * wait, _LONGEST_WAIT)
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        with progress.listening(hear):
+            yield set_stage
+    finally:
+        done.set()
+        reporter.join()
 
 
 def _message(solution: Solution, tol: float | None) -> str:
@@ -89,38 +124,30 @@ def _refuse_regression_options(args: Namespace, content: str) -> None:
             raise ValueError(f"{flag} is for LIBSVM data, but {args.file} holds {content}")
 
 
-def _solve_conic(problem: io.ConicProgram, args: Namespace, options: dict) -> Result:
-    _refuse_regression_options(args, "a conic program")
-    solution = solve_in_float64(osop.solve_conic, **problem.arguments, **options)
+def _solve_program(
+    problem: io.QuadraticProgram | io.ConicProgram, args: Namespace, options: dict
+) -> Result:
+    is_conic = isinstance(problem, io.ConicProgram)
+    _refuse_regression_options(args, "a conic program" if is_conic else "a QP or an LP")
+    solve = osop.solve_conic if is_conic else osop.solve_qp
+    solution = solve_in_float64(solve, **problem.arguments, **options)
     summary = _summary(solution, problem.objective(solution.x), args.tol)
-    summary["problem"] = "conic"
+    summary["problem"] = "conic" if problem.Q is None else "QP" if problem.Q.nnz else "LP"
     summary["rows"], summary["variables"] = problem.A.shape
-    summary["cones"] = problem.cones.block_count
+
+    duals = ("y",) if is_conic else ("y", "y_bounds")
     vectors: dict[str, Any] = {}
     if int(solution.status) in _WITH_A_POINT:
-        vectors = {"x": solution.x, "s": solution.s, "y": solution.y}
+        primals = ("x", "s") if is_conic else ("x",)
+        vectors = {name: getattr(solution, name) for name in primals + duals}
     elif solution.status == Status.PRIMAL_INFEASIBLE:
-        vectors = {"certificate_y": solution.certificate.y}
+        vectors = {f"certificate_{name}": getattr(solution.certificate, name) for name in duals}
     elif solution.status == Status.DUAL_INFEASIBLE:
         vectors = {"certificate_x": solution.certificate.x}
-    return Result(solution, summary, vectors)
 
-
-def _solve_program(problem: io.QuadraticProgram, args: Namespace, options: dict) -> Result:
-    _refuse_regression_options(args, "a QP or an LP")
-    solution = solve_in_float64(osop.solve_qp, **problem.arguments, **options)
-    summary = _summary(solution, problem.objective(solution.x), args.tol)
-    summary["problem"] = "QP" if problem.Q.nnz else "LP"
-    summary["rows"], summary["variables"] = problem.A.shape
-    vectors: dict[str, Any] = {}
-    if int(solution.status) in _WITH_A_POINT:
-        vectors = {"x": solution.x, "y": solution.y, "y_bounds": solution.y_bounds}
-    elif solution.status == Status.PRIMAL_INFEASIBLE:
-        proof = solution.certificate
-        vectors = {"certificate_y": proof.y, "certificate_y_bounds": proof.y_bounds}
-    elif solution.status == Status.DUAL_INFEASIBLE:
-        vectors = {"certificate_x": solution.certificate.x}
-    if problem.column_names:
+    if isinstance(problem, io.ConicProgram):
+        summary["cones"] = problem.cones.block_count
+    elif problem.column_names:
         vectors |= {"column_names": problem.column_names, "row_names": problem.row_names}
     return Result(solution, summary, vectors)
 

@@ -11,10 +11,8 @@ from scipy import sparse, special
 
 import osop_jax as osop
 from osop_jax.core.solution import Fault, Solution, Status
+from osop_jax.interop.fits import extended, fit_multinomial, fit_positive, padded
 from osop_jax.interop.host import FILTERS_LOCK, solve_in_float64
-from osop_jax.interop.multinomial import fit_multinomial
-from osop_jax.interop.padding import extended, padded
-from osop_jax.interop.positive import fit_positive
 from osop_jax.regression.problem import RegressionSolution
 
 try:
@@ -27,7 +25,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ModuleNotFoundError as error:
     raise ImportError(
-        "These estimators need scikit-learn: pip install 'osop-jax[sklearn]'"
+        'These estimators need scikit-learn. In your clone of osop_jax: pip install ".[sklearn]"'
     ) from error
 
 __all__ = ["ElasticNet", "Lasso", "SparseLogisticRegression"]
@@ -42,28 +40,25 @@ class _Fit(NamedTuple):
     solution: Solution
 
 
-class _LinearModel(BaseEstimator):
-    """The parameters, checks and linear scores that the estimators share."""
+class _Fitted(BaseEstimator):
+    """What `fit` sets."""
 
     coef_: np.ndarray
     intercept_: Any
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float = 1e-8,
-        warm_start: bool = False,
-        method: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.method = method
+
+# scikit-learn asks for a constructor that names each parameter and only stores it, as these do.
+@dataclasses.dataclass(eq=False, repr=False)
+class _LinearModel(_Fitted):
+    """The parameters, checks and linear scores that the estimators share."""
+
+    alpha: float = 1.0
+    _: dataclasses.KW_ONLY
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float = 1e-8
+    warm_start: bool = False
+    method: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -111,29 +106,10 @@ class _LinearModel(BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class _LeastSquares(MultiOutputMixin, RegressorMixin, _LinearModel):
-    l1_ratio: float
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float = 1e-8,
-        warm_start: bool = False,
-        positive: bool = False,
-        method: Any = None,
-    ) -> None:
-        super().__init__(
-            alpha,
-            fit_intercept=fit_intercept,
-            max_iter=max_iter,
-            tol=tol,
-            warm_start=warm_start,
-            method=method,
-        )
-        self.positive = positive
+    positive: bool = False
+    l1_ratio = 1.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and one target or a column of `y` for each of several."""
@@ -221,39 +197,18 @@ class Lasso(_LeastSquares):
         array([1.5])
     """
 
-    l1_ratio = 1.0
 
-
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class ElasticNet(_LeastSquares):
     """Minimises `‖y − Xw − c‖² / (2n) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖² / 2)`.
 
     The other arguments and the attributes are those of `Lasso`.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float = 1e-8,
-        warm_start: bool = False,
-        positive: bool = False,
-        method: Any = None,
-    ) -> None:
-        super().__init__(
-            alpha,
-            fit_intercept=fit_intercept,
-            max_iter=max_iter,
-            tol=tol,
-            warm_start=warm_start,
-            positive=positive,
-            method=method,
-        )
-        self.l1_ratio = l1_ratio
+    l1_ratio: float = 0.5
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class SparseLogisticRegression(ClassifierMixin, _LinearModel):
     """Minimises the mean log loss plus `alpha·‖w‖₁`: binary, or multinomial for more classes.
 
@@ -275,26 +230,10 @@ class SparseLogisticRegression(ClassifierMixin, _LinearModel):
     # `SelectFromModel` reads this, and then keeps the non-zeros and not those above the mean.
     penalty = "l1"
 
-    def __init__(
-        self,
-        alpha: float = 0.01,
-        *,
-        fit_intercept: bool = True,
-        class_weight: Any = None,
-        max_iter: int | None = None,
-        tol: float = 1e-10,
-        warm_start: bool = False,
-        method: Any = None,
-    ) -> None:
-        super().__init__(
-            alpha,
-            fit_intercept=fit_intercept,
-            max_iter=max_iter,
-            tol=tol,
-            warm_start=warm_start,
-            method=method,
-        )
-        self.class_weight = class_weight
+    alpha: float = 0.01
+    _: dataclasses.KW_ONLY
+    class_weight: Any = None
+    tol: float = 1e-10
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and labels `y` of any type."""

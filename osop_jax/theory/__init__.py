@@ -1,16 +1,24 @@
 """The paper's constants, settings and bounds. They are computed on the host, outside `jit`."""
 
-from osop_jax.theory.admm import ADMMConstants, KKTBounds, admm_constants, kkt_bounds
-from osop_jax.theory.envelopes import (
+from osop_jax.theory.bounds import (
     EnvelopeConstants,
+    KKTBounds,
+    convex_rate,
     envelope_constants,
+    kkt_bounds,
+    linear_rate,
+    local_rate,
     residual_pl_constant,
+    stationarity_rate,
     sufficient_decrease,
 )
-from osop_jax.theory.local import ideal_preconditioner
-from osop_jax.theory.prescription import Prescription, prescribe, prescribed_method
-from osop_jax.theory.problems import Constants, constants
-from osop_jax.theory.rates import convex_rate, linear_rate, local_rate, stationarity_rate
+from osop_jax.theory.prescription import (
+    Prescription,
+    ideal_preconditioner,
+    prescribe,
+    prescribed_method,
+)
+from osop_jax.theory.problems import ADMMConstants, Constants, admm_constants, constants
 
 __all__ = [
     "ADMMConstants",

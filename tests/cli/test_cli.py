@@ -12,7 +12,7 @@ import pytest
 import osop_jax as osop
 from osop_jax import io
 from osop_jax.cli import main
-from osop_jax.cli import progress as _progress
+from osop_jax.cli import solve as command
 from osop_jax.interop.host import solve_in_float64
 from tests.io.samples import CBF, QPS, SDPA, mat_bytes
 
@@ -183,9 +183,9 @@ def test_a_missing_file_is_named(tmp_path, capsys):
 
 @pytest.mark.full
 def test_progress_shows_the_solver_s_latest_line_on_standard_error(solve, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_FIRST_WAIT", 1e-4)
+    monkeypatch.setattr(command, "_FIRST_WAIT", 1e-4)
     assert solve(QPS, "--quiet")[2] == ""
-    with _progress.showing_progress(quiet=False):
+    with command.showing_progress(quiet=False):
         solve_in_float64(osop.solve_lasso, np.eye(2), np.ones(2), 9.0, verbose=True)
         deadline = time.monotonic() + 60
         while "iteration 0, residual" not in (seen := capsys.readouterr()).err:
@@ -195,8 +195,8 @@ def test_progress_shows_the_solver_s_latest_line_on_standard_error(solve, monkey
 
 def test_the_module_runs_as_a_program(tmp_path):
     (path := tmp_path / "b.qps").write_text(QPS, encoding="utf-8")
-    command = [sys.executable, "-m", "osop_jax", "solve", path, "--tol", "1e-12"]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    words = [sys.executable, "-m", "osop_jax", "solve", path, "--tol", "1e-12"]
+    lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
     assert [line.split() for line in lines[:2]] == [["status", "SOLVED"], ["value", "-8"]]
 
 

@@ -7,7 +7,7 @@ from cvxpy.tests import solver_test_helpers as helpers
 
 import osop_jax as osop
 from osop_jax.interop.cvxpy import OSOP
-from osop_jax.interop.cvxpy.semidefinite import without_negative_rounding
+from osop_jax.interop.cvxpy.solver import without_negative_rounding
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -93,6 +93,18 @@ def test_mistakes_are_named():
     indefinite = cp.psd_wrap(np.diag([3.0, -0.5]))
     with pytest.raises(cp.SolverError, match="NON_CONVEX"):
         cp.Problem(cp.Minimize(cp.quad_form(x, indefinite)), [x <= 2]).solve(solver=OSOP())
+
+
+def test_a_failed_solve_keeps_its_statistics_and_names_its_cause():
+    x = cp.Variable(2)
+    indefinite = cp.psd_wrap(np.diag([3.0, -0.5]))
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, indefinite)), [x <= 2])
+    with pytest.raises(cp.SolverError, match="NON_CONVEX"):
+        problem.solve(solver=OSOP())
+    if tuple(map(int, cp.__version__.split(".")[:2])) < (1, 10):
+        pytest.skip("this CVXPY keeps no solver's statistics after a failure")
+    assert problem.solver_stats.solver_name == "OSOP"
+    assert problem.solver_stats.extra_stats.status == osop.Status.NON_CONVEX
 
 
 @pytest.mark.full

@@ -16,5 +16,5 @@ def test_a_missing_extra_says_what_to_install(monkeypatch, module, dependency, e
     monkeypatch.delitem(sys.modules, module, raising=False)
     for name in [dependency, *(name for name in sys.modules if name.startswith(dependency + "."))]:
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ImportError, match=rf"pip install 'osop-jax\[{extra}\]'"):
+    with pytest.raises(ImportError, match=rf'clone of osop_jax: pip install "\.\[{extra}\]"'):
         importlib.import_module(module)

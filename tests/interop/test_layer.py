@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 import osop_jax as osop
 from osop_jax import Status
 from osop_jax.interop.cvxpy import Layer
-from osop_jax.interop.cvxpy.program import Program
+from osop_jax.interop.cvxpy.solver import Program
 
 PATTERN = ([0, 0, 2, 1, 2], [0, 2, 1, 1, 2])
 
@@ -204,6 +204,86 @@ def test_each_structure_of_parameter_and_variable(kind, storage, monkeypatch):
         if not X.is_complex():
             with pytest.raises(ValueError, match=rf"`{C.name()}` must be"):
                 layer(sp.csr_array(value + np.eye(3, k=-1)))
+
+
+def copying(**attributes):
+    """A layer that returns its parameter."""
+    X, C = cp.Variable(**attributes), cp.Parameter(**attributes, name="C")
+    gap = cp.hstack([cp.real(X - C), cp.imag(X - C)]) if X.is_complex() else X - C
+    return Layer(cp.Problem(cp.Minimize(cp.sum_squares(gap))), [C], [X])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("attributes", "value", "cause"),
+    [
+        ({"PSD": True}, [[1000, 9], [0, 0.1]], "symmetric"),
+        ({"symmetric": True}, [[1000, 0], [9, 0]], "symmetric"),
+        ({"hermitian": True}, [[1000, 9j], [0, 0.1]], "Hermitian"),
+        ({"diag": True}, [[1000, 9], [9, 0.1]], "zero outside"),
+        ({"sparsity": ([0, 1], [0, 0])}, [[1000, 0], [0.1, 9]], "zero outside"),
+        ({"imag": True}, [[1000j, 1j], [1j, 9 + 1j]], "imaginary"),
+    ],
+)
+def test_a_large_entry_does_not_hide_a_broken_structure(attributes, value, cause, dtype):
+    C, x = cp.Parameter((2, 2), **attributes), cp.Variable()
+    total = cp.sum(cp.imag(C) if C.is_complex() else C)
+    layer = Layer(cp.Problem(cp.Minimize(x**2), [x >= total]), [C], [x])
+    value = np.array(value, np.result_type(dtype, np.complex64) if C.is_complex() else dtype)
+    for stored in (value, *([] if C.is_complex() else [sp.csr_array(value)])):
+        with pytest.raises(ValueError, match=f"must be {cause}"):
+            layer(stored)
+
+
+@pytest.mark.parametrize("attributes", [{"symmetric": True}, {"diag": True}])
+def test_finite_differences_and_rounding_break_no_structure(attributes, monkeypatch):
+    monkeypatch.setattr(Program, "solve", with_clarabel)
+    layer = copying(shape=(2, 2), **attributes)
+    for value in ([[1000, 1e-4], [0, 0.1]], [[1, 1e-16], [0, 0]]):
+        np.testing.assert_allclose(layer(np.array(value))[0], value, atol=2e-4)
+
+
+def test_a_masked_value_is_refused(monkeypatch):
+    monkeypatch.setattr(Program, "solve", with_clarabel)
+    layer = copying(shape=(2, 2))
+    masked = np.ma.masked_greater([[1.0, 2], [3, 99]], 9)
+    for value in (masked, list(masked)):
+        with pytest.raises(ValueError, match="`C` has masked entries"):
+            layer(value)
+    np.testing.assert_allclose(layer(np.ma.array(masked.data))[0], masked.data, atol=1e-6)
+
+
+@pytest.mark.parametrize("field", [{}, {"complex": True}], ids=["real", "complex"])
+@pytest.mark.parametrize("patterned", ["variable", "parameter"])
+def test_a_pattern_of_every_entry_keeps_their_order(patterned, field, monkeypatch):
+    monkeypatch.setattr(Program, "solve", with_clarabel)
+    pattern = {patterned: {"sparsity": ([0, 0, 1, 1], [0, 1, 0, 1])}}
+    X = cp.Variable((2, 2), **field, **pattern.get("variable", {}))
+    C = cp.Parameter((2, 2), **field, **pattern.get("parameter", {}))
+    gap = cp.hstack([cp.real(X - C), cp.imag(X - C)]) if field else X - C
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(gap))), [C], [X])
+    value = np.array([[1.0, 2], [3, 4]]) * (1 + 2j if field else 1)
+    np.testing.assert_allclose(layer(value)[0], value, atol=1e-6)
+
+
+def test_a_layer_needs_no_parameters(monkeypatch):
+    monkeypatch.setattr(Program, "solve", with_clarabel)
+    x = cp.Variable(2)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([1, 3]))), [x <= 2]), [], [x])
+    np.testing.assert_allclose(layer()[0], [1, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind", ["matrix", "symmetric", pytest.param("sparse", marks=pytest.mark.full)]
+)
+def test_one_layer_is_traced_in_both_precisions(kind):
+    layer = copying(**KINDS[kind])
+    value = draw(cp.Parameter(**KINDS[kind]), np.random.default_rng(0))
+    for dtype in (np.float32, np.float64, np.float32):
+        with jax.enable_x64(dtype == np.float64):
+            (found,) = jax.jit(layer)(value.astype(dtype))
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, value, atol=1e-4)
 
 
 def structured_qp():

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from osop_jax.interop import padding as _padding
+from osop_jax.interop import fits
 from osop_jax.interop.sklearn import ElasticNet, Lasso, SparseLogisticRegression
 
 pytestmark = [
@@ -45,7 +45,7 @@ def container(request, monkeypatch):
     """Sparse input is kept from being padded, so that it reaches the solver as large data does."""
     if request.param == "dense":
         return np.asarray
-    monkeypatch.setattr(_padding, "MAX_PADDED_ENTRIES", 0)
+    monkeypatch.setattr(fits, "MAX_PADDED_ENTRIES", 0)
     return sparse.csc_array
 
 

@@ -3,7 +3,9 @@
 try:
     import cvxpy  # noqa: F401
 except ModuleNotFoundError as error:
-    raise ImportError("This module needs CVXPY: pip install 'osop-jax[cvxpy]'") from error
+    raise ImportError(
+        'This module needs CVXPY. In your clone of osop_jax: pip install ".[cvxpy]"'
+    ) from error
 
 from osop_jax.interop.cvxpy.layer import Layer
 from osop_jax.interop.cvxpy.solver import OSOP

@@ -13,9 +13,8 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import float_dtype
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.interop.cvxpy.affine import data_of
-from osop_jax.interop.cvxpy.canonical import canonicalise
-from osop_jax.interop.cvxpy.program import OPTIONS, Program, check_options, cones_of
+from osop_jax.interop.cvxpy.canonical import canonicalise, data_of
+from osop_jax.interop.cvxpy.solver import OPTIONS, Program, check_options, cones_of
 
 _OPTIONS = (*OPTIONS, "init", "verbose", "smoothing")
 _DIFFERENTIABLE = ("x", "s", "y", "y_bounds", "value")

@@ -1,27 +1,27 @@
-"""A CVXPY solver for every continuous convex problem."""
+"""A CVXPY solver for every continuous convex problem, and the standard form that it solves."""
 
 import time
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from cvxpy import settings
-from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+import osop_jax as osop
+from osop_jax.cones import Cones
 from osop_jax.core.solution import Fault, Status
-from osop_jax.interop.cvxpy.program import (
-    METHOD_OPTIONS,
-    OPTIONS,
-    Program,
-    check_options,
-    cones_of,
-    is_infinite_bound,
-)
-from osop_jax.interop.cvxpy.semidefinite import without_negative_rounding
 from osop_jax.interop.host import solve_in_float64
+
+_METHOD_OPTIONS = ("method", "linear_solver", "equilibrate")
+"""What a Solution has learned carries over only while these options stay the same."""
+
+OPTIONS = ("tol", "max_iter", "time_limit", "history", *_METHOD_OPTIONS)
 
 _CVXPY_OPTIONS = ("use_quad_obj",)
 _STATUSES = {
@@ -35,8 +35,70 @@ _STATUSES = {
 _NEARLY_SOLVED = 1e-5
 
 
+class _Name(str):
+    """The solver's name, which prints with the cause of a failure.
+
+    CVXPY keeps a failed solve's statistics only if it raises the `SolverError` itself, and the name
+    is all that a solver can put in that message.
+    """
+
+    failure = ""
+
+    def __str__(self) -> str:
+        return f"OSOP ({self.failure})" if self.failure else "OSOP"
+
+
 # The parent only lays out the data, which each version of CVXPY does in its own way. SCS itself is
 # neither imported nor called.
+
+# CVXPY lets an eigenvalue of `quad_form` reach -1e-10 whatever the matrix's size, and then doubles
+# the matrix and adds others.
+_ABSOLUTE = 1e-9
+# The form may also be scaled up. Past this share, it is a wrong `psd_wrap` and not rounding.
+_RELATIVE = 1e-5
+# A larger block would take too long to decompose, and would fill in.
+_MAX_DECOMPOSED = 2000
+
+
+class Program(NamedTuple):
+    """Minimise `½xᵀQx + qᵀx` subject to `Ax + s = b`, with `s` in the cones."""
+
+    Q: Any
+    q: Any
+    A: Any
+    b: Any
+    cones: Cones
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is a QP or an LP."""
+        return self.cones.size == self.cones.zero + self.cones.nonnegative
+
+    def solve(self, **options: Any) -> Any:
+        """The Solution. Both front doors give `y` the same meaning."""
+        if not self.is_polyhedral:
+            return osop.solve_conic(*self, **options)
+        where = np.where if isinstance(self.b, np.ndarray) else jnp.where
+        lower = where(np.arange(self.cones.size) < self.cones.zero, self.b, -np.inf)
+        return osop.solve_qp(self.Q, self.q, self.A, lower, self.b, **options)
+
+
+def cones_of(dims: Any) -> Cones:
+    """The cones of CVXPY's `ConeDims`."""
+    return Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, power=dims.p3d)
+
+
+def is_infinite_bound(cones: Cones, rows: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Which of these rows say `aᵀx ≤ ±∞`. For `solve_conic` they must be written `0 ≤ ±1`."""
+    return np.isinf(b) & (rows >= cones.zero) & (rows < cones.zero + cones.nonnegative)
+
+
+def check_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse an option that is not known."""
+    if unknown := sorted(set(given) - set(known)):
+        raise ValueError(f"{owner} has no option {unknown[0]!r}. It takes {', '.join(known)}.")
+
+
 class OSOP(SCS):
     """Solves a continuous CVXPY problem in float64, with `solve_qp` or else with `solve_conic`.
 
@@ -64,6 +126,7 @@ class OSOP(SCS):
     def __init__(self, method: Any = None) -> None:
         super().__init__()
         self._method = method
+        self._name = _Name("OSOP")
 
     # CVXPY keeps a problem's compiled form and warm start only while the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -76,7 +139,12 @@ class OSOP(SCS):
 
     def name(self) -> str:
         """The solver's name in CVXPY's reports."""
-        return "OSOP"
+        return self._name
+
+    def apply(self, problem: Any) -> Any:
+        """The data of a new solve, to which no earlier failure belongs."""
+        self._name = _Name("OSOP")
+        return super().apply(problem)
 
     def import_solver(self) -> None:
         """Nothing more needs importing."""
@@ -106,7 +174,7 @@ class OSOP(SCS):
         options.setdefault("method", self._method)
         cache = {} if solver_cache is None else solver_cache
         program = _program(data)
-        kind = program.A.shape, program.cones, [repr(options.get(n)) for n in METHOD_OPTIONS]
+        kind = program.A.shape, program.cones, [repr(options.get(n)) for n in _METHOD_OPTIONS]
         earlier_kind, earlier = cache.pop(self.name(), (None, None))
         init = earlier if warm_start and earlier_kind == kind else None
 
@@ -120,14 +188,14 @@ class OSOP(SCS):
         """The result in CVXPY's terms. An infeasible problem's duals hold the certificate."""
         result, seconds = solution
         status = _status(result)
-        if status == settings.SOLVER_ERROR:
-            raise SolverError(f"OSOP failed. {result.message}")
         stats = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(result.iterations),
             settings.EXTRA_STATS: result,
         }
-        if status == settings.UNBOUNDED:
+        if status == settings.SOLVER_ERROR:
+            self._name.failure = result.message
+        if status in (settings.SOLVER_ERROR, settings.UNBOUNDED):
             return failure_solution(status, stats)
         if status == settings.INFEASIBLE:
             failure = failure_solution(status, stats)
@@ -179,3 +247,33 @@ def _status(solution: Any) -> str:
     if solution._fault == Fault.CROSSED_BOUNDS:  # A row such as `x <= -inf`.
         return settings.INFEASIBLE
     return _STATUSES.get(status, settings.SOLVER_ERROR)
+
+
+def without_negative_rounding(matrix: Any) -> sparse.csc_array | None:
+    """The nearest semidefinite matrix, or None if that is too far for rounding to explain."""
+    matrix = sparse.csr_array((matrix + matrix.T) / 2)
+    largest = abs(matrix).max()
+    allowed = max(_ABSOLUTE, _RELATIVE * largest)
+    if matrix.diagonal().min() < -allowed:
+        return None
+    labels = connected_components(matrix, directed=False)[1]
+    sizes = np.bincount(labels)
+    lone = np.flatnonzero(sizes[labels] == 1)
+    order = [lone]
+    blocks = [sparse.diags_array(np.maximum(matrix.diagonal()[lone], 0))] if lone.size else []
+    for label in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(labels == label)
+        block = matrix[members][:, members]
+        if members.size > _MAX_DECOMPOSED:
+            block = block + _ABSOLUTE * max(1, largest) * sparse.eye_array(members.size)
+        else:
+            values, vectors = np.linalg.eigh(block.toarray())
+            if values[0] < -allowed:
+                return None
+            if values[0] < 0:
+                root = vectors * np.sqrt(np.maximum(values, 0))
+                block = sparse.csr_array(root @ root.T)
+        order.append(members)
+        blocks.append(block)
+    back = np.argsort(np.concatenate(order))
+    return sparse.csc_array(sparse.block_diag(blocks, format="csr")[back][:, back])
