@@ -1,14 +1,17 @@
-"""Linear operators, norm estimates and linear solvers."""
+"""Linear maps, norm estimates and linear solvers."""
 
 from osop_jax.linalg.convert import as_operator, linear_operator, sparse
 from osop_jax.linalg.krylov import conjugate_gradients, largest_eigenvalue, squared_norm
-from osop_jax.linalg.operators import Dense, MatrixFree, Operator
-from osop_jax.linalg.sparse_operator import Sparse, SparseMatrix
+from osop_jax.linalg.matrices import Dense, Matrix, MatrixFree
+from osop_jax.linalg.sparse_matrix import Sparse
+from osop_jax.linalg.stored import SparseMatrix
+
+Operator = Matrix  # FORWARD
 
 __all__ = [
     "Dense",
+    "Matrix",
     "MatrixFree",
-    "Operator",
     "Sparse",
     "SparseMatrix",
     "as_operator",

@@ -1,18 +1,21 @@
 """The matrices of a problem whose rows have slack variables. They never copy the original ones."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from osop_jax.backend.tracing.pytree import pytree, static
-from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.matrices import Matrix
 
 
 @pytree
-class Padded(Operator):
+class Padded(Matrix):
     """A square matrix, followed by `extra` rows and columns of zeros."""
 
-    base: Operator
+    base: Matrix
     extra: int = static()
 
     @property
@@ -24,14 +27,23 @@ class Padded(Operator):
     def dtype(self) -> np.dtype:
         return self.base.dtype
 
-    def mv(self, x: Array) -> Array:
-        return self.pad(self.base.mv(self.head(x)))
+    def apply(self, x: Array) -> Array:
+        return self.pad(self.base.apply(self.head(x)))
 
-    def rmv(self, y: Array) -> Array:
-        return self.pad(self.base.rmv(self.head(y)))
+    def apply_transpose(self, y: Array) -> Array:
+        return self.pad(self.base.apply_transpose(self.head(y)))
 
     def is_finite(self) -> Array:
         return self.base.is_finite()
+
+    def row_norms(self, weights: Array) -> Array:
+        return self.pad(self.base.row_norms(self.head(weights)))
+
+    def diagonal(self) -> Array:
+        return self.pad(self.base.diagonal())
+
+    def symmetric_part(self) -> "Padded":
+        return Padded(self.base.symmetric_part(), self.extra)
 
     def head(self, v: Array) -> Array:
         """The entries of `v` that `base` acts on."""
@@ -43,10 +55,10 @@ class Padded(Operator):
 
 
 @pytree
-class Bordered(Operator):
+class Bordered(Matrix):
     """`[base, diag(border[0]), diag(border[1])]`: two more columns for each row."""
 
-    base: Operator
+    base: Matrix
     border: Array
 
     @property
@@ -58,13 +70,20 @@ class Bordered(Operator):
     def dtype(self) -> np.dtype:
         return self.base.dtype
 
-    def mv(self, x: Array) -> Array:
+    @property
+    def has_entries(self) -> bool:
+        return self.base.has_entries
+
+    def map_entries(self, function: Callable[[Any], Any]) -> "Bordered":
+        return Bordered(self.base.map_entries(function), function(self.border))
+
+    def apply(self, x: Array) -> Array:
         x, slacks = self.split(x)
         first, second = self._border_for(x) * slacks
-        return self.base.mv(x) + first + second
+        return self.base.apply(x) + first + second
 
-    def rmv(self, y: Array) -> Array:
-        return self.join(self.base.rmv(y), self._border_for(y) * y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.join(self.base.apply_transpose(y), self._border_for(y) * y)
 
     def is_finite(self) -> Array:
         return self.base.is_finite() & jnp.all(jnp.isfinite(self.border))
@@ -73,6 +92,11 @@ class Bordered(Operator):
         if shift is not None:
             return super().column_squares(weights, shift)
         return self.join(self.base.column_squares(weights), weights * self.border**2)
+
+    def row_norms(self, weights: Array) -> Array:
+        weights, on_slacks = self.split(weights)
+        first, second = jnp.square(self.border * on_slacks)
+        return jnp.sqrt(jnp.square(self.base.row_norms(weights)) + first + second)
 
     def split(self, v: Array) -> tuple[Array, Array]:
         """The entries of `v` for the columns of `base`, and the others, shaped like `border`."""

@@ -1,7 +1,6 @@
-"""Every kind of matrix that users have, as an operator."""
+"""Every kind of matrix that users have, as a linear map."""
 
 import dataclasses
-import hashlib
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -10,34 +9,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
-from osop_jax.backend.tracing.closure import Closure, Keyed, lift
-from osop_jax.backend.tracing.pytree import is_traced
+from osop_jax.backend.tracing.closure import Closure, lift
+from osop_jax.backend.tracing.pytree import is_traced, pytree
 from osop_jax.core.arrays import as_array, float_dtype, number_dtype
-from osop_jax.linalg.maps import LinearMap, in_precision
-from osop_jax.linalg.operators import Dense, MatrixFree, Operator, Products
-from osop_jax.linalg.sparse_operator import Matrix, Sparse, SparseMatrix, StoredMap, map_entries
+from osop_jax.linalg.maps import LinearMap, Shape, as_map, in_precision
+from osop_jax.linalg.matrices import Dense, Matrix, MatrixFree
+from osop_jax.linalg.sparse_matrix import Sparse
+from osop_jax.linalg.stored import SparseMatrix, Stored, StoredMap
 
 # Coordinates are stored as int32, which JAX has in either precision.
 _MAX_INDEX = np.iinfo(np.int32).max
 _AS_REAL = "Stack the real and imaginary parts, as in jnp.concatenate([z.real, z.imag])."
 
 
-def as_operator(matrix: Any, name: str, dtype: Any = None) -> Operator:
-    """The operator for a dense, sparse or matrix-free matrix. `name` is for error messages.
+def as_operator(matrix: Any, name: str, dtype: Any = None) -> Matrix:
+    """The `Matrix` for a dense, sparse or matrix-free matrix. `name` is for error messages.
 
     A complex matrix is refused unless `dtype` is complex.
     """
     dtype = np.dtype(float_dtype(matrix) if dtype is None else dtype)
-    if isinstance(matrix, LinearMap) and not isinstance(matrix, StoredMap):
-        return _from_map(matrix, name, dtype)
-    if isinstance(matrix, Operator) and not isinstance(matrix, Dense | Sparse):
+    if isinstance(matrix, Dense | Sparse | StoredMap) or not isinstance(matrix, LinearMap):
+        return _stored(matrix, name).map_entries(lambda entries: as_array(entries, name, dtype))
+    if isinstance(matrix, Matrix) and not isinstance(matrix, MatrixFree):
         return matrix
-    return map_entries(lambda entries: as_array(entries, name, dtype), _stored(matrix, name))
+    return _from_map(matrix, name, dtype)
 
 
-def as_hessian(matrix: Any, name: str, dtype: Any) -> Operator:
+def as_hessian(matrix: Any, name: str, dtype: Any) -> Matrix:
     """As `as_operator`, for a matrix of which only the symmetric part counts.
 
     A SciPy matrix with a symmetric pattern becomes that part here. A compiled program cannot pair
@@ -59,9 +59,11 @@ def as_hessian(matrix: Any, name: str, dtype: Any) -> Operator:
         return dataclasses.replace(found, values=values / 2 + mirrored / 2, symmetric=True)
 
 
-def stored_map(matrix: Any, name: str) -> Matrix:
-    """A dense or sparse matrix, real or complex, as a map."""
-    return Matrix(_stored(matrix, name))
+@as_map.register(object)
+@as_map.register(Dense)
+@as_map.register(Sparse)
+def _as_stored_map(matrix: Any, name: str) -> LinearMap:
+    return Stored(_stored(matrix, name))
 
 
 def _stored(matrix: Any, name: str) -> Dense | Sparse:
@@ -83,7 +85,7 @@ def _stored(matrix: Any, name: str) -> Dense | Sparse:
     return Dense(array)
 
 
-def _from_map(operator: LinearMap, name: str, dtype: np.dtype) -> Operator:
+def _from_map(operator: LinearMap, name: str, dtype: np.dtype) -> Matrix:
     if operator.is_complex and dtype.kind != "c":
         raise TypeError(f"`{name}` is a complex operator, but must be real here. {_AS_REAL}")
     if len(operator.input_shape) != 1:
@@ -121,12 +123,39 @@ def sparse(matrix: Any) -> SparseMatrix:
         entries = np.asarray(given.values), (np.asarray(given.rows), np.asarray(given.cols))
         matrix = scipy.sparse.csr_array(entries, given.shape)
     else:
-        matrix = scipy.sparse.csr_array(np.asarray(given.to_dense()))
-    found = _from_scipy(matrix, "matrix")
-    # The pattern is static, so equal patterns must compare equal to share a compiled program.
-    digest = hashlib.sha256(found.rows.tobytes() + found.cols.tobytes()).digest()
-    pattern = Keyed((found.rows, found.cols, found.shape), (digest, found.shape))
-    return SparseMatrix(jnp.asarray(found.values), pattern)
+        matrix = scipy.sparse.csr_array(np.asarray(given.todense()))
+    return SparseMatrix.of(_from_scipy(matrix, "matrix"))
+
+
+@pytree
+class Products(LinearMap):
+    """A matrix given by a function for `A x` and one for `Aᵀ y`."""
+
+    forward: Closure
+    backward: Closure
+
+    @property
+    def input_shape(self) -> Shape:
+        return self.forward.takes[0].shape
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.backward.takes[0].shape
+
+    @property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.forward.takes[0])
+
+    def apply(self, x: Array) -> Array:
+        return self._call(self.forward, x)
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self._call(self.backward, y)
+
+    def _call(self, product: Closure, x: Array) -> Array:
+        if np.iscomplexobj(x) and not self.is_complex:
+            return lax.complex(self._call(product, x.real), self._call(product, x.imag))
+        return product(x).astype(in_precision(x.dtype, is_complex=self.is_complex))
 
 
 def linear_operator(

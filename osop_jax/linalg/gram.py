@@ -1,114 +1,47 @@
-"""Weighted Gram matrices of chosen columns."""
+"""Weighted Gram matrices of chosen columns.
+
+There are two ways. On a CPU, a very sparse matrix sums the pairs of entries that share a row: see
+`Columns`. Any other matrix has its chosen columns made dense, and multiplies those.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import one_by_one
 from osop_jax.backend.cpu.small_dense import scaled_gram
-from osop_jax.backend.cpu.sparse_loops import Selection
+from osop_jax.backend.cpu.sparse_loops import Entries, Selection
+from osop_jax.backend.gpu.sparse import stored_in_full
+from osop_jax.backend.platform import on_cpu, platform
 from osop_jax.backend.tracing.pytree import pytree
-from osop_jax.linalg.operators import Dense, Operator
-from osop_jax.linalg.padded import pick
-from osop_jax.linalg.scalar_loops import (
-    are_few,
-    gram_by_pairs,
-    select_columns,
-    slots_of,
-    suits_pairs,
-)
-from osop_jax.linalg.sparse_operator import Sparse, take
+from osop_jax.linalg.centring import WithIntercept, without_intercept
+from osop_jax.linalg.matrices import Dense, Matrix
+from osop_jax.linalg.sparse_matrix import Sparse
+from osop_jax.linalg.vectors import take
 
-BLOCK_ENTRIES = 2**17
-"""A sparse matrix is made dense in blocks of about this many entries, which stay in cache."""
+# A dense block of rows of the chosen columns, given its number.
+BlockAt = Callable[[Array | int], Array]
 
-# Below this many multiplications a narrower product saves less than it costs to compile.
-_CHEAP_PRODUCT = 2**20
+# A sparse matrix is made dense in blocks of about this many entries. A CPU's stay in cache. A GPU
+# reads all entries for each block, so its blocks are as large as its memory easily spares.
+_BLOCK_ENTRIES = {"cpu": 2**17, "gpu": 2**27}
+# Below this many multiplications, a narrower product saves less than it costs: on a CPU to
+# compile it, and on a GPU to wait for the choice.
+_CHEAP_PRODUCT = {"cpu": 2**20, "gpu": 2**32}
 _WIDTHS = (32, 64, 128, 256)
-
-
-@pytree
-class WithIntercept(Operator):
-    """`[A − 1·shiftᵀ, 1]`: centred columns and a column of ones, with `A` left as it is."""
-
-    A: Operator
-    shift: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.A.shape[0], self.A.shape[1] + 1
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.A.dtype
-
-    def mv(self, x: Array) -> Array:
-        return self.A.mv(x[:-1]) + (x[-1] - self.shift @ x[:-1])
-
-    def rmv(self, y: Array) -> Array:
-        total = jnp.sum(y, axis=0)
-        return jnp.concatenate([self.A.rmv(y) - jnp.tensordot(self.shift, total, 0), total[None]])
-
-    def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
-        assert shift is None
-        return jnp.append(self.A.column_squares(weights, self.shift), jnp.sum(weights))
-
-
-def without_intercept(A: Operator) -> Operator:
-    """The matrix as it is stored."""
-    return A.A if isinstance(A, WithIntercept) else A
-
-
-@pytree
-class Columns(Operator):
-    """A few columns of a sparse matrix, less their `offsets`. It multiplies vectors only."""
-
-    entries: Selection
-    offsets: Array | None
-
-    @staticmethod
-    def suits(A: Operator, width: int) -> bool:
-        """Whether this many columns of `A` are much cheaper to use than the whole."""
-        stored = without_intercept(A)
-        return isinstance(stored, Sparse) and _by_pairs(A, width) and are_few(stored, width)
-
-    @classmethod
-    def of(cls, A: Any, indices: Array) -> "Columns":
-        """The columns at `indices`. An index past the last gives zeros."""
-        if isinstance(A, WithIntercept):
-            return cls(select_columns(cast(Sparse, A.A), indices), _offsets(A, indices))
-        return cls(select_columns(A, indices), None)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.entries.shape
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.entries.dtype
-
-    def mv(self, x: Array) -> Array:
-        return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)
-
-    def rmv(self, y: Array) -> Array:
-        return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
-
-    def gram(self, weights: Array) -> Array:
-        raw = self.entries.gram(weights)
-        if self.offsets is None:
-            return raw
-        return _centred(raw, self.entries.rmv(weights), weights, self.offsets)
-
-
-def _offsets(A: WithIntercept, indices: Array) -> Array:
-    return pick(jnp.append(A.shift, -1), indices)
+# Up to one entry in this many, a Gram matrix costs less by pairs than by a dense product.
+_SPARSITY = 5
+# Up to one column in this many, a selection costs much less to use than the whole matrix.
+_FEW_COLUMNS = 8
+# A copy of a few columns needs room for all entries. Past this many, clearing that room costs more
+# than the copy saves.
+_MOST_COPIED = 2**21
 
 
 def gram(
-    A: Operator, weights: Array | None, indices: Array | None = None, count: Array | None = None
+    A: Matrix, weights: Array | None, indices: Array | None = None, count: Array | None = None
 ) -> Array:
     """`Cᵀ diag(weights) C` for the columns `C` of `A` at `indices`, by default all.
 
@@ -118,105 +51,179 @@ def gram(
     if weights is None and isinstance(A, Dense) and indices is None:
         return scaled_gram(A.matrix, None)
     weights = jnp.ones(A.shape[0], A.dtype) if weights is None else weights
-    offsets = None
-    by_pairs = _by_pairs(A, A.shape[1] if indices is None else indices.size)
-    if isinstance(A, WithIntercept):
-        indices = jnp.arange(A.shape[1]) if indices is None else indices
-        offsets = _offsets(A, indices)
-        A = A.A
     width = A.shape[1] if indices is None else indices.size
-    if by_pairs and isinstance(A, Sparse):
-        raw = gram_by_pairs(A, weights, indices)
-        if offsets is None:
-            return raw
-        sums = pick(A.rmv(weights), indices)
-        return _centred(raw, sums, weights, offsets)
-    # A batch takes its members one by one, so that their columns are not all copied out at once.
-    large = A.shape[0] * width > BLOCK_ENTRIES // 4
-    compute = one_by_one(_gram) if large else _gram
-    return compute(A, jnp.sqrt(weights), indices, offsets, count)
+    if isinstance(A, WithIntercept) and indices is None:
+        indices = jnp.arange(width)
+    if _goes_by_pairs(A, width):
+        return Columns.of(A, indices).gram(weights)
+    # A batch takes large members one by one, so that their columns are not all copied out at once.
+    is_large = A.shape[0] * width > _BLOCK_ENTRIES[platform()] // 4
+    compute = one_by_one(_dense_gram) if is_large else _dense_gram
+    return compute(without_intercept(A), jnp.sqrt(weights), indices, _offsets(A, indices), count)
 
 
-def width_for(A: Operator, count: Array, capacity: int) -> Array:
+def width_for(A: Matrix, count: Array, capacity: int) -> Array:
     """The most columns whose Gram matrix costs no more than that of `count`."""
-    if _by_pairs(A, capacity):
+    if _goes_by_pairs(A, capacity):
         return count
     return _WIDTHS[0] * 2 ** jnp.sum(count > jnp.array(_WIDTHS))
 
 
-def _by_pairs(A: Operator, width: int) -> bool:
+def suits_pairs(A: Sparse, width: int) -> bool:
+    """Whether summing pairs of entries beats a dense product, for a Gram matrix of this width."""
+    return 0 < _SPARSITY * A.values.size <= A.shape[0] * width
+
+
+def _goes_by_pairs(A: Matrix, width: int) -> bool:
     if isinstance(A, WithIntercept):
         # Centring after the products cancels digits, which float32 cannot spare.
-        return A.dtype == float and _by_pairs(A.A, width)
-    return isinstance(A, Sparse) and suits_pairs(A, width)
+        return A.dtype == float and _goes_by_pairs(A.A, width)
+    return on_cpu() and isinstance(A, Sparse) and suits_pairs(A, width)
 
 
-def _centred(raw: Array, sums: Array, weights: Array, offsets: Array) -> Array:
-    cross = jnp.outer(sums - jnp.sum(weights) / 2 * offsets, offsets)
-    centred = raw - cross - cross.T
-    varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.
-    return jnp.where(varies[:, None] & varies | ~jnp.isfinite(centred), centred, 0)
+def _are_few(A: Matrix, width: int) -> bool:
+    """Whether so many columns are a small part of the matrix."""
+    return _FEW_COLUMNS * width <= A.shape[1]
 
 
-def _gram(
-    A: Operator, roots: Array, indices: Array | None, offsets: Array | None, count: Array | None
+def _offsets(A: Matrix, indices: Array | None) -> Array | None:
+    return A.offsets(indices) if isinstance(A, WithIntercept) and indices is not None else None
+
+
+def slots_of(indices: Array, columns: int) -> Array:
+    """For each column, its place in `indices`, or their number if it is not there."""
+    places = jnp.arange(indices.size, dtype=jnp.int32)
+    return jnp.full(columns, indices.size, jnp.int32).at[indices].set(places, mode="drop")
+
+
+@pytree
+class Columns(Matrix):
+    """A few columns of a sparse matrix, less their `offsets`. It multiplies vectors only."""
+
+    entries: Selection
+    offsets: Array | None
+
+    @staticmethod
+    def suits(A: Matrix, width: int) -> bool:
+        """Whether this many columns of `A` are much cheaper to use than the whole."""
+        return _goes_by_pairs(A, width) and _are_few(without_intercept(A), width)
+
+    @classmethod
+    def of(cls, A: Matrix, indices: Array | None) -> "Columns":
+        """The columns at `indices`, or else all. An index past the last gives zeros."""
+        stored = without_intercept(A)
+        assert isinstance(stored, Sparse)
+        stored = stored.sorted_by_rows()
+        m, n = stored.shape
+        entries = Entries(stored.values, stored.rows, stored.cols)
+        if indices is None:
+            return cls(Selection.of(entries, None, (m, n)), None)
+        is_copy_dear = stored.values.size > _MOST_COPIED and _are_few(stored, indices.size)
+        select = Selection.indexed if is_copy_dear else Selection.of
+        return cls(select(entries, slots_of(indices, n), (m, indices.size)), _offsets(A, indices))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.entries.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
+
+    def gram(self, weights: Array) -> Array:
+        """`Cᵀ diag(weights) C`, from the pairs of entries that share a row."""
+        raw = self.entries.gram(weights)
+        if self.offsets is None:
+            return raw
+        sums = self.entries.rmv(weights)
+        cross = jnp.outer(sums - jnp.sum(weights) / 2 * self.offsets, self.offsets)
+        centred = raw - cross - cross.T
+        varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.
+        return jnp.where(varies[:, None] & varies | ~jnp.isfinite(centred), centred, 0)
+
+
+def _dense_gram(
+    A: Matrix, roots: Array, indices: Array | None, offsets: Array | None, count: Array | None
 ) -> Array:
-    capacity = A.shape[1] if indices is None else indices.size
-
-    def product(width: int, columns: Array, roots: Array) -> Array:
-        block = columns[:, :width] - (0 if offsets is None else offsets[:width])
-        return jnp.pad(scaled_gram(block, roots), (0, capacity - width))
-
-    def gathered(width: int) -> Array:
-        columns = A.to_dense() if indices is None else A.columns(indices[:width])
-        return product(width, columns, roots)
-
-    widths = _widths(A.shape[0], capacity) if count is not None else [capacity]
+    """By a dense product, of the least compiled width that holds `count` columns."""
+    m, n = A.shape
+    capacity = n if indices is None else indices.size
+    widths = [capacity] if count is None else _widths(m, capacity)
     tier = jnp.sum(jnp.array(widths[:-1], int) < (0 if count is None else count))
+
+    def of_block(width: int, block: Array, roots: Array) -> Array:
+        centred = block[:, :width] - (0 if offsets is None else offsets[:width])
+        return jnp.pad(scaled_gram(centred, roots), (0, capacity - width))
+
+    def of_columns(width: int) -> Array:
+        columns = A.todense() if indices is None else A.columns(indices[:width])
+        return of_block(width, columns, roots)
+
+    def at_the_width(function: Callable[..., Array], *arguments: Array) -> Array:
+        return lax.switch(tier, [functools.partial(function, w) for w in widths], *arguments)
+
     if not isinstance(A, Sparse):
-        return lax.switch(tier, [functools.partial(gathered, width) for width in widths])
-    branches = [functools.partial(product, width) for width in widths]
-    return _sum_over_blocks(
-        A, roots, indices, capacity, functools.partial(lax.switch, tier, branches)
-    )
+        return at_the_width(of_columns)
+
+    blocks = -(-m * capacity // _BLOCK_ENTRIES[platform()]) if A.values.size else 1
+    height = -(-m // blocks)
+    slots = None if indices is None else slots_of(indices, n)
+    blocks_of = _blocks_by_runs if on_cpu() else _blocks_by_stores
+    block_at = blocks_of(A, slots, blocks, (height, capacity))
+    if blocks == 1:
+        return at_the_width(of_block, block_at(0), roots)
+    block_roots = jnp.pad(roots, (0, blocks * height - m)).reshape(blocks, height)
+
+    def add_block(index: Array, total: Array) -> Array:
+        return total + at_the_width(of_block, block_at(index), block_roots[index])
+
+    zeros = jnp.zeros((capacity, capacity), A.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), add_block, zeros)
 
 
 def _widths(rows: int, capacity: int) -> list[int]:
     """The widths to compile a product for. One within a quarter of the capacity saves little."""
     halves = (width for width in _WIDTHS if 1.25 * width < capacity)
-    return [width for width in halves if rows * (2 * width) ** 2 > _CHEAP_PRODUCT] + [capacity]
+    cheap = _CHEAP_PRODUCT[platform()]
+    return [width for width in halves if rows * (2 * width) ** 2 > cheap] + [capacity]
 
 
-def _sum_over_blocks(
-    A: Sparse, roots: Array, indices: Array | None, width: int, product: Callable[..., Array]
-) -> Array:
-    """Add up `product` over dense blocks of rows of the chosen columns."""
-    m, n = A.shape
-    entries = A.values.size
-    blocks = -(-m * width // BLOCK_ENTRIES)
-    height = -(-m // blocks)
-    slots = None if indices is None else slots_of(indices, n)
+def _blocks_by_stores(A: Sparse, slots: Array | None, _: int, shape: tuple[int, int]) -> BlockAt:
+    """For a GPU: all entries at once, of which a block keeps its own."""
+    values, rows, cols = A.laid_out().without_repeats(A.values, A.rows, A.cols)
+    cols = cols if slots is None else take(slots, cols)
+    return lambda index: stored_in_full(values, rows - index * shape[0], cols, shape)
+
+
+def _blocks_by_runs(A: Sparse, slots: Array | None, blocks: int, shape: tuple[int, int]) -> BlockAt:
+    """For a CPU: a block reads only the entries of its rows, in runs of one length."""
+    height, width = shape
+    empty = jnp.zeros(height * width, A.dtype)
 
     def scatter(block: Array, values: Array, rows: Array, cols: Array) -> Array:
         slot = cols if slots is None else take(slots, cols)
         place = jnp.where((slot < width) & (rows >= 0) & (rows < height), rows * width + slot, -1)
         return block.at[place].add(values, mode="drop", wrap_negative_indices=False)
 
-    empty = jnp.zeros(height * width, A.dtype)
-    if blocks == 1 or not entries:
-        whole = scatter(jnp.zeros(m * width, A.dtype), A.values, A.rows, A.cols)
-        return product(whole.reshape(m, width), roots)
+    if blocks == 1:
+        return lambda _: scatter(empty, A.values, A.rows, A.cols).reshape(shape)
 
     A = A.sorted_by_rows()
+    entries = A.values.size
     bounds = jnp.searchsorted(A.rows, height * jnp.arange(blocks + 1, dtype=jnp.int32))
-    roots = jnp.pad(roots, (0, blocks * height - m)).reshape(blocks, height)
     # A block reads its entries in about four runs, so little of the last run is wasted.
     length = -(-entries // (4 * blocks))
 
-    def add_block(index: Array, total: Array) -> Array:
+    def block_at(index: Array | int) -> Array:
         def add_run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             position, block = carry
-            start = jnp.minimum(position, entries - length)
+            start = jnp.minimum(position, entries - length)  # The last run overlaps its forerunner.
             values, rows, cols = (
                 lax.dynamic_slice(a, (start,), (length,)) for a in (A.values, A.rows, A.cols)
             )
@@ -224,9 +231,7 @@ def _sum_over_blocks(
             return position + length, scatter(block, values, rows - index * height, cols)
 
         end = bounds[index + 1]
-        block = lax.while_loop(lambda carry: carry[0] < end, add_run, (bounds[index], empty))[1]
-        return total + product(block.reshape(height, width), roots[index])
+        _, block = lax.while_loop(lambda carry: carry[0] < end, add_run, (bounds[index], empty))
+        return block.reshape(shape)
 
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(blocks), add_block, jnp.zeros((width, width), A.dtype)
-    )
+    return block_at

@@ -1,5 +1,6 @@
 """Linear maps between arrays of any shape, and their algebra."""
 
+import functools
 import math
 from typing import Any
 
@@ -174,17 +175,18 @@ class LinearMap:
         return self._times(1 / _factor(divisor))
 
     def _times(self, factor: Any) -> "LinearMap":
-        return Scaled(factor, self)
+        return Multiple(factor, self)
 
 
+@functools.singledispatch
 def as_map(given: Any, name: str) -> LinearMap:
-    """An operator, or any matrix as one."""
-    if isinstance(given, LinearMap):
-        return given
-    # Imported here, since the matrices that users hold are themselves maps.
-    from osop_jax.linalg.convert import stored_map
+    """An operator, or any matrix as one. `convert` registers the kinds of matrix."""
+    raise NotImplementedError
 
-    return stored_map(given, name)
+
+@as_map.register(LinearMap)
+def _as_it_is(given: LinearMap, name: str) -> LinearMap:
+    return given
 
 
 def _is_operator(value: Any) -> bool:
@@ -329,7 +331,7 @@ class OnColumns(Derived):
 
 
 @pytree
-class Scaled(Derived):
+class Multiple(Derived):
     """`c K`."""
 
     factor: Any
@@ -347,7 +349,7 @@ class Scaled(Derived):
 
     def magnitude(self) -> LinearMap | None:
         bound = self.inner.magnitude()
-        return bound and Scaled(jnp.abs(self.factor), bound)
+        return bound and Multiple(jnp.abs(self.factor), bound)
 
     def norm_bound(self) -> Any:
         bound = self.inner.norm_bound()

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import is_complex
-from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.matrices import Matrix
 
 
 def to_parts(z: Array) -> Array:
@@ -27,13 +27,13 @@ def twice(values: Array) -> Array:
 
 
 @pytree
-class RealForm(Operator):
+class RealForm(Matrix):
     """`[[Re A, −Im A], [Im A, Re A]]`, which acts on `to_parts(x)` as `A` does on `x`.
 
     Its transpose stands for `Aᴴ`.
     """
 
-    A: Operator
+    A: Matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,18 +44,18 @@ class RealForm(Operator):
     def dtype(self) -> np.dtype:
         return np.finfo(self.A.dtype).dtype
 
-    def mv(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         if not is_complex(self.A):
-            return jnp.concatenate([self.A.mv(part) for part in jnp.split(x, 2)])
-        return to_parts(self.A.mv(from_parts(x)))
+            return jnp.concatenate([self.A.apply(part) for part in jnp.split(x, 2)])
+        return to_parts(self.A.apply(from_parts(x)))
 
-    def rmv(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         if not is_complex(self.A):
-            return jnp.concatenate([self.A.rmv(part) for part in jnp.split(y, 2)])
-        return to_parts(self.A.rmv(from_parts(y).conj()).conj())
+            return jnp.concatenate([self.A.apply_transpose(part) for part in jnp.split(y, 2)])
+        return to_parts(self.A.apply_transpose(from_parts(y).conj()).conj())
 
-    def to_dense(self) -> Array:
-        matrix = self.A.to_dense()
+    def todense(self) -> Array:
+        matrix = self.A.todense()
         return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
     def is_finite(self) -> Array:

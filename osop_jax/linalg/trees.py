@@ -9,31 +9,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
 from osop_jax.core.arrays import divide
+from osop_jax.linalg.maps import real_dtype
+
+subtract = optax.tree.sub
+multiply = optax.tree.mul
+scale = optax.tree.scale
+moved = optax.tree.add_scale
+total = optax.tree.sum
 
 
 def add(*trees: Any) -> Any:
+    """The sum of one tree or more. Optax's needs two."""
     return jax.tree.map(lambda *leaves: functools.reduce(operator.add, leaves), *trees)
-
-
-def subtract(first: Any, second: Any) -> Any:
-    return jax.tree.map(jnp.subtract, first, second)
-
-
-def multiply(first: Any, second: Any) -> Any:
-    """The product entry by entry. The leaves need only broadcast."""
-    return jax.tree.map(jnp.multiply, first, second)
-
-
-def scale(factor: Any, tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: factor * leaf, tree)
-
-
-def moved(point: Any, length: Any, direction: Any) -> Any:
-    """`point + length·direction`."""
-    return jax.tree.map(lambda p, d: p + length * d, point, direction)
 
 
 def zeros(like: Any) -> Any:
@@ -51,12 +43,8 @@ def squares(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.real(leaf * jnp.conj(leaf)), tree)
 
 
-def total(tree: Any) -> Any:
-    """The sum of all entries."""
-    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree))
-
-
 def inner(first: Any, second: Any) -> Any:
+    """`Re⟨first, second⟩`. Optax's `vdot` is a matrix product, which XLA does not fuse."""
     return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), first, second))
 
 
@@ -70,3 +58,8 @@ def norm(tree: Any) -> Array:
     """The 2-norm, also where squares would overflow or vanish."""
     peak = largest(tree)
     return peak * jnp.sqrt(total(squares(scale(divide(1, peak), tree))))
+
+
+def precision_of(tree: Any) -> np.dtype:
+    """The real type of the widest leaf."""
+    return np.result_type(np.float32, *(real_dtype(leaf.dtype) for leaf in jax.tree.leaves(tree)))

@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, ShapeDtypeStruct, lax
 
 from osop_jax.backend.tracing.closure import Closure, lift
 from osop_jax.backend.tracing.linearity import has_magnitude, magnitude_of, nonlinearity
 from osop_jax.backend.tracing.pytree import pytree, static
+from osop_jax.linalg import trees
+from osop_jax.linalg.krylov import estimate_norm, lanczos_steps
 from osop_jax.linalg.maps import LinearMap, OnColumns, as_map, in_precision
 from osop_jax.operators.entrywise import diagonal
-from osop_jax.operators.norm import estimate_norm, lanczos_steps, precision_of
 
 
 @pytree
@@ -83,7 +85,7 @@ class _Identity(Bound):
     adjoint = magnitude = magnitude_adjoint = apply  # type: ignore[assignment]
 
     def norm_bound(self) -> Array:
-        return jnp.ones((), precision_of(self.input))
+        return jnp.ones((), trees.precision_of(self.input))
 
 
 @pytree
@@ -116,7 +118,7 @@ class _Operator(Bound):
         bound = lax.stop_gradient(self.operator).norm_bound()
         if bound is None:
             return super().norm_bound()
-        return jnp.asarray(bound, precision_of(self.input))
+        return jnp.asarray(bound, trees.precision_of(self.input))
 
     @property
     def norm_products(self) -> int:
@@ -145,8 +147,7 @@ class _Callable(Bound):
 
     def adjoint(self, y: Any) -> Any:
         # JAX's pullback is the transpose, so the adjoint conjugates on both sides.
-        conjugate = jax.tree.map(jnp.conj, y)
-        return jax.tree.map(jnp.conj, _transposed(self.apply, self.input, conjugate))
+        return optax.tree.conj(_transposed(self.apply, self.input, optax.tree.conj(y)))
 
     @property
     def has_magnitude(self) -> bool:
@@ -160,9 +161,8 @@ class _Callable(Bound):
 
 
 def _transposed(function: Callable[[Any], Any], example: Any, y: Any) -> Any:
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), example)
-    image, pullback = jax.vjp(function, zeros)
-    return pullback(jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), y, image))[0]
+    image, pullback = jax.vjp(function, trees.zeros(example))
+    return pullback(optax.tree.cast_like(y, image))[0]
 
 
 def bind(given: Any, example: Any, name: str) -> Bound:
@@ -207,7 +207,7 @@ def _fit(given: Any, shape: tuple[int, ...], name: str) -> LinearMap:
 
 
 def _lift_linear(function: Callable[[Any], Any], example: Any, name: str) -> Closure:
-    precision = precision_of(example)
+    precision = trees.precision_of(example)
 
     def in_its_precision(leaf: Any) -> Array:
         return jnp.asarray(leaf, in_precision(precision, is_complex=np.iscomplexobj(leaf)))

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from osop_jax.backend.cpu import call_frame, host
-from osop_jax.backend.platform import self_test
+from osop_jax.backend.platform import route_for, self_test
 
 
 def add_up(out, vectors, member):
@@ -80,6 +80,26 @@ def test_a_self_test_runs_once_and_outside_the_callers_trace():
     passes = self_test(lambda: seen.append(float(jax.numpy.ones(()))) is None)
     assert jax.jit(lambda: passes() and passes())()
     assert seen == [1]
+
+
+def test_with_an_accelerator_each_platform_gets_its_own_call(monkeypatch):
+    monkeypatch.setattr(host, "has_accelerator", lambda: True)
+    call = jax.jit(jax.vmap(lambda a: total(a, a)))
+    traced = call.trace(np.ones((3, 2)))
+    on_cpu = traced.lower().as_text()
+    assert host._TARGET in on_cpu and "python" not in on_cpu
+    on_gpu = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert host._TARGET not in on_gpu and "python_gpu_callback" in on_gpu
+    assert_array_equal(call(np.ones((3, 2))), np.full((3, 2), 3))
+
+
+def test_an_accelerator_alone_is_told_what_to_set(monkeypatch):
+    def no_cpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    with route_for("gpu"), pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.eval_shape(total, np.ones(2), np.ones(2))
 
 
 def test_export_refuses():

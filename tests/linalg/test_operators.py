@@ -11,9 +11,10 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
-from osop_jax.linalg.gram import Columns, WithIntercept, gram
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.centring import WithIntercept
+from osop_jax.linalg.gram import Columns, gram
 from osop_jax.linalg.semidefinite import solve_semidefinite
+from osop_jax.linalg.vectors import probe_vectors
 
 RNG = np.random.default_rng(5)
 A = RNG.normal(size=(9, 6)) * (RNG.random((9, 6)) < 0.5)
@@ -41,7 +42,9 @@ def with_repeats(A):
 )
 def test_products(form):
     operator, x, y = as_operator(form(A), "A"), RNG.normal(size=6), RNG.normal(size=(9, 2))
-    found = jax.jit(lambda M: (M.mv(x), M.rmv(y), M.to_dense(), squared_norm(M)))(operator)
+    found = jax.jit(lambda M: (M.apply(x), M.apply_transpose(y), M.todense(), squared_norm(M)))(
+        operator
+    )
     for ours, expected in zip(found, (A @ x, A.T @ y, A, np.linalg.norm(A, 2) ** 2), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-12)
 
@@ -78,7 +81,7 @@ def test_sparse_gram(density, centred):
 @pytest.mark.parametrize(("count", "copied"), [(0, True), (1, True), (7, True), (7, False)])
 def test_chosen_columns(centred, count, copied, monkeypatch):
     if not copied:
-        monkeypatch.setattr("osop_jax.linalg.scalar_loops._MOST_COPIED", 0)
+        monkeypatch.setattr("osop_jax.linalg.gram._MOST_COPIED", 0)
     M, weights = scipy.sparse.random_array((300, 90), density=0.03, rng=0), RNG.random(300)
     operator, dense = as_operator(M, "M"), M.toarray()
     if centred:
@@ -91,7 +94,7 @@ def test_chosen_columns(centred, count, copied, monkeypatch):
     def products(operator, indices):
         columns = Columns.of(operator, indices)
         assert (columns.entries.index is None) == copied
-        return columns.mv(x), columns.rmv(weights), columns.gram(weights)
+        return columns.apply(x), columns.apply_transpose(weights), columns.gram(weights)
 
     expected = chosen @ x, weights @ chosen, chosen.T * weights @ chosen
     for ours, right in zip(products(operator, indices), expected, strict=True):
@@ -127,7 +130,7 @@ def test_a_real_solver_refuses_a_complex_operator(name, options):
 def test_an_operator_has_products_in_full_precision_on_a_tpu():
     def products(matrix, x):
         operator = osop.linear_operator(jax.jit(lambda v: matrix @ v), A.shape, dtype=np.float32)
-        return operator.rmv(operator.mv(x))
+        return operator.apply_transpose(operator.apply(x))
 
     traced = jax.jit(products).trace(np.float32(A), np.float32(A[0]))
     lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()

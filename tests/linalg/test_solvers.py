@@ -12,12 +12,11 @@ import osop_jax as osop
 from osop_jax.api.defaults import choose_linear_solver
 from osop_jax.linalg import Dense, as_operator
 from osop_jax.linalg.convert import as_hessian
-from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import clear_factor_cache, kkt_solver
 from osop_jax.linalg.solvers.cache import FactorCache, _Factor
-from osop_jax.linalg.solvers.definite import is_definite
 from osop_jax.linalg.solvers.dense import DenseSolver
-from osop_jax.linalg.solvers.entries import symmetric_part
+from osop_jax.linalg.solvers.sparse import is_definite
+from osop_jax.linalg.vectors import fold
 
 M, N = 5, 7
 each_solver = pytest.mark.parametrize("name", ["lapack", "dense", "sparse", "cg"])
@@ -32,7 +31,7 @@ def system(rng, batch=()):
 def solver_of(name, Q, A):
     Q, A = as_operator(Q, "Q"), as_operator(A, "A")
     if name == "lapack":  # What "dense" means for larger problems.
-        return DenseSolver(Dense(Q.to_dense()), Dense(A.to_dense()))
+        return DenseSolver(Dense(Q.todense()), Dense(A.todense()))
     return kkt_solver(name, Q, A)
 
 
@@ -216,8 +215,8 @@ def test_each_quick_test_of_definiteness_agrees_with_the_eigenvalues(size, densi
 def test_a_symmetric_pattern_is_kept_once(kind):
     Q = np.array([[2.0, 1, 0], [3, 4, 0], [0, 0, 5]])
     for given, entries in (Q, 5), (np.triu(Q), 8):
-        found = symmetric_part(as_hessian(kind(given), "Q", float))
-        assert_allclose(found.to_dense(), (given + given.T) / 2)
+        found = as_hessian(kind(given), "Q", float).symmetric_part()
+        assert_allclose(found.todense(), (given + given.T) / 2)
         assert found.values.size == entries
 
 

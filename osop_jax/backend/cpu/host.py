@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from osop_jax.backend.cpu import call_frame
-from osop_jax.backend.platform import is_on, on_cpu, self_test
+from osop_jax.backend.platform import has_accelerator, is_on, on_cpu, self_test
 
 _TARGET = "osop_jax_host_callback"
 
@@ -42,15 +42,24 @@ def on_host(fill: Fill, result: jax.ShapeDtypeStruct, *vectors: Array) -> Array:
     `fill` must be pure, and defined at the top of a module. Under `vmap` one trip to the host
     serves the whole batch, and `member` counts its members from 0.
     """
+    by_copy = functools.partial(_by_copy, fill, result)
+    in_place = functools.partial(_in_place, fill, result)
     if not on_cpu():
-        return _by_copy(fill, result, *vectors)
+        return by_copy(*vectors)
+    if has_accelerator():  # Under `jit` the route is a guess, and only a copy works everywhere.
+        return lax.platform_dependent(*vectors, cpu=in_place, default=by_copy)
+    return in_place(*vectors)
+
+
+def _in_place(fill: Fill, result: jax.ShapeDtypeStruct, *vectors: Array) -> Array:
+    """The call from a CPU, whose buffers the host reads and writes where they lie."""
     if is_on() and _target_works():
         return _by_name(fill, result, *vectors)
 
-    def in_place(_: Any, out: Any, *buffers: Any) -> None:
+    def call(_: Any, out: Any, *buffers: Any) -> None:
         _fill_batch(fill, np.asarray(out), list(map(np.asarray, buffers)))
 
-    return buffer_callback(in_place, result, vmap_method="expand_dims")(*vectors)
+    return buffer_callback(call, result, vmap_method="expand_dims")(*vectors)
 
 
 @np.errstate(all="ignore")  # As in JAX, an overflow shows in the result alone.
@@ -99,8 +108,9 @@ def _target_works() -> bool:
         return False
     _register()
     result = jax.ShapeDtypeStruct((2,), np.float32)
-    vectors = jax.device_put((np.array([5, 7], np.float32), np.array([1, 2], np.int32)))
-    program = jax.jit(lambda *given: _by_name(_subtract, result, *given)).lower(*vectors).compile()
+    given = np.array([5, 7], np.float32), np.array([1, 2], np.int32)
+    vectors = jax.device_put(given, _host_device())
+    program = jax.jit(functools.partial(_by_name, _subtract, result)).lower(*vectors).compile()
     works = jax.device_get(program(*vectors)).tolist() == [4, 5]
     atexit.register(_stop_programs, lambda: program(*vectors))
     return works
@@ -115,11 +125,12 @@ def _stop_programs(run_another: Callable[[], Array]) -> None:
 
 
 def _by_copy(fill: Fill, result: jax.ShapeDtypeStruct, *vectors: Array) -> Array:
-    """The route from an accelerator.
+    """The call from any device.
 
     `pure_callback` narrows 64-bit arrays by the setting of the thread that runs it, which knows
     nothing of a local `jax.enable_x64`. So they travel as pairs of 32-bit words.
     """
+    _host_device()  # `pure_callback` needs it, and would fail only once the program ran.
     dtypes = [vector.dtype for vector in vectors]
     packed = jax.eval_shape(_as_words, result)
 
@@ -134,6 +145,17 @@ def _by_copy(fill: Fill, result: jax.ShapeDtypeStruct, *vectors: Array) -> Array
     if found.dtype == result.dtype:
         return found
     return lax.bitcast_convert_type(found.reshape(-1, 2), result.dtype)
+
+
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise RuntimeError(
+            "This solve calls the host, as a sparse factorisation does, but JAX has no CPU device. "
+            'Set JAX_PLATFORMS=cuda,cpu, or leave it unset. `linear_solver="cg"` or `"dense"` '
+            "keeps a program's solve on the accelerator."
+        ) from error
 
 
 def _as_words(vector: Array) -> Array:

@@ -35,6 +35,7 @@ _POSITIVE = {
     **dict.fromkeys(["cumsum", "reduce_sum", "reduce_window_sum"], _FIRST),
     **dict.fromkeys(["convert_element_type", "copy", "sharding_constraint"], _FIRST),
     **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
+    **dict.fromkeys(["segment_gather", "segment_sum"], _FIRST),  # A GPU's sparse product.
     "dynamic_update_slice": slice(2),
     "select_n": slice(1, None),
 }

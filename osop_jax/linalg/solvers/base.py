@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from osop_jax.linalg.operators import Operator
+from osop_jax.linalg.matrices import Matrix
 
 
 class KKTSolver:
@@ -16,8 +16,8 @@ class KKTSolver:
     down raises nothing: its solves are inaccurate or NaN, so callers check residuals.
     """
 
-    Q: Operator
-    A: Operator
+    Q: Matrix
+    A: Matrix
     iterative: ClassVar[bool] = False
 
     @property

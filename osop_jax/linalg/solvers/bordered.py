@@ -59,7 +59,7 @@ class BorderedSolver(KKTSolver):
         guess = None if guess is None else self.Q.head(guess)
         x, nu = self.inner.solve(inner, r, t - offsets[0] - offsets[1], guess)
         # This is `(slack_r − border·ν) / slack_shift`, which would cancel for a loose slack.
-        gap = self.inner.A.mv(x) - t + offsets[::-1]
+        gap = self.inner.A.apply(x) - t + offsets[::-1]
         others = shares[1::-1] + shares[2]
         slacks = (others * slack_r - self.border * gap / total) / slack_shift
         return self.A.join(x, slacks), nu

@@ -6,13 +6,14 @@ the cache changes only the speed: what is missing is factored again.
 """
 
 import contextlib
+import importlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
-import qdldl
 import scipy.sparse
 
 from osop_jax.linalg.solvers import fronts
@@ -25,8 +26,19 @@ MAX_FACTORS = 4096  # A factor for each member of a large batch.
 # from just above rounding until it dominates.
 _SHIFTS = 10.0 ** np.arange(-14, 12, 2)
 
-Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
+Triangle = tuple[np.ndarray, np.ndarray, np.ndarray]
 T = TypeVar("T")
+
+
+def require_qdldl() -> ModuleType:
+    """The package that orders and factors. Only sparse factors need it."""
+    try:
+        return importlib.import_module("qdldl")
+    except ImportError as error:
+        raise ImportError(
+            "A sparse factorisation needs qdldl. Run `pip install qdldl`. Or pass dense matrices, "
+            'or `linear_solver="dense"` or `"cg"` where the call takes that.'
+        ) from error
 
 
 def _distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,6 +170,7 @@ class _Factor:
     def _analyse(self) -> bool:
         """Order and factor. Only this first factorisation raises at a zero pivot."""
         pattern = self.pattern
+        qdldl = require_qdldl()
         complete = True
         try:
             self.solver = qdldl.Solver(self.matrix, upper=True)
@@ -200,7 +213,7 @@ class FactorCache:
                 self._remove(token)
             self._recent = b"", b""
 
-    def factor(self, matrix: Matrix, spare: int = 0) -> int:
+    def factor(self, matrix: Triangle, spare: int = 0) -> int:
         """Factor a matrix and return its token.
 
         It overwrites the oldest factor of the same pattern, to reuse the ordering, unless that is
@@ -212,15 +225,23 @@ class FactorCache:
             self._build(token, matrix, raw, spare)
         return token
 
-    def solve(self, token: int, matrix: Callable[[], Matrix], b: np.ndarray) -> np.ndarray:
+    def solve_if_kept(self, token: int, b: np.ndarray) -> np.ndarray | None:
+        """Solve with the factor of a token, or return None if that factor is gone."""
+        factor = self._find(token)
+        if factor is None:
+            return None
+        with factor.lock:
+            return factor.solve(b) if factor.token == token else None
+
+    def solve(self, token: int, matrix: Callable[[], Triangle], b: np.ndarray) -> np.ndarray:
         """Solve with the factor of a token. `matrix` is called only if that factor is gone."""
         return self._use(token, matrix, _Factor.solve, b)
 
-    def is_definite(self, matrix: Matrix) -> bool:
+    def is_definite(self, matrix: Triangle) -> bool:
         """Whether every pivot of the matrix is positive."""
         return self._use(self.factor(matrix), lambda: matrix, _Factor.is_definite)
 
-    def _as_bytes(self, matrix: Matrix) -> tuple[bytes, bytes]:
+    def _as_bytes(self, matrix: Triangle) -> tuple[bytes, bytes]:
         """The indices and the values, as the very objects of last time if they have not changed.
 
         A solve changes the diagonal alone. Bytes remember their hash, and comparing them is many
@@ -231,7 +252,7 @@ class FactorCache:
         return found
 
     def _use(
-        self, token: int, matrix: Callable[[], Matrix], act: Callable[..., T], *arguments: Any
+        self, token: int, matrix: Callable[[], Triangle], act: Callable[..., T], *arguments: Any
     ) -> T:
         """Act on the factor of a token, while no other thread can overwrite it."""
         while True:
@@ -252,7 +273,7 @@ class FactorCache:
                 factor.pattern.factors.move_to_end(token)
             return factor
 
-    def _build(self, token: int, matrix: Matrix, raw: tuple[bytes, bytes], spare: int) -> _Factor:
+    def _build(self, token: int, matrix: Triangle, raw: tuple[bytes, bytes], spare: int) -> _Factor:
         indices, values = raw
         key = matrix[2].size, indices
         with self._lock:

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from osop_jax.linalg.bordered import Bordered, Padded
-from osop_jax.linalg.operators import Dense, Operator
+from osop_jax.linalg.matrices import Dense, Matrix
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.bordered import BorderedSolver
 from osop_jax.linalg.solvers.dense import DenseSolver
 from osop_jax.linalg.solvers.iterative import IterativeSolver
 from osop_jax.linalg.solvers.small import SmallSolver, is_small
 from osop_jax.linalg.solvers.sparse import SparseSolver
-from osop_jax.linalg.sparse_operator import Sparse
+from osop_jax.linalg.sparse_matrix import Sparse
 
 _NAMES = ("auto", "dense", "sparse", "cg")
 
@@ -37,7 +37,7 @@ class SolverLimits(NamedTuple):
     dense_on_host: bool
 
 
-def choose_solver(name: str, Q: Operator, A: Operator, limits: SolverLimits) -> str:
+def choose_solver(name: str, Q: Matrix, A: Matrix, limits: SolverLimits) -> str:
     """Check a solver's name against the matrices, and resolve "auto"."""
     if not isinstance(name, str) or name not in _NAMES:
         raise ValueError(f"`linear_solver` must be one of {_NAMES}, but is {name!r}.")
@@ -63,11 +63,11 @@ def choose_solver(name: str, Q: Operator, A: Operator, limits: SolverLimits) -> 
     return "cg" if stays or dense + sparse > limits.host_entries else "sparse"
 
 
-def kkt_solver(name: str, Q: Operator, A: Operator) -> KKTSolver:
+def kkt_solver(name: str, Q: Matrix, A: Matrix) -> KKTSolver:
     """The solver that `choose_solver` named, for a symmetric `Q` and for `A`."""
     if isinstance(Q, Padded) and isinstance(A, Bordered):
         return BorderedSolver(kkt_solver(name, Q.base, A.base), A.border)
     if name in ("dense", LAPACK):
         solver = SmallSolver if name == "dense" and is_small(A.shape) else DenseSolver
-        return solver(Dense(Q.to_dense()), Dense(A.to_dense()))
+        return solver(Dense(Q.todense()), Dense(A.todense()))
     return SparseSolver.of(Q, A) if name == "sparse" else IterativeSolver(Q, A)  # type: ignore[arg-type]

@@ -1,115 +1,37 @@
-"""What the solvers need to know of an operator's entries."""
+"""BRIDGE: methods of `Matrix` as functions, until their callers are renamed."""
 
-import dataclasses
 from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from osop_jax.backend.cpu.small_dense import diagonal_of
-from osop_jax.backend.tracing.pytree import pytree
-from osop_jax.linalg.bordered import Bordered, Padded
-from osop_jax.linalg.operators import Dense, Operator
-from osop_jax.linalg.sparse_operator import Sparse, add_at
+from osop_jax.linalg.matrices import Matrix
+from osop_jax.linalg.sparse_matrix import coordinates  # noqa: F401  # FORWARD
 
 
-@pytree
-class _Wrapped(Operator):
-    """An operator made from the products of another."""
-
-    base: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape[1], self.base.shape[0]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
+def symmetric_part(Q: Matrix) -> Matrix:
+    return Q.symmetric_part()
 
 
-@pytree
-class _Transposed(_Wrapped):
-    def mv(self, x: Array) -> Array:
-        return self.base.rmv(x)
-
-    def rmv(self, y: Array) -> Array:
-        return self.base.mv(y)
+def has_entries(A: Matrix) -> bool:
+    return A.has_entries
 
 
-@pytree
-class _Symmetric(_Wrapped):
-    def mv(self, x: Array) -> Array:
-        return (self.base.mv(x) + self.base.rmv(x)) / 2
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
+def entrywise(A: Matrix, function: Callable[[Array], Array]) -> Matrix:
+    return A.map_entries(function)
 
 
-def symmetric_part(Q: Operator) -> Operator:
-    """`(Q + Qᵀ)/2`, stored in the way that `Q` is."""
-    if isinstance(Q, Dense):
-        return Dense((Q.matrix + Q.matrix.T) / 2)
-    if isinstance(Q, Sparse):
-        if Q.symmetric:
-            return Q
-        rows = jnp.concatenate([Q.rows, Q.cols])
-        cols = jnp.concatenate([Q.cols, Q.rows])
-        return Sparse(jnp.concatenate([Q.values, Q.values]) / 2, rows, cols, Q.shape)
-    if isinstance(Q, Padded):
-        return Padded(symmetric_part(Q.base), Q.extra)
-    return _Symmetric(Q)
+def map_entries(function: Callable[[Any], Any], A: Matrix) -> Matrix:
+    return A.map_entries(function)
 
 
-def has_entries(A: Operator) -> bool:
-    """Whether the entries are stored."""
-    return isinstance(A.base if isinstance(A, Bordered) else A, Dense | Sparse)
+def column_norms(A: Matrix, weights: Array) -> Array:
+    return A.column_norms(weights)
 
 
-def coordinates(A: Dense | Sparse) -> Sparse:
-    """Every stored entry with its row and column."""
-    if isinstance(A, Sparse):
-        return A
-    rows, cols = jnp.indices(A.shape, jnp.int32).reshape(2, A.matrix.size)
-    return Sparse(A.matrix.ravel(), rows, cols, A.shape)
+def row_norms(A: Matrix, weights: Array) -> Array:
+    return A.row_norms(weights)
 
 
-def entrywise(A: Operator, function: Callable[[Array], Array]) -> Operator:
-    """The matrix of a function of the entries, which must keep zero at zero."""
-    if isinstance(A, Sparse):
-        return dataclasses.replace(A, values=function(A.values))
-    if isinstance(A, Bordered):
-        return Bordered(entrywise(A.base, function), function(A.border))
-    return Dense(function(A.to_dense()))
-
-
-def column_norms(A: Operator, weights: Array) -> Array:
-    """The Euclidean norm of each column of `diag(weights) A`. Without entries, an estimate."""
-    return jnp.sqrt(A.column_squares(weights**2))
-
-
-def row_norms(A: Operator, weights: Array) -> Array:
-    """The Euclidean norm of each row of `A diag(weights)`. Without entries, an estimate."""
-    if isinstance(A, Dense):
-        return jnp.sqrt(jnp.square(A.matrix) @ jnp.square(weights))
-    if isinstance(A, Sparse):
-        return column_norms(type(A)(A.values, A.cols, A.rows, (A.shape[1], A.shape[0])), weights)
-    if isinstance(A, Padded):
-        return A.pad(row_norms(A.base, A.head(weights)))
-    if isinstance(A, Bordered):
-        weights, on_slacks = A.split(weights)
-        first, second = jnp.square(A.border * on_slacks)
-        return jnp.sqrt(jnp.square(row_norms(A.base, weights)) + first + second)
-    return column_norms(_Transposed(A), weights)
-
-
-def diagonal(Q: Operator) -> Array:
-    """The diagonal of a symmetric matrix. Without entries, the row norms stand in for it."""
-    if isinstance(Q, Dense):
-        return diagonal_of(Q.matrix)
-    if isinstance(Q, Sparse):
-        return add_at(jnp.where(Q.rows == Q.cols, Q.values, 0), Q.rows, Q.shape[0])
-    if isinstance(Q, Padded):
-        return Q.pad(diagonal(Q.base))
-    return row_norms(Q, jnp.ones(Q.shape[0], Q.dtype))
+def diagonal(Q: Matrix) -> Array:
+    return Q.diagonal()

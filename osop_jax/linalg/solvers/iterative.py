@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree
-from osop_jax.core.arrays import divide, epsilon
-from osop_jax.linalg.krylov import conjugate_gradients
-from osop_jax.linalg.operators import Operator, probe_vector
+from osop_jax.core.arrays import epsilon
+from osop_jax.linalg.krylov import conjugate_gradients, seems_definite
+from osop_jax.linalg.matrices import Matrix
 from osop_jax.linalg.solvers.base import KKTSolver
-from osop_jax.linalg.solvers.entries import diagonal
 
 _MAX_STEPS = 2000  # Bounds the time of one solve; refinement goes on from where it stops.
 _CURVATURE_STEPS = 200  # A negative eigenvalue lies at an end of the spectrum, and so shows early.
@@ -21,8 +20,8 @@ _REDUCTION = 1e-3  # ADMM starts each solve from the last, so its errors shrink 
 class IterativeSolver(KKTSolver):
     """Eliminates `ν`, and runs conjugate gradients with Jacobi's preconditioner."""
 
-    Q: Operator
-    A: Operator
+    Q: Matrix
+    A: Matrix
     iterative: ClassVar[bool] = True
 
     @property
@@ -30,7 +29,7 @@ class IterativeSolver(KKTSolver):
         return (1e-8, 1e-5) if epsilon(self.Q) < 1e-10 else (1e-5, 1e-2)
 
     def factor(self, shift: Array, weights: Array) -> tuple[Array, Array, Array]:
-        jacobi = jnp.abs(diagonal(self.Q)) + shift + self.A.column_squares(weights)
+        jacobi = jnp.abs(self.Q.diagonal()) + shift + self.A.column_squares(weights)
         return shift, weights, lax.rsqrt(jacobi)
 
     def solve(
@@ -39,9 +38,9 @@ class IterativeSolver(KKTSolver):
         shift, weights, scale = factor
 
         def condensed(x: Array) -> Array:
-            return self.Q.mv(x) + shift * x + self.A.rmv(weights * self.A.mv(x))
+            return self.Q.apply(x) + shift * x + self.A.apply_transpose(weights * self.A.apply(x))
 
-        b = r + self.A.rmv(weights * t)
+        b = r + self.A.apply_transpose(weights * t)
         move, _ = conjugate_gradients(
             lambda v: scale * condensed(scale * v),
             scale * (b if guess is None else b - condensed(guess)),
@@ -49,22 +48,13 @@ class IterativeSolver(KKTSolver):
             max_iter=min(10 * r.size + 20, _MAX_STEPS),
         )
         x = scale * move + (0 if guess is None else guess)
-        return x, weights * (self.A.mv(x) - t)
+        return x, weights * (self.A.apply(x) - t)
 
     def is_definite(self, shift: Array) -> Array:
-        """Whether conjugate gradients meets no negative curvature, which is not a proof."""
-        scale = lax.rsqrt(jnp.abs(diagonal(self.Q)) + shift)
+        """A true answer is no proof."""
+        scale = lax.rsqrt(jnp.abs(self.Q.diagonal()) + shift)
 
-        def unfinished(carry: tuple[Array, ...]) -> Array:
-            k, r, _, positive = carry
-            return positive & (k < _CURVATURE_STEPS) & (r @ r > epsilon(r) ** 1.5)
+        def scaled(d: Array) -> Array:
+            return scale * (self.Q.apply(scale * d) + shift * scale * d)
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            k, r, d, _ = carry
-            image = scale * (self.Q.mv(scale * d) + shift * scale * d)
-            new = r - divide(r @ r, d @ image) * image
-            return k + 1, new, new + (new @ new) / (r @ r) * d, d @ image > 0
-
-        start = probe_vector(shift.size, shift.dtype)
-        carry: tuple[Array, ...] = jnp.int32(0), start, start, jnp.bool_(True)
-        return lax.while_loop(unfinished, step, carry)[3]
+        return seems_definite(scaled, shift.size, shift.dtype, _CURVATURE_STEPS)

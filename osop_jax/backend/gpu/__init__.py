@@ -1,0 +1,1 @@
+"""Forms of common operations that suit an accelerator."""
