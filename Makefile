@@ -14,7 +14,7 @@ CONES ?= ../shared/data/cones
 QUICK ?=
 DEVICE ?=
 
-.PHONY: demo test test-full test-newest lint experiments notebooks bench
+.PHONY: demo test test-full test-newest lint experiments notebooks bench bench-gpu
 
 demo: $(VENV)/.has-demo
 	$(RUN) examples/demo.py
@@ -48,6 +48,14 @@ bench: $(VENV)/.has-bench
 	-$(RUN) -m pip install --quiet --disable-pip-version-check --no-deps --only-binary :all: adelie
 	$(RUN) -m experiments.bench --libsvm $(LIBSVM) --maros $(MAROS) --cones $(CONES) \
 		$(if $(QUICK),--quick) $(if $(DEVICE),--device $(DEVICE))
+
+# A Python that already has JAX is used as it is, so that nothing is fetched. PART names some parts.
+bench-gpu:
+	@if $(PYTHON) -c 'import jax, optax' 2>/dev/null; then \
+		$(PYTHON) -m experiments.gpu $(PART); \
+	else \
+		$(MAKE) $(VENV)/.has-gpubench && $(RUN) -m experiments.gpu $(PART); \
+	fi
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
