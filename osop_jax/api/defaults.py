@@ -37,7 +37,7 @@ _ON_CPU: dict[str | None, Defaults] = {
     None: Defaults(None, 1e-4),  # solve_problem
 }
 # A pivot is a few numbers' work, and then a wait for the host.
-_ON_GPU = _ON_CPU | {"regression": Defaults(methods.os_prox_newton(pivots=False), 1e-5)}
+_ON_GPU = _ON_CPU | {"regression": Defaults(methods.os_prox_newton(parallel=True), 1e-5)}
 
 ROUTES: dict[Platform, Route] = {
     "cpu": Route(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.api.defaults import choose_options
-from osop_jax.api.regression import pose
+from osop_jax.api.regression import make_problem
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.platform import follows_data
@@ -20,8 +20,8 @@ from osop_jax.core.hints import hints_of
 from osop_jax.core.options import Options
 from osop_jax.core.solution import SolveWarning
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
+from osop_jax.regression.path import at, sweep, sweep_on_data, without_summary
 from osop_jax.regression.problem import RegressionSolution
-from osop_jax.regression.sweep import at, sweep, sweep_on_data, without_summary
 
 
 @follows_data
@@ -88,7 +88,7 @@ def _path(
     tol: Any,
     max_iter: Any,
 ) -> RegressionSolution:
-    problem, method = pose(loss, A, target, 0, *rest, for_a_path=True)
+    problem, method = make_problem(loss, A, target, 0, *rest, for_a_path=True)
     taus = as_array(taus, "taus", problem.tau.dtype)
     if not taus.ndim or taus.shape[1:] not in ((), problem.A.shape[1:]):
         raise ValueError(

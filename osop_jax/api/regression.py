@@ -10,18 +10,15 @@ from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
-from osop_jax.composite.scaled_lbfgs import OSLBFGS
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_scalar, as_vector, dtype_for, float_dtype
 from osop_jax.core.solution import Solution
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.linalg import as_operator
 from osop_jax.linalg.anchors import may_need_anchors
-from osop_jax.linalg.gram import WithIntercept
 from osop_jax.regression.complex_lasso import ComplexRegression
 from osop_jax.regression.method import ProxNewton
 from osop_jax.regression.problem import Regression, RegressionSolution
-from osop_jax.regression.working_set import has_cheap_gram
 
 
 @follows_data
@@ -45,8 +42,7 @@ def solve_lasso(
 
     `x`, `intercept` and `value` can be differentiated in all of the data. For `method`, `max_iter`,
     `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method is
-    `os_prox_newton`. Here `os_lbfgs` without a `gamma` means that method without its pivots. Any
-    other method for `f + g` runs on the problem as it stands.
+    `os_prox_newton`. Any method for `f + g` runs on the problem as it stands.
 
     If `A` or `b` is complex, so are `x` and the intercept, and `‖x‖₁` is the sum of the moduli.
     The default method is then `os_lbfgs`, on columns of unit norm.
@@ -67,8 +63,10 @@ def solve_lasso(
         >>> [round(v, 3) for v in osop.solve_lasso([[2, 0], [0, 1]], [3, -1], 0.5).x.tolist()]
         [1.375, -0.5]
     """
-    problem, chosen = pose(LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method)
-    if isinstance(problem, Regression) and problem.keeps_gram and not is_eager():
+    problem, chosen = make_problem(
+        LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method
+    )
+    if not is_eager() and isinstance(problem, Regression) and problem.keeps_gram:
         problem = _sharing_gram(problem)
     options = choose_options(
         problem.kind, chosen, problem.tau.dtype, tol, max_iter, history, verbose
@@ -107,12 +105,14 @@ def solve_logistic(
         >>> round(float(fit.x[0]), 3)
         0.511
     """
-    problem, chosen = pose(Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method)
+    problem, chosen = make_problem(
+        Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method
+    )
     options = choose_options(problem.kind, chosen, problem.A.dtype, tol, max_iter, history, verbose)
     return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 
-def pose(
+def make_problem(
     loss: type[LinearLoss],
     A: Any,
     target: Any,
@@ -144,9 +144,6 @@ def pose(
     tau = as_vector(tau, "tau", n, dtype, scalar=True)
     l2 = None if l2 is None else as_vector(l2, "l2", n, dtype, scalar=True)
     method = choose_method(method, Regression.kind)
-    # On a regression, `os_lbfgs` with no step size of its own means the default around it.
-    if isinstance(method, OSLBFGS) and method.gamma is None:
-        method = ProxNewton.around(method)
     newton = isinstance(method, ProxNewton)
     if field.kind == "c":
         weights = np.ones(m, dtype) if weights is None else weights
@@ -154,7 +151,6 @@ def pose(
         lasso = ComplexRegression(A, target, weights, tau, l2, bool(fit_intercept), rescales=newton)
         # Newton's steps rely on fixed signs, so the method that solves their models runs alone.
         return lasso, method.inner if newton else method
-    columns = WithIntercept(A, np.zeros(n, dtype)) if fit_intercept else A  # type: ignore[arg-type]
     problem = Regression(
         A,
         target,
@@ -165,7 +161,7 @@ def pose(
         fit_intercept=bool(fit_intercept),
         anchor_columns=bool(fit_intercept) and may_need_anchors(A),
         second_order=newton,
-        keeps_gram=newton and loss is LeastSquares and has_cheap_gram(columns, for_a_path),
+        parallel=method.parallel if newton else None,
         in_a_path=for_a_path,
     )
     return problem, method

@@ -1,4 +1,4 @@
-"""The quadratic model of a regression around a point, solved by the default method.
+"""The quadratic model of a regression around a point, and its solution by `os_lbfgs`.
 
 The unknown is the step, scaled so that the Hessian has a unit diagonal. So the scale of the columns
 does not matter, and each model refines the last one's answer, which float32 needs.
@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select
-from osop_jax.composite.method import CompositeMethod
-from osop_jax.composite.splitting import ForwardBackward, Splitting
+from osop_jax.composite.method import CompositeMethod, State
+from osop_jax.composite.splitting import ForwardBackward, Point, Splitting
 from osop_jax.composite.step_size import STEP_FRACTION
 from osop_jax.composite.view import Estimate
 from osop_jax.core import RUNNING, Budget, Problem, Report, Setup, Start, Work, loop
@@ -23,7 +24,6 @@ from osop_jax.core.options import Options
 from osop_jax.core.solution import Status
 from osop_jax.functions.base import Function
 from osop_jax.linalg.operators import Operator, probe_vector
-from osop_jax.regression.penalty import PenaltyChange, WithSquare
 
 # A rough estimate of L will do, since the guard catches a step that is too long.
 _POWER_STEPS = 6
@@ -31,6 +31,107 @@ _MARGIN = 1.3
 
 # An eigenvalue that is worth deflating stands so far out that a few steps find it.
 _DEFLATION_STEPS = 4
+
+# Even bisection alone has used up the digits of float64 by then.
+_MAX_ROOT_STEPS = 60
+# A GPU takes a fixed number. The root is near 0 once the steps are short, and then one is exact.
+_FIXED_ROOT_STEPS = 8
+
+
+def least_subgradient(w: Array, slope: Array, tau: Array) -> Array:
+    """Of `Σ tau|w|` plus a smooth part with this slope. It is zero just at the minimum."""
+    at_zero = slope - jnp.clip(slope, -tau, tau)
+    return jnp.where(w == 0, at_zero, slope + jnp.sign(w) * tau)
+
+
+class _Bracket(NamedTuple):
+    """A guess `t` at a root between `low` and `high`, and the latest point."""
+
+    t: Array
+    low: Array
+    high: Array
+    point: Array
+    steps_left: Array
+
+
+@pytree
+class PenaltyChange(Function):
+    """`d ↦ Σⱼ tauⱼ (|originⱼ + dⱼ| − |originⱼ|)`, accurate however small `d` is."""
+
+    origin: Array
+    tau: Array
+
+    def __call__(self, x: Array) -> Array:
+        sign = jnp.sign(self.origin)
+        crossed = sign * (self.origin + x) <= 0
+        return self.tau @ jnp.where(
+            crossed, jnp.abs(self.origin + x) - sign * self.origin, sign * x
+        )
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        return jnp.clip(-self.origin, v - gamma * self.tau, v + gamma * self.tau)
+
+    def free(self, point: Array) -> Array:
+        return (point != -self.origin) | (self.tau == 0)
+
+    def confine(self, point: Array, target: Array) -> Array:
+        same_side = jnp.sign(self.origin + point) * (self.origin + target) > 0
+        return jnp.where(same_side | (self.tau == 0), target, -self.origin)
+
+    def piece(self, point: Array) -> Array:
+        """A label for each entry. The prox is affine between two results with the same labels."""
+        return jnp.where(self.tau == 0, 0, jnp.sign(self.origin + point))
+
+
+@pytree
+class WithSquare(Function):
+    """`d ↦ penalty(d) + (u·d)²/2`."""
+
+    penalty: PenaltyChange
+    u: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.penalty(x) + (self.u @ x) ** 2 / 2
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        """`penalty.prox(v − γtu)`, at the `t` that equals `u` times that point.
+
+        `t − u·prox` is piecewise linear with a slope of at least 1, so each value brackets the
+        root. Newton's method runs inside the bracket, and is exact once it stays on one piece.
+        """
+        penalty, u = self.penalty, self.u
+
+        def at(t: Array) -> Array:
+            return penalty.prox(v - gamma * t * u, gamma)
+
+        def improve(bracket: _Bracket) -> _Bracket:
+            t = bracket.t
+            old = at(t)
+            error = t - u @ old
+            low = jnp.maximum(bracket.low, jnp.minimum(t, t - error))
+            high = jnp.minimum(bracket.high, jnp.maximum(t, t - error))
+            slope = 1 + gamma * (u @ jnp.where(penalty.free(old), u, 0))
+            t -= error / slope
+            new = at(t)
+            exact = jnp.all(penalty.piece(old) == penalty.piece(new))
+            t = jnp.where((low < t) & (t < high), t, (low + high) / 2)
+            return _Bracket(t, low, high, new, jnp.where(exact, 0, bracket.steps_left - 1))
+
+        zero = jnp.zeros((), v.dtype)
+        start = _Bracket(zero, zero - jnp.inf, zero + jnp.inf, v, jnp.int32(_MAX_ROOT_STEPS))
+        if on_cpu():
+            return lax.while_loop(lambda bracket: bracket.steps_left > 0, improve, start).point
+
+        def unless_exact(_: Any, bracket: _Bracket) -> _Bracket:
+            return select(bracket.steps_left > 0, improve(bracket), bracket)
+
+        return lax.fori_loop(0, _FIXED_ROOT_STEPS, unless_exact, start).point
+
+    def free(self, point: Array) -> Array:
+        return self.penalty.free(point)
+
+    def confine(self, point: Array, target: Array) -> Array:
+        return self.penalty.confine(point, target)
 
 
 @pytree
@@ -112,7 +213,7 @@ def damping(like: Array) -> float:
 
 
 @pytree
-class Effort:
+class StoppingRule:
     """How far to solve a model: to cut its residual by `reduction`, but not far past `enough`."""
 
     reduction: Array
@@ -148,14 +249,6 @@ class Step:
         return Step(later.w, later.memory, iterations, evaluations, self.deferred | later.deferred)
 
 
-class Move(NamedTuple):
-    """A step after its line search, with the predictions and the objective at its end."""
-
-    step: Step
-    predictions: Array
-    value: Array
-
-
 @pytree
 class _ModelProblem(Problem):
     """The test of a model's solve. `weight` puts each entry of the residual in the gap's units."""
@@ -176,35 +269,51 @@ class _ModelProblem(Problem):
         return None, Report(point.output, point.envelope, residual, status, merit=point.envelope)
 
 
-def solve_model(
-    method: CompositeMethod,
-    memory: Any,
-    model: GramModel,
-    w: Array,
-    tau: Array,
-    unit: Array,
-    scale: Array,
-    effort: Effort,
-) -> Step:
-    """Minimise the model plus the penalty, in the variable `d` of `w + scale·d`.
+class ScaledModel(NamedTuple):
+    """The model and the penalty, in the variable `d` of `w + scale·d`.
 
     A coefficient whose `scale` is 0 has no effect on the loss, and is set to 0.
-    """
-    penalty = PenaltyChange(divide(w, scale), tau * scale)
-    splitting = model.splitting(penalty)
-    problem = _ModelProblem(divide(1, unit * scale))
-    first_move = penalty.prox(-splitting.gamma * model.slope, splitting.gamma)
-    first = max_abs(problem.weight * first_move) / splitting.gamma
-    options = Options(effort.target(first), effort.iterations)
 
-    zero = jnp.zeros_like(w)
-    state = method._pending(zero, splitting.gamma, memory)
+    Attributes:
+        unit: As in `Fit`.
+    """
+
+    smooth: GramModel
+    w: Array
+    tau: Array
+    unit: Array
+    scale: Array
+
+    def penalty(self) -> PenaltyChange:
+        return PenaltyChange(divide(self.w, self.scale), self.tau * self.scale)
+
+    def weight(self) -> Array:
+        """What puts each entry of a gradient in the units of the residual."""
+        return divide(1, self.unit * self.scale)
+
+    def coefficients(self, d: Array, penalty: PenaltyChange) -> Array:
+        """Those after the step `d`. Scaling back alone would leave rounding in place of a zero."""
+        return jnp.where(d == -penalty.origin, 0, self.w + self.scale * d)
+
+
+def solve_model(
+    method: CompositeMethod, memory: Any, model: ScaledModel, rule: StoppingRule
+) -> Step:
+    """Minimise the model by a method for `f + g`, which starts with this memory."""
+    penalty = model.penalty()
+    splitting = model.smooth.splitting(penalty)
+    gamma = splitting.gamma
+    problem = _ModelProblem(model.weight())
+    first_move = penalty.prox(-gamma * model.smooth.slope, gamma)
+    first = max_abs(problem.weight * first_move) / gamma
+    options = Options(rule.target(first), rule.iterations)
+
+    zero = jnp.zeros_like(model.w)
+    state = State(Point.pending(zero, gamma), method.forget(memory))
     carry = loop.first_carry(state, Setup(Start(zero), zero), options)
     task = loop.Task(problem, method)
     fixed = loop.Fixed(None, splitting)
     carry = single_kernel(loop.advance, task, fixed, carry, options)
-    d = carry.best.point
-    # Scaling back would leave rounding in place of a zero.
-    moved = jnp.where(d == -penalty.origin, 0, w + scale * d)
+    w = model.coefficients(carry.best.point, penalty)
     counts = carry.counts
-    return Step(moved, carry.state.memory, counts.iterations, counts.evaluations, jnp.bool_(False))
+    return Step(w, carry.state.memory, counts.iterations, counts.evaluations, jnp.bool_(False))

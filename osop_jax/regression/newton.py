@@ -5,28 +5,38 @@ fixed capacity. If the support outgrows that, the model is applied through produ
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.cpu.reductions import sum_of
 from osop_jax.backend.cpu.small_dense import diagonal_of
-from osop_jax.backend.tracing.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import count_entries, pytree, static
 from osop_jax.composite.scaled_lbfgs import OSLBFGS
 from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.hints import fallback
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.gram import gram
+from osop_jax.linalg.gram import Columns, gram
 from osop_jax.linalg.padded import pick
-from osop_jax.regression import pivots, working_set
-from osop_jax.regression.model import Effort, GramModel, ProductModel, Step, solve_model
+from osop_jax.regression import douglas_rachford, pivots, working_set
+from osop_jax.regression.model import (
+    GramModel,
+    ProductModel,
+    ScaledModel,
+    Step,
+    StoppingRule,
+    solve_model,
+)
 from osop_jax.regression.objective import Fit, Objective
+from osop_jax.regression.working_set import Plan
 
 # A model that takes longer is better replaced by a fresh one, after a check of the gap.
-_MAX_MODEL_ITERATIONS = 1000
+MAX_MODEL_ITERATIONS = 1000
 # The share of its residual that is left in a model known to be provisional.
 _ROUGH = 0.03
 # A forcing term in proportion to the residual keeps Newton's convergence quadratic.
@@ -42,14 +52,40 @@ _FAR = 1e-2
 _SUFFICIENT_DECREASE = 1e-4
 # Forty halvings. A direction that still gains nothing is mere rounding.
 _SHORTEST_STEP = 1e-12
+# The parallel form tries these all at once, longest first. Short steps are rare, so they thin out.
+_LENGTHS = (
+    *(_STRETCH**power for power in range(5, 0, -1)),
+    *(0.5**power for power in (0, 1, 2, 3, 5, 7, 10, 14, 20, 28, 40)),
+)
+# A pass over so many entries takes an accelerator longer than the waits of a branch.
+_WORTH_A_BRANCH = 2**26
+
+# On a working set that stands alone, Newton's method needs fewer. Past this, the set is at fault.
+_MOST_OWN_STEPS = 8
+# The share of the whole problem's residual to leave: with features still to join, and with none.
+_PROVISIONAL, _FINAL = 0.1, 0.01
 
 
 @pytree
 class Solvers:
-    """What solves a model: `pivots` first if they are wanted, and `method` for what they leave."""
+    """What solves a model.
+
+    Attributes:
+        method: It takes every model that is not stored, and what the pivots leave.
+        pivots: Whether a stored model goes to the pivots, or in parallel form to Douglas-Rachford.
+    """
 
     method: OSLBFGS
     pivots: bool = static()
+    plan: Plan = static()
+
+
+class Move(NamedTuple):
+    """A step after its line search, with the predictions and the objective at its end."""
+
+    step: Step
+    predictions: Array
+    value: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +94,7 @@ class Expansion:
 
     Attributes:
         learned: What the preconditioner has learned for each feature.
-        budget: Its budget is the iterations left.
+        budget: The tolerance, and the iterations left.
         rough: Whether the objective is provisional, so that a rough solution will do.
     """
 
@@ -84,9 +120,9 @@ class Expansion:
         weights = self.weights()
         diagonal = squares if self.is_exact else A.column_squares(weights)
         scale = divide(1, jnp.sqrt(diagonal + l2))
-        model = ProductModel(scale * self.fit.gradient, A, weights, l2, scale)
-        effort = self._effort(self.rough, _PRODUCT_SLACK)
-        return self._iterate(model, None, self.fit.w, scale, effort)
+        smooth = ProductModel(scale * self.fit.gradient, A, weights, l2, scale)
+        model = ScaledModel(smooth, self.fit.w, self.objective.tau, self.fit.unit, scale)
+        return self._iterate(model, None, self._stopping_rule(self.rough, _PRODUCT_SLACK))
 
     def by_gram(self, hessian: Array, indices: Array | None = None, rough: Any = False) -> Step:
         """Solve for the features at `indices`, by default all, given the loss's Hessian in them."""
@@ -96,18 +132,19 @@ class Expansion:
         if objective.has_ridge:
             ridge = jnp.eye(len(hessian), dtype=hessian.dtype) * pick(objective.l2, indices)
             model = model._replace(hessian=hessian + ridge)
-        effort = self._effort(self.rough | rough)
+        rule = self._stopping_rule(self.rough | rough)
         if not self.solvers.pivots:
-            return self._iterate_on_gram(model, indices, effort)
+            return self._iterate(self._scaled(model), indices, rule)
+        if self.solvers.plan.parallel:
+            return self._unlearned(*douglas_rachford.solve(self._scaled(model), rule), indices)
 
-        found = pivots.solve(model, effort)
-        w = working_set.put_leaves(fit.w, found.w, indices, fit.w)
-        step = Step(w, self.learned, found.changes, found.changes, jnp.bool_(False))
+        found = pivots.solve(model, rule)
+        step = self._unlearned(found.w, found.changes, indices)
 
         def go_on(done: Step) -> Step:
-            left = dataclasses.replace(effort, iterations=effort.iterations - done.iterations)
+            left = dataclasses.replace(rule, iterations=rule.iterations - done.iterations)
             rest = model._replace(w=found.w, slope=found.slope)
-            return done.then(self._iterate_on_gram(rest, indices, left))
+            return done.then(self._iterate(self._scaled(rest), indices, left))
 
         most_support = len(hessian) if objective.has_ridge else min(len(hessian), fit.z.size)
         if most_support > pivots.MOST_BASIC:
@@ -117,56 +154,56 @@ class Expansion:
 
     def by_working_set(self, squares: Array) -> Step:
         """Solve for the support and the features nearest to joining it."""
-        indices, count, complete = working_set.choose(self.objective, self.fit, squares)
+        plan = self.solvers.plan
+        indices, count, complete = working_set.choose(plan, self.objective, self.fit, squares)
         hessian = gram(self.objective.loss.A, self.weights(), indices, count)
         return self.by_gram(hessian, indices, rough=~complete)
 
-    def _effort(self, rough: Array | bool, slack: float = 1) -> Effort:
+    def _stopping_rule(self, rough: Array | bool, slack: float = 1) -> StoppingRule:
         residual = self.fit.residual
         forcing = jnp.zeros_like(residual) if self.is_exact else _FORCING * jnp.clip(residual, 0, 1)
         forcing = slack * jnp.maximum(forcing, jnp.where(rough, _ROUGH, 0))
-        iterations = jnp.minimum(self.budget.iterations, _MAX_MODEL_ITERATIONS)
+        iterations = jnp.minimum(self.budget.iterations, MAX_MODEL_ITERATIONS)
         # The model's residual only estimates the gap, so it aims well below the tolerance.
-        return Effort(forcing, self.budget.tol / 5, iterations)
+        return StoppingRule(forcing, self.budget.tol / 5, iterations)
 
-    def _iterate_on_gram(self, model: pivots.Model, indices: Array | None, effort: Effort) -> Step:
+    def _scaled(self, model: pivots.Model) -> ScaledModel:
         hessian = model.hessian
-        if model.w.size < self.fit.w.size and working_set.always_fits(self.objective):
-            hessian = working_set.without_twins(hessian, model.slope, model.w, model.tau)
+        if model.w.size < self.fit.w.size and self.solvers.plan.always_fits:
+            hessian = working_set.without_repeats(hessian, model.slope, model.w, model.tau)
         scale = divide(1, jnp.sqrt(diagonal_of(hessian)))
-        scaled = GramModel(scale * model.slope, scale[:, None] * hessian * scale)
-        return self._iterate(scaled, indices, model.w, scale, effort)
+        smooth = GramModel(scale * model.slope, scale[:, None] * hessian * scale)
+        return ScaledModel(smooth, model.w, model.tau, model.unit, scale)
 
-    def _iterate(
-        self, model: GramModel, indices: Array | None, w: Array, scale: Array, effort: Effort
-    ) -> Step:
+    def _unlearned(self, w: Array, iterations: Array, indices: Array | None) -> Step:
+        """The step to `w` in the features at `indices`, by a solver that keeps no memory."""
+        w = working_set.put_leaves(self.fit.w, w, indices, self.fit.w)
+        return Step(w, self.learned, iterations, iterations, jnp.bool_(False))
+
+    def _iterate(self, model: ScaledModel, indices: Array | None, rule: StoppingRule) -> Step:
         """Solve a model of the features at `indices`, and put the outcome among all features."""
         fit = self.fit
         method = self.solvers.method
         own = working_set.pick_leaves(self.learned, indices, fit.w)
-        memory = dataclasses.replace(method.remember(scale), learned=own)
-        tau, unit = (pick(vector, indices) for vector in (self.objective.tau, fit.unit))
-        step = solve_model(method, memory, model, w, tau, unit, scale, effort)
+        memory = dataclasses.replace(method.remember(model.scale), learned=own)
+        step = solve_model(method, memory, model, rule)
         parts = step.w, step.memory.learned
         w, learned = working_set.put_leaves((fit.w, self.learned), parts, indices, fit.w)
         return dataclasses.replace(step, w=w, memory=learned)
 
 
-class _Search(NamedTuple):
-    """The next length to try, or 0 to stop; and the best length so far, with its value."""
-
-    trial: Array
-    length: Array
-    value: Array
-
-
-def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array, Array]:
+def line_search(
+    objective: Objective, fit: Fit, w: Array, parallel: bool
+) -> tuple[Array, Array, Array]:
     """A point on the ray to `w` that lowers the objective, with its predictions and its value.
 
     Far from the solution the logistic loss flattens along a Newton step, so longer ones are tried.
     """
-    # A cold start is spared its product.
-    z = when(jnp.any(w != 0), lambda _: objective.loss.A.mv(w), jnp.zeros_like(fit.z))
+    A = objective.loss.A
+    if parallel and count_entries(A) < _WORTH_A_BRANCH:
+        z = A.mv(w)
+    else:  # A cold start is spared its product.
+        z = when(jnp.any(w != 0), lambda _: A.mv(w), jnp.zeros_like(fit.z))
     if isinstance(objective.loss, LeastSquares):
         return w, z, objective.value(w, z)
 
@@ -180,10 +217,45 @@ def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array,
     # Near the solution a true decrease is smaller than the rounding of the sum.
     ceiling = fit.value * (1 + 50 * epsilon(w))
 
-    def attempt(search: _Search) -> _Search:
-        t = search.trial
+    def attempt(t: Array) -> tuple[Array, Array]:
         value = objective.value(*at(t))
-        sufficient = value <= ceiling + _SUFFICIENT_DECREASE * t * jnp.minimum(promised, 0)
+        return value, value <= ceiling + _SUFFICIENT_DECREASE * t * jnp.minimum(promised, 0)
+
+    search = _search_at_once if parallel else _search_in_turn
+    length, value = search(attempt, far, ceiling.dtype)
+    return *at(length), value
+
+
+_Attempt = Callable[[Array], tuple[Array, Array]]
+"""The objective after a step of some length, and whether it has fallen enough."""
+
+
+def _search_at_once(attempt: _Attempt, far: Array, dtype: Any) -> tuple[Array, Array]:
+    """The best length that is sufficient, and its value. A tie goes to the longer."""
+    lengths = jnp.array(_LENGTHS, dtype)
+    values, sufficient = jax.vmap(attempt)(lengths)
+    # Near the solution the values differ by rounding alone, so the longest up to 1 is taken.
+    merits = jnp.where(far, values, -lengths)
+    allowed = sufficient & (far | (lengths <= 1))
+    best = jnp.argmin(jnp.where(allowed, merits, jnp.inf))
+    found = allowed[best]
+    return jnp.where(found, lengths[best], 0), jnp.where(found, values[best], jnp.inf)
+
+
+class _Search(NamedTuple):
+    """The next length to try, or 0 to stop; and the best length so far, with its value."""
+
+    trial: Array
+    length: Array
+    value: Array
+
+
+def _search_in_turn(attempt: _Attempt, far: Array, dtype: Any) -> tuple[Array, Array]:
+    """From the unit step, stretch while that gains, or else halve until a step is sufficient."""
+
+    def try_next(search: _Search) -> _Search:
+        t = search.trial
+        value, sufficient = attempt(t)
         good = sufficient & (value < search.value)
         longer = jnp.where((t >= 1) & (t < _LONGEST_STEP) & far, _STRETCH * t, 0)
         shorter = jnp.where(search.length > 0, 0, t / 2)
@@ -193,7 +265,69 @@ def line_search(objective: Objective, fit: Fit, w: Array) -> tuple[Array, Array,
             value=jnp.where(good, value, search.value),
         )
 
-    zero = jnp.zeros_like(ceiling)
+    zero = jnp.zeros((), dtype)
     start = _Search(trial=zero + 1, length=zero, value=zero + jnp.inf)
-    found = lax.while_loop(lambda search: search.trial > _SHORTEST_STEP, attempt, start)
-    return *at(found.length), found.value
+    found = lax.while_loop(lambda search: search.trial > _SHORTEST_STEP, try_next, start)
+    return found.length, found.value
+
+
+class _Progress(NamedTuple):
+    fit: Fit
+    step: Step
+    steps_left: Array
+
+
+# A batch takes its members one by one, so that it holds one list of entries and not one for each.
+@jax.custom_batching.sequential_vmap
+def solve_working_set(
+    solvers: Solvers,
+    learned: Any,
+    whole: Objective,
+    fit: Fit,
+    squares: Array,
+    budget: Budget,
+) -> Move:
+    """Newton steps on a working set of a wide sparse matrix, as a regression of its own.
+
+    The set must hold the support. Its columns have a small share of the entries, and once they are
+    found, the steps need no pass over the whole matrix.
+    """
+    indices, _, complete = working_set.choose(solvers.plan, whole, fit, squares)
+    columns = Columns.of(whole.loss.A, indices)
+    loss = dataclasses.replace(whole.loss, A=columns)
+    part = Objective(loss, pick(whole.tau, indices), pick(whole.l2, indices), whole.has_ridge)
+    own_squares = pick(squares, indices)
+    exact = isinstance(loss, LeastSquares)
+    rough = exact & ~complete
+    # The other columns add to the residual, so the part aims below the tolerance.
+    enough = jnp.maximum(budget.tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
+
+    def improve(progress: _Progress) -> _Progress:
+        old, done, steps_left = progress
+        left = dataclasses.replace(budget, iterations=budget.iterations - done.iterations)
+        expansion = Expansion(solvers, done.memory, part, old, left, rough)
+        step = expansion.by_gram(columns.gram(expansion.weights()))
+        w, z, value = line_search(part, old, step.w, parallel=False)
+        done = done.then(dataclasses.replace(step, w=w, evaluations=step.evaluations + (not exact)))
+        if exact:
+            return _Progress(dataclasses.replace(old, z=z, value=value), done, steps_left)
+        new = part.examine(w, z, value, own_squares)
+        again = (
+            (new.residual > enough) & (value < old.value) & (done.iterations < budget.iterations)
+        )
+        return _Progress(new, done, jnp.where(again, steps_left - 1, 0))
+
+    own_fit = dataclasses.replace(
+        fit,
+        w=pick(fit.w, indices),
+        gradient=pick(fit.gradient, indices),
+        unit=pick(fit.unit, indices),
+        penalised=pick(fit.penalised, indices),
+    )
+    own_learned = working_set.pick_leaves(learned, indices, fit.w)
+    no_step = Step.none(own_fit.w, own_learned)
+    start = _Progress(own_fit, no_step, jnp.int32(_MOST_OWN_STEPS))
+    end = improve(start) if exact else lax.while_loop(lambda p: p.steps_left > 0, improve, start)
+    parts = end.step.w, end.step.memory
+    w, learned = working_set.put_leaves((fit.w, learned), parts, indices, fit.w)
+    return Move(dataclasses.replace(end.step, w=w, memory=learned), end.fit.z, end.fit.value)

@@ -1,6 +1,8 @@
-"""A penalised regression, and the duality gap that certifies a solution of it."""
+"""A penalised regression, the duality gap that certifies a solution of it, and its intercept."""
 
+import dataclasses
 import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +12,9 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.kinks import products, squared
 from osop_jax.functions.smooth import LinearLoss, Logistic
+from osop_jax.linalg import Operator
+from osop_jax.linalg.anchors import anchored, anchors
+from osop_jax.linalg.gram import WithIntercept
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
 # fit has become exact.
@@ -106,3 +111,64 @@ class Objective:
         chi_squared = (1 - share) ** 2 * jnp.exp(-margin)
         of_the_loss = (1 - share) * (math.log(2) + jnp.maximum(-margin, 0))
         return jnp.where(share < 1, self._total(jnp.minimum(chi_squared, of_the_loss)), 0)
+
+
+@pytree
+class Centre:
+    """What is taken out of the data, so that an intercept can be fitted as the last coefficient.
+
+    Attributes:
+        level: The part that all targets have in common. Predictions of its size would round the
+            misfits away.
+        shift: The part of the columns' means that is taken out after each product.
+        anchor: The part that is taken out of the entries, if any is.
+        anchored: The matrix less `anchor`, if it is kept.
+    """
+
+    level: Array
+    shift: Array
+    anchor: Array | None = None
+    anchored: Operator | None = None
+
+    @classmethod
+    def of(cls, A: Operator, level: Array, weights: Array | None, anchor_columns: bool) -> Self:
+        weights = jnp.ones(A.shape[0], A.dtype) if weights is None else weights
+        if not anchor_columns:
+            return cls(level, A.rmv(weights) / jnp.sum(weights))
+        anchor = anchors(A)
+        A = anchored(A, anchor)
+        return cls(level, A.rmv(weights) / jnp.sum(weights), anchor, A)
+
+    @property
+    def means(self) -> Array:
+        return self.shift if self.anchor is None else self.anchor + self.shift
+
+    def columns(self, A: Operator) -> WithIntercept:
+        """The centred columns of `A`, and then a column of ones."""
+        if self.anchored is not None:
+            return WithIntercept(self.anchored, self.shift)
+        return WithIntercept(A if self.anchor is None else anchored(A, self.anchor), self.shift)
+
+
+def join(x: Array, intercept: Any, centre: Centre | None) -> Array:
+    """The coefficients, and then any intercept of the centred data."""
+    if centre is None:
+        return jnp.asarray(x)
+    return jnp.append(x, intercept + centre.means @ x - centre.level)
+
+
+def split(w: Array, centre: Centre | None) -> tuple[Array, Array]:
+    """The inverse of `join`."""
+    if centre is None:
+        return w, jnp.zeros((), w.dtype)
+    return w[:-1], w[-1] + (centre.level - centre.means @ w[:-1])
+
+
+def intercept_is_lost(objective: Objective, centre: Centre, x: Array, value: Array) -> Array:
+    """Whether the intercept has to cancel so much of `Ax` that its rounding spoils the fit."""
+    loss = objective.loss
+    rounding = epsilon(x) / 2 * jnp.linalg.norm(centre.means * x)
+    cost = loss.max_curvature * jnp.sum(loss.weights) * rounding**2 / 2
+    # A fit is exact or not by the size of the targets as they were given, and rounded.
+    given = dataclasses.replace(loss, target=loss.target + centre.level)
+    return cost > FLOAT32_ACCEPTABLE * dataclasses.replace(objective, loss=given).floored(value)

@@ -14,8 +14,7 @@ from osop_jax.backend.cpu.kernel import entry, single_kernel, with_entry
 from osop_jax.backend.cpu.reductions import largest, place_of_first, place_of_largest
 from osop_jax.backend.cpu.small_dense import diagonal_of, sum_of_squares
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.regression.model import Effort
-from osop_jax.regression.penalty import PenaltyChange
+from osop_jax.regression.model import PenaltyChange, StoppingRule, least_subgradient
 
 MOST_BASIC = 192
 """The pivots' cost grows as the square of the support. Past this, `os_lbfgs` is the quicker."""
@@ -85,26 +84,26 @@ class _State(NamedTuple):
     changes: Array
 
 
-def solve(model: Model, effort: Effort) -> Outcome:
-    """Pivot until the residual has fallen as far as `effort` asks, or the support is too large."""
-    return single_kernel(_solve, model, effort)
+def solve(model: Model, rule: StoppingRule) -> Outcome:
+    """Pivot until the residual has fallen as far as `rule` asks, or the support is too large."""
+    return single_kernel(_solve, model, rule)
 
 
-def _solve(model: Model, effort: Effort) -> Outcome:
+def _solve(model: Model, rule: StoppingRule) -> Outcome:
     size = model.w.size
     room = 4 * (min(size, MOST_BASIC) // 3 + 2)  # A third more, for those that leave.
     diagonal = diagonal_of(model.hessian)
     model = model._replace(w=jnp.where(diagonal == 0, 0, model.w))  # It has no effect on the loss.
     weight = divide(1, model.unit)
-    first = largest(weight * _excess(model, model.w, model.slope))
-    target = effort.target(first)
+    first = largest(weight * least_subgradient(model.w, model.slope, model.tau))
+    target = rule.target(first)
     # The coefficient that gains most on its own goes first.
     priority = divide(1, jnp.sqrt(diagonal))
     priority = divide(priority, largest(priority * model.unit) * first)
 
     def choose(state: _State) -> _State:
         w = model.w + state.step
-        excess = jnp.abs(_excess(model, w, state.slope))
+        excess = jnp.abs(least_subgradient(w, state.slope, model.tau))
         is_due = (weight * excess > target) & (state.role == _OUTSIDE)
         # The support becomes basic before anything joins it.
         score = jnp.where(w == 0, priority * excess, 2 + priority * excess)
@@ -112,7 +111,7 @@ def _solve(model: Model, effort: Effort) -> Outcome:
         return state._replace(entering=jnp.where(entry(is_due, best), best, -1))
 
     def is_unfinished(state: _State) -> Array:
-        return (state.entering >= 0) & (state.changes < effort.iterations)
+        return (state.entering >= 0) & (state.changes < rule.iterations)
 
     def pivot(carry: tuple[_State, _Inverse]) -> tuple[_State, _Inverse]:
         state, inverse = _pivot(model, *carry)
@@ -145,16 +144,10 @@ def _solve(model: Model, effort: Effort) -> Outcome:
     change = (model.slope + end.slope) @ end.step / 2 + PenaltyChange(model.w, model.tau)(end.step)
     w = jnp.where(change <= 0, model.w + end.step, model.w)
     slope = jnp.where(change <= 0, end.slope, model.slope)
-    left = largest(weight * _excess(model, w, slope))
+    left = largest(weight * least_subgradient(w, slope, model.tau))
     is_good = (end.entering < 0) & (left <= jnp.maximum(target, _ROUNDING_LEFT * first))
-    unfinished = ~is_good & (end.changes < effort.iterations)
+    unfinished = ~is_good & (end.changes < rule.iterations)
     return Outcome(w, slope, jnp.maximum(end.changes, 1), unfinished)
-
-
-def _excess(model: Model, w: Array, slope: Array) -> Array:
-    """The least subgradient."""
-    at_zero = slope - jnp.clip(slope, -model.tau, model.tau)
-    return jnp.where(w == 0, at_zero, slope + jnp.sign(w) * model.tau)
 
 
 def _pivot(model: Model, old: _State, inverse: _Inverse) -> tuple[_State, _Inverse]:
@@ -185,7 +178,7 @@ def _move(model: Model, old: _State, image: Array) -> tuple[_State, Array, Array
     direction = jnp.where(old.role == _BASIC, -image[:size], is_entering)
     bend = column - image[size:]
     curvature = entry(bend, j)
-    excess = entry(_excess(model, w, old.slope), j)
+    excess = entry(least_subgradient(w, old.slope, model.tau), j)
     way = -jnp.sign(excess)
     is_independent = curvature > epsilon(w) ** _DEPENDENT_DIGITS * entry(column, j)
     to_optimum = jnp.where(is_independent, jnp.abs(excess) / curvature, jnp.inf)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import holds
 from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import count_entries, pytree, static
 from osop_jax.composite.view import Estimate, Terms
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
@@ -17,14 +18,21 @@ from osop_jax.core.hints import CompileHints
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions.entrywise import ElasticNet
-from osop_jax.functions.smooth import LinearLoss, Logistic, label_signs
+from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic, label_signs
 from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import gram
+from osop_jax.linalg.gram import WithIntercept, gram
 from osop_jax.linalg.scalar_loops import streamed
 from osop_jax.regression import support
-from osop_jax.regression.centre import Centre, intercept_is_lost, join, split
-from osop_jax.regression.objective import FLOAT32_ACCEPTABLE, Objective
-from osop_jax.regression.unpenalised import Audit, audit
+from osop_jax.regression.objective import (
+    FLOAT32_ACCEPTABLE,
+    Centre,
+    Objective,
+    intercept_is_lost,
+    join,
+    split,
+)
+from osop_jax.regression.unpenalised import UnpenalisedCheck, check_unpenalised
+from osop_jax.regression.working_set import Plan, has_cheap_gram
 
 # With second-order steps, a solve on so few numbers ends within about a second.
 _BRIEF_ENTRIES = 2**21
@@ -76,17 +84,18 @@ class Prepared:
 
 
 @pytree
-class Offer(Terms):
-    """What a regression offers a method: the loss and the penalty, and more for Newton's steps."""
+class RegressionView(Terms):
+    """What a method sees of a regression: the loss and the penalty, and more for Newton's steps."""
 
     objective: Objective
     squares: Array
     gram: Array | None
+    plan: Plan = static()
     features: int = static()
     in_a_path: bool = static()
 
 
-class _Claim(NamedTuple):
+class _Unverified(NamedTuple):
     """What a solve says of its root, before the support is verified."""
 
     centre: Centre | None
@@ -110,11 +119,11 @@ class _Verified(NamedTuple):
 class Regression(Problem, CompileHints):
     """The arguments of `solve_lasso` or `solve_logistic`.
 
-    With an intercept, `w` holds the coefficients and then the intercept of the centred columns.
+    With an intercept, `w` holds the coefficients and then the intercept of the centred data.
 
     Attributes:
         second_order: Whether the method takes few, long steps, and differentiates no product.
-        keeps_gram: Whether it wants the whole Hessian of a Lasso, which a path then shares.
+        parallel: That method's setting of this name. With None, the route decides.
         in_a_path: Whether a solve at a nearby τ follows this one.
         prepared: The result of `prepare`, if it was made beforehand for derivatives to share.
     """
@@ -128,7 +137,7 @@ class Regression(Problem, CompileHints):
     fit_intercept: bool = static()
     anchor_columns: bool = static()
     second_order: bool = static(default=False)
-    keeps_gram: bool = static(default=False)
+    parallel: bool | None = static(default=None)
     in_a_path: bool = static(default=False)
     prepared: tuple[Prepared, Array] | None = None
 
@@ -148,8 +157,21 @@ class Regression(Problem, CompileHints):
 
     @property
     def has_fallbacks(self) -> bool:
-        # A feature with no penalty is sure to need its audit, and so the whole program.
+        # A feature with no penalty is sure to need its own check, and so the whole program.
         return self.l2 is not None or np.count_nonzero(np.asarray(self.tau)) == self.tau.size
+
+    @property
+    def keeps_gram(self) -> bool:
+        """Whether the whole Hessian of a Lasso is formed once. A path then shares it."""
+        if not (self.second_order and self.loss is LeastSquares):
+            return False
+        no_shift: Any = np.zeros(self.A.shape[1], self.A.dtype)
+        columns = WithIntercept(self.A, no_shift) if self.fit_intercept else self.A
+        return has_cheap_gram(columns, self.in_a_path, self._is_parallel)
+
+    @property
+    def _is_parallel(self) -> bool:
+        return not on_cpu() if self.parallel is None else self.parallel
 
     def setup(self, init: Any) -> Setup:
         return self.restart(*(self.prepared or self.prepare()), init)
@@ -181,7 +203,7 @@ class Regression(Problem, CompileHints):
             fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
         fault = penalty_fault((self.tau, self.l2), fault)
         point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
-        return Setup(Start(w, saved), point, prepared, Audit.blank(w), fault)
+        return Setup(Start(w, saved), point, prepared, UnpenalisedCheck.blank(w), fault)
 
     def objective(self, centre: Centre | None, target: Array | None = None) -> Objective:
         m, n = self.A.shape
@@ -189,7 +211,7 @@ class Regression(Problem, CompileHints):
         if self.loss is Logistic:
             weights = weights / jnp.sum(weights)
         if target is None:
-            target = label_signs(self.target)[0] if self.loss is Logistic else self.target
+            target = self._centred_target(centre)
         tau, l2 = (
             jnp.pad(jnp.broadcast_to(penalty, n), (0, int(self.fit_intercept)))
             for penalty in (self.tau, jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
@@ -199,24 +221,30 @@ class Regression(Problem, CompileHints):
             self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
         )
 
-    def view(self, context: Prepared, monitor: Audit) -> Offer:
+    def view(self, context: Prepared, monitor: UnpenalisedCheck | None) -> RegressionView:
         objective = self.objective_in(context)
         penalty = ElasticNet(objective.tau, objective.l2)
-        return Offer(
+        return RegressionView(
             f=objective.loss,
             g=penalty,
             step_may_grow=False,
             objective=objective,
             squares=context.squares,
             gram=context.gram,
+            plan=Plan.of(objective, self._is_parallel),
             features=self.A.shape[1],
             in_a_path=self.in_a_path,
         )
 
     def check(
-        self, context: Prepared, monitor: Audit, candidate: Estimate, budget: Budget, work: Work
-    ) -> tuple[Audit, Report]:
-        objective = self.view(context, monitor).objective
+        self,
+        context: Prepared,
+        monitor: UnpenalisedCheck,
+        candidate: Estimate,
+        budget: Budget,
+        work: Work,
+    ) -> tuple[UnpenalisedCheck, Report]:
+        objective = self.objective_in(context)
         features = self.A.shape[1]
         w, z, value = candidate.x, candidate.predictions, candidate.value
         if z is None or value is None:
@@ -225,9 +253,11 @@ class Regression(Problem, CompileHints):
         fit = objective.examine(w, z, value, context.squares)
 
         final = (budget.iterations > 0) & (work.iterations >= budget.iterations)
-        # Steps that are few are each worth an audit. Others share one until they gain on it.
-        last = Audit.blank(w) if self.second_order else monitor
-        found, deferred = audit(objective, fit, context.squares, features, budget, last, final)
+        # Steps that are few are each worth this check. Others share one until they gain on it.
+        last = UnpenalisedCheck.blank(w) if self.second_order else monitor
+        found, deferred = check_unpenalised(
+            objective, fit, context.squares, features, budget, last, final
+        )
 
         residual = jnp.maximum(fit.residual, found.excess)
         status = jnp.where(residual <= budget.tol, Status.SOLVED, RUNNING)
@@ -268,10 +298,10 @@ class Regression(Problem, CompileHints):
             **fields,
         )
 
-    def root(self, solution: Any) -> tuple[Array, _Claim]:
+    def root(self, solution: Any) -> tuple[Array, _Unverified]:
         w, gradient, squares, *parts = _finite(lax.stop_gradient(solution.state[1]))
-        return w, _Claim(
-            centre=Centre(*(part[:-1] for part in parts)) if parts else None,
+        return w, _Unverified(
+            centre=Centre(parts[0][-1], *(part[:-1] for part in parts)) if parts else None,
             gradient=gradient,
             squares=squares,
             usable=solution.status <= int(Status.STALLED),
@@ -279,19 +309,19 @@ class Regression(Problem, CompileHints):
             has_minimiser=solution._fault != int(Fault.NO_MINIMISER),
         )
 
-    def verify(self, root: Array, constants: _Claim | _Verified) -> tuple[Array, _Verified]:
+    def verify(self, root: Array, constants: _Unverified | _Verified) -> tuple[Array, _Verified]:
         if isinstance(constants, _Verified):  # By a derivative of lower order.
             return root, constants
-        claim = constants
-        objective = self.objective(claim.centre)
+        given = constants
+        objective = self.objective(given.centre)
         found = support.verify(
-            objective, root, claim.gradient, claim.squares, self._kept_gram(), claim.usable
+            objective, root, given.gradient, given.squares, self._kept_gram(), given.usable
         )
         # A tie makes the derivative one-sided, which must not happen without notice.
-        sound = found.settled & (claim.degenerate | ~found.tied) & claim.has_minimiser
+        sound = found.settled & (given.degenerate | ~found.tied) & given.has_minimiser
         # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.
         free = (found.sign != 0) | (objective.tau == 0) | ~sound
-        return _finite(found.w), _Verified(claim.centre, found.sign, free, sound)
+        return _finite(found.w), _Verified(given.centre, found.sign, free, sound)
 
     def condition(self, root: Array, constants: _Verified) -> Array:
         centre, sign, free, _ = constants
@@ -332,7 +362,15 @@ class Regression(Problem, CompileHints):
     def _centre(self) -> Centre | None:
         if not self.fit_intercept:
             return None
-        return Centre.of(self.A, self.weights, self.anchor_columns)
+        level = jnp.zeros((), self.A.dtype)
+        if self.loss is LeastSquares:  # The point of the targets' range that is nearest to zero.
+            level = jnp.clip(level, jnp.min(self.target), jnp.max(self.target))
+        return Centre.of(self.A, level, self.weights, self.anchor_columns)
+
+    def _centred_target(self, centre: Centre | None) -> Array:
+        if self.loss is Logistic:
+            return label_signs(self.target)[0]
+        return self.target if centre is None else self.target - centre.level
 
 
 def weights_fault(weights: Array, fault: Array) -> Array:
@@ -352,10 +390,12 @@ def penalty_fault(penalties: tuple[Array | None, ...], fault: Array) -> Array:
 
 def _summarise(point: Candidate, prepared: Prepared) -> Array:
     """What `root` would otherwise work out again, in one array, since that is quick to return."""
+    rows = [point.w, point.gradient, prepared.squares]
     centre = prepared.centre
-    parts = () if centre is None else (centre.shift, centre.anchor)
-    padded = [jnp.pad(part, (0, 1)) for part in parts if part is not None]
-    return jnp.stack([point.w, point.gradient, prepared.squares, *padded])
+    if centre is not None:
+        parts = (part for part in (centre.shift, centre.anchor) if part is not None)
+        rows += [jnp.append(part, centre.level) for part in parts]
+    return jnp.stack(rows)
 
 
 def _finite(array: Array) -> Array:

@@ -24,7 +24,7 @@ _MAX_ROUNDS = 200
 _MAGNIFICATION = 30
 # A gradient is exact within this many roundings. Long sums round more, so each round that leaves
 # the support as it was doubles the number, a few times.
-_ROUNDINGS = 30
+_GRADIENT_ROUNDINGS = 30
 _MAX_DOUBLINGS = 6
 
 
@@ -139,7 +139,9 @@ def verify(
         # Twice the level at which a coefficient leaves, so that none goes back and forth.
         entering = arrived & ~free & (jnp.abs(gradient) - tau > (2 * rounding + error) * norms)
         clearance = _clearance(objective, w, gradient, norms)
-        noise = _ROUNDINGS * rounding * 2 ** jnp.minimum(calm, _MAX_DOUBLINGS).astype(w.dtype)
+        noise = (
+            _GRADIENT_ROUNDINGS * rounding * 2 ** jnp.minimum(calm, _MAX_DOUBLINGS).astype(w.dtype)
+        )
         accurate = (error <= noise) | (~singular & (error <= epsilon(w) ** 0.5 * clearance))
         unchanged = arrived & ~jnp.any(entering)
         tied = clearance <= 2 * rounding + error

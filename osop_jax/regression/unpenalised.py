@@ -7,9 +7,12 @@ matrix would round away the difference between columns that are nearly equal.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.control import while_in_blocks
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon, max_abs
@@ -21,6 +24,8 @@ from osop_jax.regression.objective import EXACT_FIT, FLOAT32_ACCEPTABLE, Fit, Ob
 # Exact arithmetic needs a step for each column. Rounding delays that, and wide spans are cut off.
 _STEPS_PER_COLUMN = 4
 _MAX_STEPS = 400
+# A GPU takes them in blocks. Each is two passes over the data, so a block is short.
+_BLOCK = 8
 # A round pins many samples at once, so few are needed to span the columns.
 _MAX_ROUNDS = 12
 # Enough that a row is very unlikely to cancel in all of them.
@@ -30,7 +35,7 @@ _CLEAR = 100
 
 
 @pytree
-class Audit:
+class UnpenalisedCheck:
     """The outcome of the last look at the unpenalised coefficients.
 
     Attributes:
@@ -44,20 +49,20 @@ class Audit:
     residual: Array
 
     @staticmethod
-    def blank(like: Array) -> "Audit":
+    def blank(like: Array) -> "UnpenalisedCheck":
         zero = jnp.zeros((), like.dtype)
-        return Audit(zero, jnp.asarray(False), zero + jnp.inf)
+        return UnpenalisedCheck(zero, jnp.asarray(False), zero + jnp.inf)
 
 
-def audit(
+def check_unpenalised(
     objective: Objective,
     fit: Fit,
     squares: Array,
     features: int,
     budget: Budget,
-    last: Audit,
+    last: UnpenalisedCheck,
     final: Array,
-) -> tuple[Audit, Any]:
+) -> tuple[UnpenalisedCheck, Any]:
     """Look at a fit that could count as solved, unless it is little better than the last one.
 
     A `final` logistic fit gets a look in any case, to learn why it has not converged.
@@ -80,12 +85,12 @@ def audit(
         needed |= jnp.any(loose) & one_class
         due |= final | news & (fit.value <= EXACT_FIT**2 / 2)
 
-    def look(_: Audit) -> Audit:
+    def look(_: UnpenalisedCheck) -> UnpenalisedCheck:
         excess = _excess(objective, fit, squares, loose)
         separable = _separates(objective, fit, squares) if logistic else last.separable
-        return Audit(excess, separable, fit.residual)
+        return UnpenalisedCheck(excess, separable, fit.residual)
 
-    last = Audit(jnp.where(needed, last.excess, 0), last.separable, last.residual)
+    last = UnpenalisedCheck(jnp.where(needed, last.excess, 0), last.separable, last.residual)
     return fallback(budget, needed & due, look, last)
 
 
@@ -126,7 +131,8 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
     def pin_more(state: _Pinning) -> _Pinning:
         rounds_left, direction, sizes, pinned, _ = state
         sizes = jnp.maximum(sizes, jnp.abs(direction))
-        images = lax.map(loss.A.mv, jnp.vstack([direction, sizes * probes]))
+        vectors = jnp.vstack([direction, sizes * probes])
+        images = lax.map(loss.A.mv, vectors) if on_cpu() else jax.vmap(loss.A.mv)(vectors)
         gains = jnp.where(counted, loss.target * images[0], 0)
         rounding = _resolution(gains) * jnp.max(jnp.abs(images[1:]), axis=0)
         objectors = gains < -rounding
@@ -197,4 +203,4 @@ def _descend(
     steps = jnp.minimum(_STEPS_PER_COLUMN * jnp.sum(moving, dtype=jnp.int32), _MAX_STEPS)
     zero = jnp.zeros_like(w)
     start = _Descent(steps + 1, w, slope, zero, zero, zero[0])
-    return lax.while_loop(lambda at: at.steps_left > 0, step, start)
+    return while_in_blocks(lambda at: at.steps_left > 0, step, start, _BLOCK)

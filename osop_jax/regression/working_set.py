@@ -1,7 +1,7 @@
 """Which features a model covers: how many there is room for, and which ones."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,66 @@ _CHEAP_GRAM = 2**22
 # A small support may grow by this many at once, since each step costs a pass over `A`.
 _LEAST_GROWTH = 24
 # The cosine above which two columns count as equal: some 100 roundings of float32 short of 1.
-_TWINS = 1 - 1e-5
+_SAME_COLUMN = 1 - 1e-5
+
+# An accelerator does some 60 multiplications of a Gram matrix while it reads one dense entry, or
+# 250 for a sparse one and its indices. These allow the matrix the time of one pair of products.
+_PER_DENSE_ENTRY, _PER_SPARSE_ENTRY = 128, 512
+# So many multiplications take it about as long as a few waits for the host.
+_FEW_WAITS = 2**32
+# Its models may always be so wide if they cost no more, and are never wider than the second.
+_PARALLEL_WIDTH, _MAX_PARALLEL_WIDTH = 512, 2048
 
 
-def capacity(A: Operator) -> int:
-    """The size of the working set: its Gram matrix costs no more than some 30 pairs of products,
-    and takes no more than a quarter of the room of `A`."""
+class Plan(NamedTuple):
+    """How the models of a regression are stored. Shapes alone decide.
+
+    Attributes:
+        parallel: Whether the steps take the form that is made for an accelerator.
+        size: The capacity of the working set. At 0, every model is applied through products.
+        covers_all: Whether every model may as well cover all columns.
+        always_fits: Whether the working set is enough, whatever the penalty. Then nothing else is
+            compiled.
+        usually_fits: Whether only a fit with about half as many coefficients as samples, or more,
+            outgrows it.
+        stands_alone: Whether it is solved as a problem of its own, apart from the other columns.
+        in_stages: Whether a cold solve lowers the penalty in stages.
+        reuses_hessian: Whether forming one costs more than asking if the last will do.
+    """
+
+    parallel: bool
+    size: int
+    covers_all: bool
+    always_fits: bool
+    usually_fits: bool
+    stands_alone: bool
+    in_stages: bool
+    reuses_hessian: bool
+
+    @classmethod
+    def of(cls, objective: Objective, parallel: bool) -> "Plan":
+        A = objective.loss.A
+        m, n = A.shape
+        size = _parallel_capacity(A) if parallel else _serial_capacity(A)
+        covers_all = size == n and (parallel or n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM)
+        stands_alone = not parallel and size <= m and Columns.suits(A, size)
+        is_dear = m * size**2 > (_FEW_WAITS if parallel else 0)
+        return cls(
+            parallel=parallel,
+            size=size,
+            covers_all=covers_all,
+            always_fits=size == n or (size == _ample(m) and not objective.has_ridge),
+            usually_fits=2 * size >= m and not objective.has_ridge,
+            stands_alone=stands_alone,
+            # The parallel solver is not slowed by a wrong support, but its choice of columns is.
+            in_stages=m < size and not (parallel and covers_all),
+            reuses_hessian=is_dear and not stands_alone,
+        )
+
+
+def _serial_capacity(A: Operator) -> int:
+    """The Gram matrix costs no more than some 30 pairs of products, and takes no more than a
+    quarter of the room of `A`."""
     m, n = A.shape
     stored = without_intercept(A)
     if _gram_is_cheap(A):
@@ -51,6 +105,26 @@ def capacity(A: Operator) -> int:
     return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, _ample(m))
 
 
+def _parallel_capacity(A: Operator) -> int:
+    """The Gram matrix costs about a pair of products or a few waits, whichever is more. It takes
+    no more than a few times the room of `A`, since each member of a batch has its own."""
+    m, n = A.shape
+    stored = without_intercept(A)
+    if isinstance(stored, Dense):
+        entries = m * n
+        by_time = math.isqrt(_PER_DENSE_ENTRY * n)
+    elif isinstance(stored, Sparse):
+        entries = stored.values.size
+        by_time = math.isqrt(_PER_SPARSE_ENTRY * entries // m)
+    else:
+        return n if n <= _FEW_COLUMNS else 0
+    by_waits = min(math.isqrt(_FEW_WAITS // m), _PARALLEL_WIDTH)
+    by_room = max(math.isqrt(4 * entries), _ALWAYS_AFFORDABLE)
+    size = min(max(by_time, by_waits, _FEW_COLUMNS), by_room, _MAX_PARALLEL_WIDTH, _ample(m))
+    # To leave out fewer than half of the columns saves less than the further steps cost.
+    return n if n <= max(min(2 * size, _PARALLEL_WIDTH), size, _ALWAYS_AFFORDABLE) else size
+
+
 def _gram_is_cheap(A: Operator) -> bool:
     """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
     m, n = A.shape
@@ -63,47 +137,24 @@ def _ample(rows: int) -> int:
     return max(3 * rows // 2 + 8, _FEW_COLUMNS)
 
 
-def is_needless(A: Operator) -> bool:
-    """Whether every model may as well cover all columns."""
-    m, n = A.shape
-    return capacity(A) == n and (n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM)
-
-
-def always_fits(objective: Objective) -> bool:
-    """Whether the working set is enough, whatever the penalty. Then nothing else is compiled."""
-    m, n = objective.loss.A.shape
-    size = capacity(objective.loss.A)
-    return size == n or (size == _ample(m) and not objective.has_ridge)
-
-
-def usually_fits(objective: Objective) -> bool:
-    """Whether only a fit with about half as many coefficients as samples, or more, outgrows it."""
-    A = objective.loss.A
-    return 2 * capacity(A) >= A.shape[0] and not objective.has_ridge
-
-
-def is_taken_out(objective: Objective) -> bool:
-    """Whether a working set is solved as a problem of its own, apart from the other columns."""
-    A = objective.loss.A
-    size = capacity(A)
-    return size <= A.shape[0] and Columns.suits(A, size)
-
-
-def has_cheap_gram(A: Operator, for_a_path: bool) -> bool:
+def has_cheap_gram(A: Operator, for_a_path: bool, parallel: bool) -> bool:
     """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
     m, n = A.shape
-    if for_a_path and n <= min(m, MAX_WORKING_SET) and capacity(A):
+    size = _parallel_capacity(A) if parallel else _serial_capacity(A)
+    if for_a_path and n <= min(m, MAX_WORKING_SET) and size:
         return True
-    return n <= _FEW_COLUMNS or n <= min(capacity(A), _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
+    if parallel:
+        return size == n
+    return n <= _FEW_COLUMNS or n <= min(size, _ALWAYS_AFFORDABLE) or _gram_is_cheap(A)
 
 
 def _in_use(objective: Objective, fit: Fit) -> Array:
     return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
 
 
-def support_fits(objective: Objective, fit: Fit) -> Array:
+def support_fits(plan: Plan, objective: Objective, fit: Fit) -> Array:
     """Whether the working set holds the support, and leaves room for it to grow."""
-    return _leaves_room(jnp.sum(_in_use(objective, fit)), capacity(objective.loss.A))
+    return _leaves_room(jnp.sum(_in_use(objective, fit)), plan.size)
 
 
 def covers(objective: Objective, fit: Fit, indices: Array | None) -> Array:
@@ -118,12 +169,15 @@ def _leaves_room(support: Array, size: int) -> Array:
     return support < size - size // 16
 
 
-def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array, Array]:
+def choose(
+    plan: Plan, objective: Objective, fit: Fit, squares: Array
+) -> tuple[Array, Array | None, Array]:
     """The support and the features nearest to it, their count, and whether no violator is out.
 
     A support that leaves no room competes for places, by how far each feature is from optimal.
+    The count is None if all places are filled.
     """
-    size = capacity(objective.loss.A)
+    size = plan.size
     in_use = _in_use(objective, fit)
     excess = jnp.abs(fit.gradient) - objective.tau
     support = jnp.sum(in_use)
@@ -132,6 +186,8 @@ def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array
     score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
     indices = top_places(score, size)
+    if plan.parallel:  # A narrower product would save less than one more pass over `A` costs.
+        return indices, None, support + violators <= size
     # The set may double. A few more than the violators join, since a step makes new ones.
     # Few violators mean a small solution, so a first set then need not be large.
     first = jnp.clip(2 * jnp.sqrt(violators), _LEAST_GROWTH, max(_LEAST_GROWTH, size // 6))
@@ -142,18 +198,18 @@ def choose(objective: Objective, fit: Fit, squares: Array) -> tuple[Array, Array
     return indices, count, support + violators <= count
 
 
-def without_twins(hessian: Array, slope: Array, w: Array, tau: Array) -> Array:
+def without_repeats(hessian: Array, slope: Array, w: Array, tau: Array) -> Array:
     """The Gram matrix with no part for an unused column that repeats an earlier one.
 
     A step moves equal columns equally, so both would join the support, and it could outgrow any
-    capacity. A column that violates its condition more than its twin does is kept.
+    capacity. A column that violates its condition more than the other does is kept.
     """
     scale = divide(1, jnp.sqrt(diagonal_of(hessian)))
     slope = scale * jnp.abs(slope)
     violation = slope - scale * tau
     rounding = 16 * epsilon(slope) * slope
     place = jnp.arange(w.size)
-    alike = (jnp.abs(scale[:, None] * hessian * scale) > _TWINS) & (place[:, None] < place)
+    alike = (jnp.abs(scale[:, None] * hessian * scale) > _SAME_COLUMN) & (place[:, None] < place)
     outdone = jnp.any(alike & (violation[:, None] >= violation - rounding), axis=0)
     spare = outdone & (w == 0)
     return jnp.where(spare[:, None] | spare, 0, hessian)

@@ -9,8 +9,8 @@ import scipy.sparse
 from scipy.special import expit
 
 import osop_jax as osop
-from osop_jax.regression import reuse
-from osop_jax.regression.trail import Trail
+from osop_jax.regression import method
+from osop_jax.regression.path import Predictor
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(80, 10)) + 2
@@ -93,13 +93,13 @@ def classes(rows, columns, density=1.0, decades=0):
 )
 def test_a_logistic_path_forms_fewer_hessians_than_it_takes_steps(shape, dtype, slack, monkeypatch):
     matrix, labels, taus = classes(*shape)
-    formed, gram = [], reuse.gram
+    formed, gram = [], method.gram
 
     def counted(*arguments):
         jax.debug.callback(lambda _: formed.append(1), arguments[1][0])
         return gram(*arguments)
 
-    monkeypatch.setattr(reuse, "gram", counted)
+    monkeypatch.setattr(method, "gram", counted)
     given = matrix.astype(dtype)
     given = given if given.all() else scipy.sparse.csr_array(given)
     path = osop.logistic_path(given, labels, taus, fit_intercept=True)
@@ -118,11 +118,11 @@ def test_a_point_of_a_path_starts_a_solve():
 
 
 def guess_after(places, points, place, failed=None):
-    trail = Trail.blank(4, 2, float)
+    predictor = Predictor.blank(4, 2, float)
     for own, x in zip(places, points, strict=True):
         solution = types.SimpleNamespace(x=np.array(x), intercept=x[0], success=own != failed)
-        trail = trail.after(solution, own)
-    return trail.guess(place)
+        predictor = predictor.after(solution, own)
+    return predictor.guess(place)
 
 
 def test_the_guess_follows_a_cubic():

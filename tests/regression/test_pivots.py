@@ -8,7 +8,7 @@ import pytest
 
 import osop_jax as osop
 from osop_jax.regression import pivots
-from osop_jax.regression.model import Effort
+from osop_jax.regression.model import StoppingRule
 from tests.compiling import quick_jit
 
 SIZE = 24
@@ -42,8 +42,8 @@ def models(kind):
 
 
 def solve(model, dtype, iterations=1000):
-    effort = Effort(dtype(0), dtype(1e-9), np.int32(iterations))
-    return jax.device_get(solve_all(jax.tree.map(dtype, model), effort))
+    rule = StoppingRule(dtype(0), dtype(1e-9), np.int32(iterations))
+    return jax.device_get(solve_all(jax.tree.map(dtype, model), rule))
 
 
 def residual(model, w):

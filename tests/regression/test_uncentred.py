@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.linear_model import LassoLars
 
 import osop_jax as osop
-from osop_jax.regression.penalty import PenaltyChange, WithSquare
+from osop_jax.regression.model import PenaltyChange, WithSquare
 
 
 def uncentred(m, n, mean):
