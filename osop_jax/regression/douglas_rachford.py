@@ -42,10 +42,12 @@ _LOG_MOVE, _DECAY = math.log(10), 0.5
 _COMMON_MOVE = 1.5
 # The least weight is raised by this factor whenever rounding has left the matrix indefinite.
 _FLOOR_GROWTH = 16
+# After so many blocks with no progress, rounding is in the way. The weights settle in fewer.
+_PATIENCE = 5
 
 
 class _Iterate(NamedTuple):
-    """A step from the centre, with the smooth slope and a subgradient of the penalty there."""
+    """A step from the centre, with the smooth slope there and an estimate of the penalty's."""
 
     step: Array
     slope: Array
@@ -61,13 +63,20 @@ class _Metric(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`best` is the step to return, and `value` the model's change there."""
+    """Where the blocks stand.
+
+    Attributes:
+        best, value: The step to return, and the model's change there.
+        residual: The least so far.
+        idle: The blocks since the value or the residual last fell.
+    """
 
     at: _Iterate
     metric: _Metric
     best: Array
     value: Array
-    solved: Array
+    residual: Array
+    idle: Array
     iterations: Array
 
 
@@ -77,17 +86,24 @@ def solve(model: ScaledModel, rule: StoppingRule) -> tuple[Array, Array]:
     penalty = model.penalty()
     weight = model.weight()
 
-    def residual(at: _Iterate) -> Array:
+    def residual_at(at: _Iterate) -> Array:
         return max_abs(weight * least_subgradient(penalty.origin + at.step, at.slope, penalty.tau))
 
     def after(state: _State, at: _Iterate, metric: _Metric, steps: Array) -> _State:
         value = (smooth.slope + at.slope) @ at.step / 2 + penalty(at.step)
-        solved = residual(at) <= target
-        # Near the minimum, the values differ by rounding alone.
-        is_best = solved | (value < state.value)
-        best = jnp.where(is_best, at.step, state.best)
-        value = jnp.where(is_best, value, state.value)
-        return _State(at, metric, best, value, solved, state.iterations + steps)
+        residual = residual_at(at)
+        # Near the minimum the values differ by rounding alone, so there the residual decides.
+        is_best = (residual <= target) | (value < state.value)
+        is_lower = value < state.value * (1 + epsilon(value) ** 0.5)
+        return _State(
+            at=at,
+            metric=metric,
+            best=jnp.where(is_best, at.step, state.best),
+            value=jnp.where(is_best, value, state.value),
+            residual=jnp.fmin(residual, state.residual),
+            idle=jnp.where(is_lower | (residual < state.residual / 2), 0, state.idle + 1),
+            iterations=state.iterations + steps,
+        )
 
     def next_block(state: _State) -> _State:
         steps = jnp.minimum(rule.iterations - state.iterations, _SPLITTING_STEPS)
@@ -95,14 +111,16 @@ def solve(model: ScaledModel, rule: StoppingRule) -> tuple[Array, Array]:
         return after(state, at, metric, steps)
 
     def is_unfinished(state: _State) -> Array:
-        return ~state.solved & (state.iterations < rule.iterations)
+        may_go_on = (state.iterations < rule.iterations) & (state.idle < _PATIENCE)
+        return may_go_on & (state.residual > target)
 
     zeros = jnp.zeros_like(model.w)
     zero = zeros[0]
     start = _Iterate(zeros, smooth.slope, zeros)
-    target = rule.target(residual(start))
+    first = residual_at(start)
+    target = rule.target(first)
     metric = _Metric(zeros, zero, zero + epsilon(zero) ** 0.8)
-    state = _State(start, metric, zeros, zero, jnp.bool_(False), jnp.int32(0))
+    state = _State(start, metric, zeros, zero, first, jnp.int32(0), jnp.int32(0))
 
     steps = jnp.minimum(rule.iterations, _GRADIENT_STEPS)
     state = after(state, _gradient_block(smooth, penalty, steps), metric, steps)
@@ -131,8 +149,7 @@ def _gradient_block(smooth: GramModel, penalty: PenaltyChange, steps: Array) -> 
     zeros = jnp.zeros_like(probe)
     d, _ = lax.fori_loop(0, _GRADIENT_STEPS, step, (zeros, zeros))
     slope = smooth.slope + hessian @ d
-    w = penalty.origin + d
-    return _Iterate(d, slope, least_subgradient(w, slope, penalty.tau) - slope)
+    return _Iterate(d, slope, -slope)
 
 
 def _splitting_block(
@@ -148,27 +165,33 @@ def _splitting_block(
     weights = jnp.maximum(_natural_weights(w, tau) * jnp.exp(own + metric.common), metric.floor)
     inverse = definite_inverse(hessian + jnp.diag(weights))
 
-    def halves(v: Array) -> tuple[Array, Array]:
-        """The penalty's prox at `v`, and its subgradient there."""
-        return PenaltyChange(w, tau).prox(v, 1 / weights), jnp.clip(weights * (w + v), -tau, tau)
+    # The variable leaves out the part for this subgradient, which at a small weight is so large
+    # that it would round the move away.
+    dual = jnp.where(w == 0, jnp.clip(old.dual, -tau, tau), tau * jnp.sign(w))
+    low, high = -tau - dual, tau - dual
+
+    def prox(v: Array) -> tuple[Array, Array]:
+        """The move to the penalty's prox, and the change in its subgradient."""
+        move = jnp.clip(-w, v - high / weights, v - low / weights)
+        return move, jnp.clip(weights * (w + v), low, high)
 
     def step(count: Array, v: Array) -> Array:
-        move, dual = halves(v)
-        residual = move + inverse @ (old.slope + dual - weights * move)
+        move, change = prox(v)
+        residual = move + inverse @ ((old.slope + dual) + (change - weights * move))
         return jnp.where(count < steps, v - _RELAXATION * residual, v)
 
-    move, dual = halves(lax.fori_loop(0, _SPLITTING_STEPS, step, old.dual / weights))
+    move, change = prox(lax.fori_loop(0, _SPLITTING_STEPS, step, jnp.zeros_like(w)))
     failed = ~jnp.all(jnp.isfinite(move))
     move = jnp.where(failed, 0, move)
-    dual = jnp.where(failed, old.dual, dual)
+    change = jnp.where(failed, 0, change)
     total = jnp.where(move == -w, -penalty.origin, old.step + move)
 
     primal_length = weights @ move**2
-    dual_length = jnp.sum((dual - old.dual) ** 2 / weights)
+    dual_length = jnp.sum(change**2 / weights)
     imbalance = divide(dual_length - primal_length, dual_length + primal_length)
     floor = jnp.where(failed, _FLOOR_GROWTH * metric.floor, metric.floor)
     metric = _Metric(own, metric.common + _COMMON_MOVE * imbalance, floor)
-    return _Iterate(total, old.slope + hessian @ move, dual), metric
+    return _Iterate(total, old.slope + hessian @ move, dual + change), metric
 
 
 def _natural_weights(w: Array, tau: Array) -> Array:

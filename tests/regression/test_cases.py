@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.linear_model import lasso_path
 
 import osop_jax as osop
 from osop_jax import Status
@@ -28,9 +29,26 @@ def test_tiny_tau():
     close(osop.solve_lasso([[1, 2]], [4], 1e-6).x, [0, 2 - 1e-6 / 4], atol=1e-9)
 
 
-def test_tiny_tau_is_never_solved_at_the_wrong_point(float32):
+def test_a_tiny_tau_chooses_the_right_point_in_float32(float32):
+    """The misfit is lost in rounding, so no gap can certify the point."""
     solution = jax.jit(osop.solve_lasso)(jnp.array([[1.0, 2]]), jnp.array([4.0]), 1e-6)
-    assert not solution.success or abs(solution.x[0]) < 1e-2
+    close(solution.x, [0, 2], atol=1e-6)
+    assert solution.status == Status.STALLED
+
+
+@pytest.mark.parametrize("shape", [(100, 20), pytest.param((40, 100), marks=pytest.mark.full)])
+def test_a_path_on_columns_far_from_the_origin(shape, float32):
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=shape) + 1000).astype("f4")
+    b = (A[:, :5] @ [1, 2, -1, 0.5, 1] + 0.3 * rng.normal(size=len(A))).astype("f4")
+    centred_A, centred_b = (v - v.mean(0, dtype=float) for v in (A, b))
+    taus = np.abs(centred_A.T @ centred_b).max() * np.geomspace(1, 1e-3, 30)
+    path = osop.lasso_path(A, b, taus, fit_intercept=True)
+    assert path.success.all()
+    expected = lasso_path(centred_A, centred_b, alphas=taus / len(b), tol=1e-12, max_iter=10**5)[1]
+    close(path.x, expected.T, atol=1e-3)
+    misfits = np.float64(path.x) @ A.T + np.float64(path.intercept)[:, None] - b
+    close(misfits.mean(axis=1), 0, atol=2e-3)
 
 
 @pytest.mark.full
