@@ -61,10 +61,23 @@ def parse(argv: list[str]) -> argparse.Namespace:
         help="MPS, QPS, .mat, SDPA, CBF or LIBSVM; plain, gzip, bzip2 or xz",
         metavar="FILE",
     )
+    _add_input_options(solve.add_argument_group("input").add_argument)
     _add_solver_options(solve.add_argument_group("solver").add_argument)
     _add_regression_options(solve.add_argument_group("LIBSVM data"))
     _add_output_options(solve.add_argument_group("output").add_argument)
     return parser.parse_args(argv)
+
+
+def _add_input_options(add: Callable[..., object]) -> None:
+    add("--relax", action="store_true", help="drop integrality, and solve the relaxation")
+    add("--encoding", default="utf-8", metavar="NAME", help="that of the text (default: utf-8)")
+    add(
+        "--max-bytes",
+        type=_non_negative(int),
+        default=io.MAX_BYTES,
+        metavar="N",
+        help="the limit on the file's unpacked size (default: 1 GiB)",
+    )
 
 
 def _add_solver_options(add: Callable[..., object]) -> None:
@@ -74,13 +87,6 @@ def _add_solver_options(add: Callable[..., object]) -> None:
     add("--tol", type=number, help="the target for the residual (default: 1e-6)")
     add("--max-iter", type=count, metavar="N", help="stop after this many iterations")
     add("--time-limit", type=number, metavar="SECONDS", help="reading and compiling not counted")
-    add(
-        "--max-bytes",
-        type=count,
-        default=io.MAX_BYTES,
-        metavar="N",
-        help="the limit on the file's unpacked size (default: 1 GiB)",
-    )
 
 
 def _add_regression_options(group: argparse._ArgumentGroup) -> None:

@@ -50,7 +50,9 @@ def solve_file(args: Namespace) -> Result:
     options["history"] = args.plot is not None
     options["verbose"] = 0 if args.quiet else _ITERATIONS_PER_REPORT
     with showing_progress(args.quiet) as set_stage:
-        problem = io.read(args.file, max_bytes=args.max_bytes)
+        problem = io.read(
+            args.file, relax=args.relax, encoding=args.encoding, max_bytes=args.max_bytes
+        )
         set_stage("compiling and setting up")
         start = time.perf_counter()
         if isinstance(problem, io.Dataset):

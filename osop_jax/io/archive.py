@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import glob
 import hashlib
 import io
 import json
 import os
 import secrets
 import stat
+import time
 import zipfile
 from typing import Any
 
@@ -23,6 +25,8 @@ _CHECKSUM_LABEL = b"sha256:"
 _CHECKSUM_DIGITS = 64
 _DAMAGED = "the file is damaged or cut short"
 _FOREIGN = "this file was not written by osop.save"
+# No save that is still alive leaves its temporary file unwritten for so many seconds.
+_ABANDONED = 3600
 
 
 def write_archive(path: FilePath, contents: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -116,23 +120,49 @@ def _checksum(data: memoryview) -> bytes:
 
 def _replace(path: FilePath, data: memoryview) -> None:
     """Write a file all at once or not at all, and otherwise as `open(path, "wb")` would."""
-    old_mode = _mode_of_existing(path)
+    mode = _mode_of_existing(path)
     target = os.path.realpath(path)  # A link is followed, not replaced.
-    temporary = os.path.join(os.path.dirname(target), f".osop-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if old_mode is not None:
-                os.chmod(temporary, old_mode)
+    folder, name = os.path.split(target)
+    prefix = f".osop-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}-"
+    is_written = False
+    while not is_written:
+        temporary = os.path.join(folder, f"{prefix}{secrets.token_hex(8)}.tmp")
+        try:
+            is_written = _write_through(temporary, target, data, mode)
+        except BaseException as error:
+            with contextlib.suppress(OSError):
+                os.remove(temporary)
+            if isinstance(error, OSError) and error.filename == temporary:
+                raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+            raise
+    _remove_strays(folder, prefix)
+
+
+def _write_through(temporary: str, target: str, data: memoryview, mode: int | None) -> bool:
+    """False if a rival save of the same target took the temporary file for a stray."""
+    with open(temporary, "xb") as file:
+        try:
+            if mode is not None:
+                os.chmod(temporary, mode)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except BaseException as error:
+            file.close()  # Windows renames no file that is open.
+            os.replace(temporary, target)
+        except FileNotFoundError:
+            if os.path.exists(temporary):
+                raise
+            return False
+    return True
+
+
+def _remove_strays(folder: str, prefix: str) -> None:
+    """Remove what killed saves left: at once for this target, and for any other once it is old."""
+    for name in glob.glob(".osop-*.tmp", root_dir=folder):
+        stray = os.path.join(folder, name)
         with contextlib.suppress(OSError):
-            os.remove(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
+            if name.startswith(prefix) or time.time() - os.path.getmtime(stray) > _ABANDONED:
+                os.remove(stray)
 
 
 def _mode_of_existing(path: FilePath) -> int | None:

@@ -1,19 +1,19 @@
-"""The Conic Benchmark Format."""
+"""The Conic Benchmark Format, and the way from its cones to those of `Cones`."""
 
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from osop_jax.cones import Cones
 from osop_jax.cones.psd import length_of
-from osop_jax.io.cbf_cones import Arrangement, Domain
-from osop_jax.io.foreign import naming_foreign_text
-from osop_jax.io.mps_records import SENSES
-from osop_jax.io.problems import CONTINUOUS_ONLY, ConicProgram
-from osop_jax.io.source import MAX_BYTES, FilePath, FormatError, contents, decode, lines, quote
+from osop_jax.io import source
+from osop_jax.io.problems import CONTINUOUS_ONLY, SENSES, ConicProgram
+from osop_jax.io.source import MAX_BYTES, FilePath, FormatError, quote
 from osop_jax.io.tables import Record, Table, psd_order, read_table, within_limit
 
 _LAYOUTS = {
@@ -32,8 +32,12 @@ _LEAST_SIZES = {"F": 0, "L+": 0, "L-": 0, "L=": 0, "Q": 1, "QR": 2}
 _POWER_CONE = re.compile(r"@([0-9]{1,9}):(POW\*?)")
 _CONE_NAMES = "F, L+, L-, L=, Q, QR, EXP, EXP*, @k:POW, @k:POW* and SVECPSD"
 
+_KINDS = ("zero", "nonnegative", "second_order", "psd", "exponential", "dual_exponential", "power")
 
-def read_cbf(path: FilePath, *, max_bytes: int = MAX_BYTES) -> ConicProgram:
+
+def read_cbf(
+    path: FilePath, *, relax: bool = False, encoding: str = "utf-8", max_bytes: int = MAX_BYTES
+) -> ConicProgram:
     """Read a continuous conic program in the Conic Benchmark Format.
 
     ``x`` holds the file's scalar variables, then each PSD variable in the layout of a PSD block,
@@ -42,16 +46,16 @@ def read_cbf(path: FilePath, *, max_bytes: int = MAX_BYTES) -> ConicProgram:
 
     Args:
         path: The file, plain or packed with gzip, bzip2 or xz.
+        relax: Whether to drop integrality, and so read the continuous relaxation.
+        encoding: That of the text, by Python's name for it.
         max_bytes: The limit on the unpacked size.
 
     Raises:
         FormatError: With the line and the cause, if the file is malformed or past a limit, or has
-            integer variables.
+            integer variables that are not relaxed.
     """
-    with contents(path, max_bytes) as data:
-        text = decode(data)
-        with naming_foreign_text(text, unless=is_cbf):
-            return parse_cbf(text)
+    with source.naming(path):
+        return parse_cbf(source.read_text(path, max_bytes, encoding), relax)
 
 
 def is_cbf(text: str) -> bool:
@@ -60,28 +64,38 @@ def is_cbf(text: str) -> bool:
     return first is not None and first.fields[0].upper() in _STRUCTURE
 
 
-def parse_cbf(text: str) -> ConicProgram:
+def parse_cbf(text: str, relax: bool) -> ConicProgram:
     """The problem in a decoded CBF file."""
-    return _program(_Sections(text))
+    return _program(_Sections(text, relax))
 
 
 def _records(text: str) -> Iterator[Record]:
-    for number, line in lines(text):
+    for number, line in source.lines(text):
         if fields := line.partition("#")[0].split():
             yield Record(number, fields)
+
+
+class _Domain(NamedTuple):
+    """A cone as the file declares it."""
+
+    name: str
+    size: int
+    weights: Sequence[float] = ()
+    """Those of a power cone."""
 
 
 class _Sections:
     """What a file declares and lists, with its counts checked."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, relax: bool) -> None:
         self.maximize = False
         self.constant = 0.0
         self.weights: dict[str, list[list[float]]] = {"POW": [], "POW*": []}
-        self.domains: dict[str, list[Domain]] = {"VAR": [], "CON": []}
+        self.domains: dict[str, list[_Domain]] = {"VAR": [], "CON": []}
         self.orders: dict[str, list[int]] = {"PSDVAR": [], "PSDCON": []}
         self.tables = {name: read_table(iter(()), layout) for name, layout in _LAYOUTS.items()}
         self._records = _records(text)
+        self._relax = relax
         self._keyword = ""
         seen: set[str] = set()
         for line, fields in self._records:
@@ -100,8 +114,6 @@ class _Sections:
         for keyword in ("VER", "OBJSENSE"):
             if keyword not in seen:
                 raise FormatError(f"the file has no {keyword}")
-        if seen.isdisjoint(_LAYOUTS):
-            raise FormatError("the file has no coefficients; it may be cut short")
 
     def _section(self) -> None:
         match keyword := self._keyword:
@@ -116,9 +128,12 @@ class _Sections:
                 self.maximize = SENSES[sense.upper()]
             case "INT":
                 record = self._next("count")
-                if record.size(0, "a count"):
+                count = record.size(0, "a count")
+                if count and not self._relax:
                     cause = f"the file has integer variables; {CONTINUOUS_ONLY}"
                     raise FormatError(cause, record.line)
+                for _ in range(count):
+                    self._next("variable").size(0, "a variable")
             case "OBJBCOORD":
                 self.constant = self._next("value").number(0)
             case "POWCONES" | "POW*CONES":
@@ -164,7 +179,7 @@ class _Sections:
         self._check_total(header, 1, sum(map(len, cones)))
         return cones
 
-    def _domains(self) -> list[Domain]:
+    def _domains(self) -> list[_Domain]:
         header = self._next("size cones")
         header.size(0, "the size")
         domains = [self._domain(self._next("cone size")) for _ in range(header.size(1, "a count"))]
@@ -177,7 +192,7 @@ class _Sections:
             cause = f"{self._keyword} states {stated} entries, but its cones have {total}"
             raise FormatError(cause, header.line)
 
-    def _domain(self, record: Record) -> Domain:
+    def _domain(self, record: Record) -> _Domain:
         name = record.fields[0].upper()
         size = record.size(1, "a cone's size")
         weights: list[float] = []
@@ -198,15 +213,15 @@ class _Sections:
             raise FormatError(cause, record.line)
         if not fits:
             raise FormatError(f"this {name} cone cannot have the size {size}", record.line)
-        return Domain(name, size, weights)
+        return _Domain(name, size, weights)
 
 
 class _Axis:
     """The variables or the constraints: first the scalar ones, then each PSD block."""
 
-    def __init__(self, domains: list[Domain], orders: list[int], what: str) -> None:
+    def __init__(self, domains: list[_Domain], orders: list[int], what: str) -> None:
         self.what = what
-        self.domains = domains + [Domain("SVECPSD", length_of(order)) for order in orders]
+        self.domains = domains + [_Domain("SVECPSD", length_of(order)) for order in orders]
         self.orders = np.array(orders, np.int64)
         self.scalars = sum(domain.size for domain in domains)
         lengths = length_of(self.orders)
@@ -254,7 +269,7 @@ def _program(file: _Sections) -> ConicProgram:
     coefficients = _coefficients(file, rows, columns)
 
     # The expressions are the constraints, then the variables, then the auxiliary variables.
-    arrangement = Arrangement(rows.size + columns.size)
+    arrangement = _Arrangement(rows.size + columns.size)
     start = 0
     for domain in rows.domains + columns.domains:
         arrangement.add(domain, start)
@@ -269,3 +284,106 @@ def _program(file: _Sections) -> ConicProgram:
     sign = -1.0 if file.maximize else 1.0
     q = np.pad(sign * coefficients[[-1], :-1].toarray().ravel(), (0, arrangement.auxiliary))
     return ConicProgram(None, q, A, b, cones, sign * file.constant, file.maximize)
+
+
+class _Arrangement:
+    """Sorts a file's expressions, which are known by their indices, into the rows of `Cones`.
+
+    Args:
+        count: The number of expressions. Each auxiliary variable is one more after them.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.auxiliary = 0
+        self.entries: dict[str, list[tuple[np.ndarray, ...]]] = {kind: [] for kind in _KINDS}
+        self.heights = dict.fromkeys(_KINDS, 0)
+        self.sizes: dict[str, list[Any]] = {"second_order": [], "psd": [], "power": []}
+
+    def add(self, domain: _Domain, start: int) -> None:
+        """Put the expressions from `start` on into a cone."""
+        if domain.name == "F" or domain.size == 0:
+            return
+        members = np.arange(start, start + domain.size)
+        match domain.name:
+            case "L=":
+                self._rows("zero", members)
+            case "L+":
+                self._rows("nonnegative", members)
+            case "L-":
+                self._rows("nonnegative", members, -1.0)
+            case "Q":
+                self._second_order(members)
+            case "QR":
+                self._rotated(members)
+            case "SVECPSD":
+                self._rows("psd", members)
+                self.sizes["psd"].append(math.isqrt(2 * domain.size))
+            case "EXP":
+                self._rows("exponential", members[::-1])
+            case "EXP*":
+                self._rows("dual_exponential", members[::-1])
+            case _:
+                self._power(members, np.array(domain.weights), dual=domain.name == "POW*")
+
+    def finish(self) -> tuple[sparse.csr_array, Cones]:
+        """The matrix from the expressions to the rows, and their cones."""
+        shape = (0, self.count + self.auxiliary)
+        parts = [sparse.csr_array(shape)]
+        for kind, entries in self.entries.items():
+            if entries:
+                rows, members, factors = map(np.concatenate, zip(*entries, strict=True))
+                size = (self.heights[kind], shape[1])
+                parts.append(sparse.csr_array((factors, (rows, members)), size))
+        cones = Cones(
+            zero=self.heights["zero"],
+            nonnegative=self.heights["nonnegative"],
+            second_order=self.sizes["second_order"],
+            psd=self.sizes["psd"],
+            exponential=self.heights["exponential"] // 3,
+            dual_exponential=self.heights["dual_exponential"] // 3,
+            power=self.sizes["power"],
+        )
+        return sparse.vstack(parts, format="csr"), cones
+
+    def _rows(self, kind: str, members: Any, factors: Any = 1.0) -> np.ndarray:
+        rows = self.heights[kind] + np.arange(len(members))
+        self.entries[kind].append((rows, np.asarray(members), np.full(len(members), factors)))
+        self.heights[kind] += len(members)
+        return rows
+
+    def _variable(self) -> int:
+        self.auxiliary += 1
+        return self.count + self.auxiliary - 1
+
+    def _second_order(self, members: np.ndarray, factors: Any = 1.0) -> np.ndarray:
+        self.sizes["second_order"].append(len(members))
+        return self._rows("second_order", members, factors)
+
+    def _rotated(self, members: np.ndarray) -> None:
+        """`2pq ≥ ‖x‖²` is the second-order cone of `((p + q)/√2, (p − q)/√2, x)`."""
+        half = math.sqrt(0.5)
+        factors = np.r_[half, -half, np.ones(len(members) - 2)]
+        rows = self._second_order(members, factors)
+        self.entries["second_order"].append((rows[:2], members[1::-1], np.full(2, half)))
+
+    def _power(self, members: np.ndarray, weights: np.ndarray, dual: bool) -> None:
+        """A weighted geometric mean that bounds a norm, as a chain of cones of three rows."""
+        bases, normed = np.split(members, [len(weights)])
+        if normed.size == 0:
+            self._rows("nonnegative", bases)
+            return
+        if bases.size == 1:
+            self._second_order(members)
+            return
+        bound = normed[0]
+        if normed.size > 1:
+            bound = self._variable()
+            self._second_order(np.r_[bound, normed])
+        remaining = np.cumsum(weights[::-1])[::-1]
+        for k, base in enumerate(bases[:-1]):
+            # This is at most the mean of the later bases. The dual cone splits in the same way.
+            mean = bases[-1] if k == bases.size - 2 else self._variable()
+            self._rows("power", [base, mean, bound])
+            self.sizes["power"].append((-1 if dual else 1) * weights[k] / remaining[k])
+            bound = mean

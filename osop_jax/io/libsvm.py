@@ -7,22 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from osop_jax.io.foreign import naming_foreign_text
+from osop_jax.io import source
 from osop_jax.io.problems import Dataset
-from osop_jax.io.source import (
-    MAX_BYTES,
-    MAX_INDEX,
-    FilePath,
-    FormatError,
-    blocks,
-    contents,
-    decode,
-    numbered,
-    quote,
-)
+from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, quote
 
 _NUMBER = re.compile(r"[-+.0-9eE]++")
 _SAMPLE = re.compile(rf"\s*+{_NUMBER.pattern}(?:\s++[0-9]++:{_NUMBER.pattern})*+\s*+")
+_ENTRY = re.compile(r"\s[0-9]+:")
 _IGNORED = re.compile(r"#.*|(?<=\s)qid:[0-9]+(?!\S)")
 
 
@@ -44,6 +35,7 @@ def read_libsvm(
     *,
     n_features: int | None = None,
     zero_based: bool | None = None,
+    encoding: str = "utf-8",
     max_bytes: int = MAX_BYTES,
 ) -> Dataset:
     """Read lines of the form ``label index:value index:value ...``.
@@ -54,6 +46,7 @@ def read_libsvm(
         path: The file, plain or packed with gzip, bzip2 or xz.
         n_features: The number of columns. By default, as many as the largest index needs.
         zero_based: Whether indices count from 0. By default they do only if one of them is 0.
+        encoding: That of the text, by Python's name for it.
         max_bytes: The limit on the unpacked size.
 
     Raises:
@@ -63,17 +56,20 @@ def read_libsvm(
 
         A, labels = osop_jax.io.read_libsvm("a9a.gz")
     """
-    with contents(path, max_bytes) as data:
-        text = decode(data)
-        with naming_foreign_text(text):
-            return parse_libsvm(text, n_features, zero_based)
+    with source.naming(path):
+        return parse_libsvm(source.read_text(path, max_bytes, encoding), n_features, zero_based)
+
+
+def is_libsvm(text: str, first_line: str) -> bool:
+    """Whether the text starts with a label, and has an `index:value` entry somewhere."""
+    return first_line.lstrip()[0] in "+-.0123456789" and _ENTRY.search(text) is not None
 
 
 def parse_libsvm(
     text: str, n_features: int | None = None, zero_based: bool | None = None
 ) -> Dataset:
     """The data set in a decoded LIBSVM file."""
-    parts = [_parse_block(block, first) for first, block in blocks(text)]
+    parts = [_parse_block(block, first) for first, block in source.blocks(text)]
     samples = _Samples(*map(np.concatenate, zip(*parts, strict=True)))
     if samples.indices.size == 0:
         raise FormatError("found no index:value entries; a line is 'label index:value ...'")
@@ -99,7 +95,7 @@ def _parse_block(block: str, first: int) -> _Samples:
     """Convert a block's numbers in one call; only a faulty block is gone through by token."""
     if "#" in block or "q" in block:
         block = _IGNORED.sub("", block)
-    rows = numbered(block, first)
+    rows = source.numbered(block, first)
     numbers = _numbers(block) if all(_SAMPLE.fullmatch(row) for _, row in rows) else None
     if numbers is None:
         raise next(FormatError(cause, line) for line, row in rows if (cause := _fault(row)))

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from osop_jax.io import source
 from osop_jax.io.problems import QuadraticProgram, with_infinities
-from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, contents, too_large
+from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, too_large
 
 _REQUIRED = ("P", "q", "A", "l", "u")
 _OPTIONAL = ("r", "lb", "ub")
@@ -41,8 +42,8 @@ def read_mat(path: FilePath, *, max_bytes: int = MAX_BYTES) -> QuadraticProgram:
     Raises:
         FormatError: If the file is damaged, past a limit, or in another layout.
     """
-    with contents(path, max_bytes) as data:
-        return parse_mat(data, path, max_bytes)
+    with source.naming(path):
+        return parse_mat(source.read_bytes(path, max_bytes), path, max_bytes)
 
 
 def is_mat(data: bytes) -> bool:

@@ -8,15 +8,21 @@ from scipy import sparse
 
 from osop_jax.cones import Cones
 
-CONTINUOUS_ONLY = "only continuous problems are supported"
+CONTINUOUS_ONLY = (
+    "only continuous problems are supported. To drop integrality, pass relax=True (--relax)"
+)
+
+# Whether each word asks to maximise.
+SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
+SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 
 # Files spell "no bound" as 1e20 or 1e30, and some hold values that rounding left just below 1e20.
-INFINITE_BOUND = 1e19
+_INFINITE_BOUND = 1e19
 
 
 def with_infinities(bounds: Any) -> np.ndarray:
     """The bounds, with the huge values that stand for infinity replaced by it."""
-    return np.where(np.abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
+    return np.where(np.abs(bounds) >= _INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

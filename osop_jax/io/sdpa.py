@@ -9,30 +9,29 @@ from scipy import sparse
 
 from osop_jax.cones import Cones
 from osop_jax.cones.psd import length_of
-from osop_jax.io.foreign import naming_foreign_text
-from osop_jax.io.mps_records import is_number
+from osop_jax.io import source
 from osop_jax.io.problems import CONTINUOUS_ONLY, ConicProgram
-from osop_jax.io.source import (
-    MAX_BYTES,
-    MAX_INDEX,
-    FilePath,
-    FormatError,
-    contents,
-    decode,
-    lines,
-    quote,
-)
-from osop_jax.io.tables import Record, psd_order, read_table, within_limit
+from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, quote
+from osop_jax.io.tables import Record, is_number, psd_order, read_table, within_limit
 
 _PUNCTUATION = str.maketrans(",(){}=", "      ")
 _COMMENT = re.compile(r'["*#%].*')
-# An extension states these in comments, and ignoring them would solve another problem.
-_NOT_CONVEX = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?\s*\n[ \t]*\*[ \t]*[0-9]", re.MULTILINE)
+# An extension states `*INTEGER` and `*RANK1` in comments, and ignoring them would solve another
+# problem. Remarks may follow the keyword, and then a comment lists the first index.
+_EXTENSION = (
+    r"(?m)^[ \t]*\*{}.*\n"
+    r'(?:[ \t]*+(?!\*INTEGER|\*RANK1)(?:["*#%].*)?\n)*?'
+    r"[ \t]*\*[ \t]*[0-9]"
+)
+# A count may be followed by any remark, such as `(1 variable)`, but not as in a row of a table.
+_TABLE_ROW = re.compile(r"\s*[0-9]+(,[-+.0-9]|(\s+[-+.0-9]\S*)+\s*$)")
 _LIBSVM_SAMPLE = re.compile(r"^[ \t]*[-+.0-9eE]+[ \t]+(qid|[0-9]+):", re.MULTILINE)
 _ENTRY = "matrix block row column value"
 
 
-def read_sdpa(path: FilePath, *, max_bytes: int = MAX_BYTES) -> ConicProgram:
+def read_sdpa(
+    path: FilePath, *, relax: bool = False, encoding: str = "utf-8", max_bytes: int = MAX_BYTES
+) -> ConicProgram:
     """Read a semidefinite program in SDPA's sparse format (``.dat-s``).
 
     The file states: minimise ``cᵀx`` with ``Σ xᵢFᵢ − F₀`` positive semidefinite. The diagonal
@@ -40,31 +39,31 @@ def read_sdpa(path: FilePath, *, max_bytes: int = MAX_BYTES) -> ConicProgram:
 
     Args:
         path: The file, plain or packed with gzip, bzip2 or xz.
+        relax: Whether to drop integrality, and so read the continuous relaxation.
+        encoding: That of the text, by Python's name for it.
         max_bytes: The limit on the unpacked size.
 
     Raises:
         FormatError: With the line and the cause, if the file is malformed or past a limit, or has
-            integer variables.
+            integer variables that are not relaxed.
     """
-    with contents(path, max_bytes) as data:
-        text = decode(data)
-        with naming_foreign_text(text, unless=is_sdpa):
-            return parse_sdpa(text)
+    with source.naming(path):
+        return parse_sdpa(source.read_text(path, max_bytes, encoding), relax)
 
 
 def is_sdpa(text: str) -> bool:
-    """Whether the text begins with two counts, each the only number that starts its line."""
-    head = [_leading_numbers(record).fields for record in itertools.islice(_records(text), 2)]
-    counts = bool(head) and all(len(fields) == 1 and fields[0].isdigit() for fields in head)
-    return counts and _LIBSVM_SAMPLE.search(text) is None
+    """Whether the text begins with two counts, each on a line of its own."""
+    content = (line for _, line in source.lines(text) if _fields(line))
+    head = list(itertools.islice(content, 2))
+    counts = all(_fields(line)[0].isdigit() and not _TABLE_ROW.match(line) for line in head)
+    return bool(head) and counts and _LIBSVM_SAMPLE.search(text) is None
 
 
-def parse_sdpa(text: str) -> ConicProgram:
+def parse_sdpa(text: str, relax: bool) -> ConicProgram:
     """The problem in a decoded SDPA file."""
-    if match := _NOT_CONVEX.search(text):
-        what = "integer variables" if match[1] == "INTEGER" else "rank constraints"
-        line = text.count("\n", 0, match.start()) + 1
-        raise FormatError(f"the file has {what}; {CONTINUOUS_ONLY}", line)
+    _refuse_extension(text, "RANK1", "rank constraints, which are not convex")
+    if not relax:
+        _refuse_extension(text, "INTEGER", f"integer variables; {CONTINUOUS_ONLY}")
     records = _records(text)
     variables = _count(records, "the number of variables")
     block_count = _count(records, "the number of blocks")
@@ -97,24 +96,29 @@ def parse_sdpa(text: str) -> ConicProgram:
     return ConicProgram(None, q, F[:, 1:], F[:, [0]].toarray().ravel(), cones)
 
 
+def _refuse_extension(text: str, keyword: str, what: str) -> None:
+    if keyword in text and (match := re.search(_EXTENSION.format(keyword), text)):
+        raise FormatError(f"the file has {what}", text.count("\n", 0, match.start()) + 1)
+
+
+def _fields(line: str) -> list[str]:
+    return _COMMENT.sub("", line).translate(_PUNCTUATION).split()
+
+
 def _records(text: str) -> Iterator[Record]:
-    for number, line in lines(text):
-        if fields := _COMMENT.sub("", line).translate(_PUNCTUATION).split():
+    for number, line in source.lines(text):
+        if fields := _fields(line):
             yield Record(number, fields)
 
 
-def _leading_numbers(record: Record) -> Record:
-    """A line of the header, without the words that may follow its numbers."""
-    return Record(record.line, list(itertools.takewhile(is_number, record.fields)))
-
-
 def _next(records: Iterator[Record], what: str) -> Record:
+    """A line of the header, without the words that may follow its numbers."""
     record = next(records, None)
     if record is None:
         raise FormatError(f"the file ends before {what}; it may be cut short")
     if not is_number(record.fields[0]):
         raise FormatError(f"expected {what}, but found {quote(record.fields[0])}", record.line)
-    return _leading_numbers(record)
+    return Record(record.line, list(itertools.takewhile(is_number, record.fields)))
 
 
 def _count(records: Iterator[Record], what: str) -> int:

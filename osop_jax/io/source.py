@@ -1,7 +1,6 @@
 """From a path to bytes and to lines: unpacking, decoding, limits and error locations."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -19,22 +18,17 @@ MAX_INDEX = 100_000_000
 
 FilePath = str | os.PathLike[str]
 
-# Work goes a megabyte at a time, so that a limit is noticed before much memory is spent.
+NOT_READ = (
+    "LP format, CSV, JSON, zip and NumPy files are not read: export a model as MPS, or data as "
+    "LIBSVM"
+)
+
+# Work goes a megabyte at a time, so that memory grows with the file and not with the limit.
 _CHUNK = 2**20
-# Up to this size a stream is unpacked once. A larger one is measured first, and so unpacked twice.
-_SMALL = 2**26
-_LOAD_ARRAYS = "load it with numpy.load, and pass its arrays to solve_qp or solve_lasso"
-_PACKINGS: dict[bytes, tuple[str, Callable[..., Any]]] = {
-    b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh": ("bzip2", bz2.open),
-    b"\xfd7zXZ\x00": ("xz", lzma.open),
-}
-# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
 }
 
 
@@ -72,103 +66,66 @@ def too_large(max_bytes: int) -> FormatError:
 
 
 @contextmanager
-def contents(path: FilePath, max_bytes: int) -> Iterator[bytes]:
-    """The unpacked bytes of a file. A ``FormatError`` raised in the block gains the path."""
+def naming(path: FilePath) -> Iterator[None]:
+    """A ``FormatError`` raised in the block gains the path."""
     try:
-        with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > max_bytes:
-                raise too_large(max_bytes)
-            data = b"".join(_chunks(file, max_bytes))
-        yield _unpack(data, max_bytes)
+        yield
     except FormatError as error:
         error.path = os.fspath(path)
         raise
 
 
-def _chunks(stream: Any, max_bytes: int) -> Iterator[bytes]:
-    size = 0
-    while chunk := stream.read(_CHUNK):
-        size += len(chunk)
-        if size > max_bytes:
+def read_bytes(path: FilePath, max_bytes: int) -> bytes:
+    """The unpacked bytes of a file."""
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > max_bytes:
             raise too_large(max_bytes)
-        yield chunk
+        for magic, unpacker in _UNPACKERS.items():
+            if file.peek().startswith(magic):
+                try:
+                    return _up_to(max_bytes, unpacker(file))
+                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                    cause = f"the packed data is truncated or damaged ({error})"
+                    raise FormatError(cause) from None
+        return _up_to(max_bytes, file)
 
 
-def _unpack(data: bytes, max_bytes: int) -> bytes:
-    if data.startswith(b"PK\x03\x04"):
-        raise FormatError(_describe_zip(data))
-    if data.startswith(b"\x93NUMPY"):
-        raise FormatError(f"this is a NumPy .npy file; {_LOAD_ARRAYS}")
-    for magic, (packing, open_packed) in _PACKINGS.items():
-        if data.startswith(magic):
-            try:
-                return _measure_then_read(open_packed(io.BytesIO(data)), max_bytes)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise FormatError(f"the {packing} data is truncated or damaged ({error})") from None
-    return data
+def _up_to(max_bytes: int, stream: Any) -> bytes:
+    data = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        data.write(chunk)
+        if data.tell() > max_bytes:
+            raise too_large(max_bytes)
+    return data.getvalue()
 
 
-def _describe_zip(data: bytes) -> str:
-    """What a zip archive is, from the name of its first member, which follows a 30-byte header."""
-    length = int.from_bytes(data[26:28], "little")
-    member = data[30 : 30 + length]
-    if member.endswith(b".npy"):
-        return f"this is a NumPy .npz file; {_LOAD_ARRAYS}"
-    if member.startswith((b"[Content_Types]", b"_rels/", b"docProps/", b"xl/")):
-        return "this is an Office file, such as an .xlsx workbook, which is not read"
-    return "this is a zip archive; extract the problem file from it first"
+def read_text(path: FilePath, max_bytes: int, encoding: str) -> str:
+    """The text of a file."""
+    return decode(read_bytes(path, max_bytes), encoding)
 
 
-def _measure_then_read(stream: Any, max_bytes: int) -> bytes:
-    """Measure a large stream before keeping it, so that a refusal costs little memory."""
-    with stream:
-        data = stream.read(min(_SMALL, max_bytes))
-        if not stream.read(1):
-            return data
-        stream.seek(0)
-        size = sum(map(len, _chunks(stream, max_bytes)))
-        stream.seek(0)
-        return stream.read(size)
-
-
-def _encoding(data: bytes) -> str | None:
-    """The wide encoding that a mark, or the zero bytes of ASCII characters, gives away."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # In UTF-16, most bytes at one parity are zero, and few at the other.
-    head = data[:4096]
-    even = head[0::2]
-    odd = head[1::2]
-    if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
-        return "utf-16-le"
-    if 2 * even.count(0) > len(even) > 2 * odd.count(0):
-        return "utf-16-be"
-    return None
-
-
-def decode(data: bytes) -> str:
-    """The text of a file, with LF line ends. What is not Unicode is taken as Windows-1252."""
-    wide = _encoding(data)
+def decode(data: bytes, encoding: str) -> str:
+    """The text, with LF line ends, and with no byte-order mark or DOS end-of-file mark."""
     try:
-        text = data.decode(wide or "utf-8")
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"`encoding` must name a text encoding, but is {encoding!r}.") from None
     except UnicodeDecodeError as error:
-        if wide:
-            raise FormatError(f"the {wide.upper()} text is damaged ({error.reason})") from None
-        data = data.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = data.decode("cp1252")
-        except UnicodeDecodeError:  # Windows-1252 leaves five bytes undefined.
-            text = data.decode("latin-1")
-    text = text.replace("\ufeff", "")  # Byte order marks.
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip("\x1a")  # The end-of-file mark of DOS.
+        raise _not_text(encoding, data.count(b"\n", 0, error.start) + 1) from None
+    text = text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise FormatError("found binary data where text was expected", line)
+        raise _not_text(encoding, text.count("\n", 0, text.index("\0")) + 1)
     if not text or text.isspace():
         raise FormatError("the file is empty")
     return text
+
+
+def _not_text(encoding: str, line: int) -> FormatError:
+    return FormatError(
+        f"found binary data, or text that is not {encoding.upper()}. Save text as UTF-8, or give "
+        f"its encoding (--encoding), such as utf-16 or cp1252. {NOT_READ}",
+        line,
+    )
 
 
 def blocks(text: str) -> Iterator[tuple[int, str]]:

@@ -1,20 +1,49 @@
-"""Tables of indices with one value each, which make up SDPA and CBF files."""
+"""Fields as numbers, and the tables of indices and values that make up SDPA and CBF files."""
 
 import itertools
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from osop_jax.cones import MAX_PSD_ORDER
 from osop_jax.cones.psd import row_of, weight_of
-from osop_jax.io.mps_records import coefficient
 from osop_jax.io.source import MAX_INDEX, FormatError, quote
 
 # So many lines are held as strings at a time.
 _BATCH = 2**16
-_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE ]*")
+
+
+def _to_float(field: str) -> float:
+    """NaN for what is no number. Fortran writes 1.0D+2, and only Python reads 1_0."""
+    try:
+        return math.nan if "_" in field else float(field.replace("D", "e").replace("d", "e"))
+    except ValueError:
+        return math.nan
+
+
+def is_number(field: str) -> bool:
+    """Whether a field could be a value."""
+    return not math.isnan(_to_float(field))
+
+
+def to_numbers(fields: Sequence[str], lines: Any, finite: Any = True) -> np.ndarray:
+    """The fields of these lines as numbers. `finite` says of each, or of all, if it must be."""
+    try:
+        convert = _to_float if "_" in "".join(fields) else float
+        values = np.fromiter(map(convert, fields), float, len(fields))
+    except ValueError:  # The slower way is needed only for Fortran's numbers, and for faults.
+        values = np.fromiter(map(_to_float, fields), float, len(fields))
+    for at in np.flatnonzero(np.isnan(values) | (np.isinf(values) & finite))[:1]:
+        raise _not_finite(fields[at], int(lines[at]))
+    return values
+
+
+def _not_finite(field: str, line: int) -> FormatError:
+    if is_number(field):
+        return FormatError(f"the coefficient {quote(field)} is not finite", line)
+    return FormatError(f"expected a number, found {quote(field)}", line)
 
 
 class Record(NamedTuple):
@@ -25,10 +54,10 @@ class Record(NamedTuple):
 
     def number(self, at: int) -> float:
         """One field as a finite number."""
-        try:
-            return coefficient(self.fields[at])
-        except FormatError as error:
-            raise FormatError(error.cause, self.line) from None
+        value = _to_float(self.fields[at])
+        if not math.isfinite(value):
+            raise _not_finite(self.fields[at], self.line)
+        return value
 
     def size(self, at: int, what: str, least: int = 0) -> int:
         """One field as a size."""
@@ -109,18 +138,6 @@ def read_table(records: Iterator[Record], layout: str, advice: str = "") -> Tabl
                 found = quote(" ".join(fields))
                 raise FormatError(f"expected '{layout}', but found {found}{advice}", line)
         lines.append(np.array([record.line for record in batch]))
-        numbers.append(_numbers(batch, width))
+        fields = [field for record in batch for field in record.fields]
+        numbers.append(to_numbers(fields, lines[-1].repeat(width)).reshape(-1, width))
     return Table(np.concatenate(lines), np.concatenate(numbers))
-
-
-def _numbers(batch: list[Record], width: int) -> np.ndarray:
-    """Convert a batch in one call. Only an unusual one is gone through by field."""
-    fields = [field for record in batch for field in record.fields]
-    try:
-        if _PLAIN_NUMBERS.fullmatch(" ".join(fields)):
-            numbers = np.array(fields, dtype=float).reshape(-1, width)
-            if np.isfinite(numbers).all():
-                return numbers
-    except ValueError:
-        pass
-    return np.array([[record.number(at) for at in range(width)] for record in batch])

@@ -45,7 +45,7 @@ def solve(tmp_path, capsys, monkeypatch):
 @pytest.mark.full
 @pytest.mark.parametrize(
     ("content", "value"),
-    [(QPS, -8), (gzip.compress(QPS.encode("utf-16")), -8), (mat_bytes(), -8), (MAXIMUM, 11)],
+    [(QPS, -8), (gzip.compress(QPS.encode("utf-8-sig")), -8), (mat_bytes(), -8), (MAXIMUM, 11)],
     ids=["qps", "packed", "mat", "maximum"],
 )
 def test_the_value_has_the_constant_and_the_sense_of_the_file(solve, content, value):
@@ -89,6 +89,12 @@ def test_the_solution_and_the_plot_are_written(solve, tmp_path):
     assert written["x"] + written["y"] == pytest.approx([2, 0.5, 2], abs=1e-5)
     assert written["column_names"] == ["x", "y"]
     assert (tmp_path / "plot.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_relaxation_is_solved_from_text_in_another_encoding(solve):
+    binary = QPS.replace(" UP bnd", " BV bnd").encode("utf-16")
+    code, summary, _ = solve(binary, "--relax", "--encoding", "utf-16")
+    assert code == 0 and summary["value"] == pytest.approx(-5.5, abs=1e-4)  # At (1, 1).
 
 
 def certifies_infeasibility(problem, y, y_bounds):
@@ -155,6 +161,8 @@ def test_a_ratio_of_one_is_where_the_first_feature_enters(solve, loss):
     [
         (QPS[:-7], [], "line 15: the file ends before ENDATA"),
         (QPS, ["--max-bytes", "10"], "limit of 10 bytes"),
+        (QPS, ["--encoding", "klingon"], "klingon"),
+        (QPS.replace(" FR bnd", " BV bnd"), [], "--relax"),
         (QPS, ["--tol", "-1"], "--tol: expected a number"),
         (QPS, ["--max-iter", "1.5"], "whole number"),
         (QPS, ["--method", "simplex"], "simplex"),
@@ -167,7 +175,7 @@ def test_a_ratio_of_one_is_where_the_first_feature_enters(solve, loss):
         ("1 1:1\n2 1:1\n3 1:1\n", ["--loss", "logistic"], "two label values"),
         ("1 1:1\n2 1:1\n", ["--method", "admm"], "admm"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_a_mistake_gets_a_message_and_exit_code_2(solve, content, options, cause):
     code, summary, err = solve(content, *options)

@@ -43,12 +43,6 @@ def _sections_in_lower_case(text):
 
 SAVED = {
     "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 big-endian": lambda text: ("\ufeff" + text).encode("utf-16-be"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-le"),
-    "utf-16 big-endian without a mark": lambda text: text.encode("utf-16-be"),
-    "utf-32": lambda text: text.encode("utf-32"),
-    "windows-1252": lambda text: text.encode("cp1252"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "tabs": lambda text: re.sub(" +", "\t", text).encode(),
@@ -65,7 +59,9 @@ SAVED = {
     "gzip": lambda text: gzip.compress(text.encode()),
     "bzip2": lambda text: bz2.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode()),
-    "gzip of utf-16 with crlf": lambda t: gzip.compress(t.replace("\n", "\r\n").encode("utf-16")),
+    "gzip with a mark and crlf": lambda t: gzip.compress(
+        t.replace("\n", "\r\n").encode("utf-8-sig")
+    ),
 }
 
 

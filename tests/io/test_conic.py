@@ -91,6 +91,8 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(save, text, way):
     ("text", "old", "new"),
     [
         (SDPA, "2 = mDIM", "2=mDIM"),
+        (SDPA, "2 = mDIM\n2 = nBLOCK", "2 (2 variables)\n2 2 blocks"),
+        (SDPA, "{1, 4}", "{1, 4}\n*INTEGER variables: none\n* so it is convex"),
         (SDPA, "{1, 4}", "+1.0D0\n4e0"),
         (SDPA, "0 1 1 2 -3", "0 1 2 1 -3"),
         (SDPA, "0 1 1 2 -3", "0, 1, 1, 2, -3 * note\n0 1 2 1 -3"),
@@ -98,7 +100,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(save, text, way):
         (CBF, "PSDCON", "INT\n0\nPSDCON"),
         (CBF, "0 1 0 2\n", "0 0 1 2\nCHANGE\nOBJBCOORD\n5\n"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_other_spellings(save, text, old, new):
     assert old in text
@@ -149,8 +151,41 @@ def test_a_fault_is_named(save, text, old, new, cause):
 def test_limits_and_foreign_formats_as_in_the_other_readers(save, read):
     with pytest.raises(io.FormatError, match="limit of 99 bytes"):
         read(save(gzip.compress(b" " * 100)), max_bytes=99)
-    with pytest.raises(io.FormatError, match="CSV"):
+    with pytest.raises(io.FormatError, match=r"line 1: .*found 'name"):
         read(save("name,age\nAda,30\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "integral"),
+    [
+        (SDPA, SDPA + "*INTEGER\n*1\n"),
+        (SDPA, SDPA + "*INTEGER * remark\n*1\n"),
+        (SDPA, SDPA + "*INTEGER* the first\n\n* remark\n  * 1 * remark"),
+        (SDPA, SDPA + "*RANK1\n*INTEGER\n*1\n*2\n"),
+        (CBF, CBF.replace("PSDCON", "INT\n1\n0\nPSDCON")),
+    ],
+    ids=range(5),
+)
+def test_integers_are_refused_unless_relaxed(save, text, integral):
+    for read in (io.read, io.read_sdpa if text == SDPA else io.read_cbf):
+        with pytest.raises(io.FormatError, match=r"integer variables.*relax=True \(--relax\)"):
+            read(save(integral))
+        relaxed = read(save(integral), relax=True)
+        np.testing.assert_equal(numbers(relaxed), numbers(read(save(text))))
+
+
+def test_a_rank_constraint_is_not_relaxed(save):
+    with pytest.raises(io.FormatError, match="line 14: the file has rank constraints"):
+        io.read(save(SDPA + "*INTEGER\n*1\n*RANK1 * remark\n*1\n"), relax=True)
+
+
+@pytest.mark.parametrize(("cone", "rows"), [("L+", 2), ("F", 0)])
+def test_a_cbf_file_needs_no_coefficients(save, cone, rows):
+    problem = io.read(save(f"VER\n3\nOBJSENSE\nMIN\nVAR\n2 1\n{cone} 2\n"))
+    expected = [0, 0], -np.eye(rows, 2), np.zeros(rows), Cones(nonnegative=rows), 0
+    np.testing.assert_equal(numbers(problem)[3:], expected[3:])
+    for found, wanted in zip(numbers(problem)[:3], expected, strict=False):
+        np.testing.assert_array_equal(found, wanted)
 
 
 def test_samples_with_no_features_are_still_libsvm(save):

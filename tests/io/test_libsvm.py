@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from osop_jax import io
-from osop_jax.io import source as _source
+from osop_jax.io import source
 from tests.io.samples import LIBSVM
 
 
@@ -54,7 +54,7 @@ def test_indices(save):
     ids=lambda text: text[:20],
 )
 def test_a_bad_line_is_named(save, monkeypatch, block, line, cause):
-    monkeypatch.setattr(_source, "_CHUNK", block)
+    monkeypatch.setattr(source, "_CHUNK", block)
     with pytest.raises(io.FormatError, match=cause) as caught:
         io.read_libsvm(save(f"# data\n\n1 1:1\n0\n{line}\n1 1:1\n"))
     assert caught.value.line == 5

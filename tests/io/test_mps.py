@@ -1,4 +1,5 @@
 import re
+import time
 
 import highspy
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from osop_jax import io
+from osop_jax.io import source
 from tests.io.samples import QPS, dense, numbers
 
 INF = np.inf
@@ -117,7 +119,8 @@ def test_names_with_spaces(save, gap):
         (" UP bnd", " XX bnd", 11, "bound type 'XX'"),
         (" FR bnd", " FR two", 12, "second set"),
         (" FR bnd       y", " UP bnd x 3", 12, "second UP bound"),
-        (" FR bnd       y", " FR bnd z", 12, "column 'z' is not declared"),
+        (" FR bnd       y", " FR bnd", 12, "column 'bnd' is not declared"),
+        (" FR bnd       y", " FR bnd       y z", 12, "expected a number, found 'z'"),
         ("  10.0", "", 11, "expected a number"),
         (" L  total", " X  total", 4, "row type 'X'"),
         (" L  total", " L  cost", 4, "declared twice"),
@@ -140,10 +143,93 @@ def test_names_with_spaces(save, gap):
         ("ROWS", "OBJSENSE\nROWS", 3, "MIN or MAX"),
     ],
 )
-def test_a_fault_is_named_with_its_line(save, old, new, line, cause):
+@pytest.mark.parametrize("block", [1, 2**20])
+def test_a_fault_is_named_with_its_line(save, monkeypatch, block, old, new, line, cause):
+    monkeypatch.setattr(source, "_CHUNK", block)
     with pytest.raises(io.FormatError, match=cause) as caught:
         io.read_mps(save(QPS.replace(old, new)))
     assert caught.value.line == line
+
+
+@pytest.mark.parametrize(
+    ("records", "cause"),
+    [
+        (" x c one\n x other 1\n x", "line 5: expected a number"),
+        (" x c 2\n x c one", "line 5: column 'x' has a second entry"),
+    ],
+)
+def test_the_first_of_several_faults_is_named(save, records, cause):
+    with pytest.raises(io.FormatError, match=cause):
+        io.read(save(f"ROWS\n N c\nCOLUMNS\n x c 1\n{records}\nENDATA"))
+
+
+def _in_highs(path):
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(path))
+    return highs
+
+
+def test_a_column_may_first_be_named_in_bounds_or_quadobj(save):
+    text = QPS.replace("QUADOBJ", " LO bnd z 3\nQUADOBJ\n w w 6\n z w 1")
+    problem = io.read(path := save(text, "new.mps"))
+    assert problem.column_names == ("x", "y", "z", "w") == tuple(_in_highs(path).getLp().col_names_)
+    np.testing.assert_equal(dense(problem.Q)[2:], [[0, 0, 0, 1], [0, 0, 1, 6]])
+    np.testing.assert_equal(dense(problem.A), [[1, 1, 0, 0]])
+    np.testing.assert_equal([problem.q, problem.lb], [[-6, -4, 0, 0], [0, -INF, 3, 0]])
+
+
+@pytest.mark.parametrize(
+    ("is_marked", "records", "bounds"),
+    [
+        (True, "", (0, 1)),
+        (True, "LO b x 2", (2, INF)),
+        (True, "UP b x 5", (0, 5)),
+        (True, "PL b x", (0, INF)),
+        (False, "BV b x", (0, 1)),
+        (False, "BV b x 1", (0, 1)),
+        (False, "LI b x -2", (-2, INF)),
+        (False, "UI b x 5", (0, 5)),
+        (False, "LO b x 2;SC b x 5", (0, 5)),
+        (False, "SI b x 5;LO b x 2", (0, 5)),
+    ],
+)
+@pytest.mark.parametrize("block", [1, 2**20])
+def test_integers_are_refused_unless_relaxed_as_in_highs(
+    save, monkeypatch, block, is_marked, records, bounds
+):
+    monkeypatch.setattr(source, "_CHUNK", block)
+    x = "M 'MARKER' 'INTORG';x c 1;M 'MARKER' 'INTEND'" if is_marked else "x c 1"
+    text = f"NAME a\nROWS;N c\nCOLUMNS;w c 0;{x};y c 0\nBOUNDS;{records}\nENDATA\n"
+    path = save(text.replace(";", "\n "), "integer.mps")
+    for read in (io.read, io.read_mps):
+        with pytest.raises(io.FormatError, match=r"relax=True \(--relax\)"):
+            read(path)
+        problem = read(path, relax=True)
+        assert list(zip(problem.lb, problem.ub, strict=True)) == [(0, INF), bounds, (0, INF)]
+    for cost, bound in zip((1, -1), bounds, strict=True):
+        highs = _in_highs(path)
+        highs.setOptionValue("solve_relaxation", True)
+        highs.changeColCost(1, cost)
+        highs.run()
+        is_bounded = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        assert bound == (highs.getSolution().col_value[1] if is_bounded else INF)
+
+
+def test_special_ordered_sets_are_not_relaxed(save):
+    with pytest.raises(io.FormatError, match="line 6: special ordered sets"):
+        io.read(save(QPS.replace("COLUMNS", "COLUMNS\n S1 s 'MARKER' 'SOSORG'")), relax=True)
+
+
+@pytest.mark.full
+def test_a_million_non_zeros_take_at_most_three_times_as_long_as_in_highs(shared_data):
+    def seconds(read):
+        start = time.process_time()
+        read(shared_data / "large_lps" / "dbir1.mps.gz")
+        return time.process_time() - start
+
+    ours, theirs = np.min([[seconds(io.read), seconds(_in_highs)] for _ in range(2)], axis=0)
+    assert ours <= 3 * theirs
 
 
 def _random_bounds(rng, size):
@@ -199,15 +285,15 @@ def test_each_public_qps_file_matches_its_matlab_twin(shared_data):
             np.testing.assert_allclose(dense(ours), dense(theirs), 1e-9, 1e-9, err_msg=path.name)
 
 
-@pytest.mark.parametrize("folder", ["infeasible", "netlib"])
+@pytest.mark.parametrize(
+    "folder", ["infeasible", "netlib", "energy", pytest.param("large_lps", marks=pytest.mark.full)]
+)
 def test_each_public_linear_program_reads_as_in_highs(shared_data, folder):
     paths = sorted((shared_data / folder).glob("*.mps*"))
     assert paths
     for path in paths:
-        problem, highs = io.read(path), highspy.Highs()
-        highs.silent()
-        highs.readModel(str(path))
-        lp = highs.getLp()
+        problem = io.read(path, relax=folder == "energy")
+        lp = _in_highs(path).getLp()
         assert (problem.constant, problem.maximize) == (lp.offset_, False)
         A = lp.a_matrix_
         assert (
@@ -258,7 +344,9 @@ def test_a_comment_states_the_sense_unless_a_section_does(save, top, maximize):
         ("QUADOBJ", "QUADOBJ\n x x 2"),
     ],
 )
-def test_other_legal_spellings_read_alike(save, old, new):
+@pytest.mark.parametrize("block", [1, 2**20])
+def test_other_legal_spellings_read_alike(save, monkeypatch, block, old, new):
+    monkeypatch.setattr(source, "_CHUNK", block)
     assert old in QPS
     found = io.read_mps(save(QPS.replace(old, new)))
     np.testing.assert_equal(numbers(found), numbers(io.read_mps(save(QPS))))

@@ -3,7 +3,7 @@
 import bz2
 import gzip
 import lzma
-import re
+import tracemalloc
 from io import BytesIO
 
 import numpy as np
@@ -12,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from osop_jax import io
-from osop_jax.io import source as _source
-from tests.io.samples import LIBSVM, QPS, SAVED, mat_bytes, numbers
+from tests.io.samples import CBF, LIBSVM, QPS, SAVED, SDPA, mat_bytes, numbers
 
 PACKERS = [gzip.compress, bz2.compress, lzma.compress]
 
@@ -24,6 +23,23 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(save, text, way):
     clean, saved = io.read(save(text)), io.read(save(SAVED[way](text)))
     np.testing.assert_equal(numbers(saved), numbers(clean))
     assert text == LIBSVM or saved.name == "Café"
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    ("text", "read"),
+    [(QPS, io.read_mps), (LIBSVM, io.read_libsvm), (SDPA, io.read_sdpa), (CBF, io.read_cbf)],
+    ids=["qps", "libsvm", "sdpa", "cbf"],
+)
+def test_another_encoding_is_read_once_it_is_given(save, text, read, encoding):
+    clean = numbers(read(save(text)))
+    path = save(gzip.compress(text.replace("\n", "\r\n").encode(encoding)))
+    for reader in (io.read, read):
+        with pytest.raises(io.FormatError, match=r"line 1: .* not UTF-8.* \(--encoding\)"):
+            reader(path)
+        found = reader(path, encoding=encoding)
+        np.testing.assert_equal(numbers(found), clean)
+        assert text != QPS or found.name == "Café"
 
 
 @pytest.mark.parametrize("name", ["p.QPS", "p.Mps", "p.MAT", "p.txt", "p.mps.GZ", "p"])
@@ -40,9 +56,9 @@ def test_the_format_is_known_from_the_content(save, name):
         (b" \n\n", "empty"),
         (b"* a note\n", "only comments"),
         (b"\n<html>", "line 2: not an MPS"),
-        (b"PK\x03\x04abc", "zip archive"),
+        (b"PK\x03\x04abc", "zip and NumPy files are not read"),
         (b"1 1:2\n\0\0\0\0", "line 2: found binary data"),
-        (QPS.encode("utf-16")[:-1], "UTF-16 text is damaged"),
+        (QPS.replace("Café", "").replace("y", "é").encode("cp1252"), "line 7: .* not UTF-8"),
         *[(pack(LIBSVM.encode())[:-5], "truncated or damaged") for pack in PACKERS],
     ],
     ids=range(10),
@@ -54,12 +70,23 @@ def test_other_content_is_refused_with_the_path_and_the_cause(save, content, cau
 
 
 @pytest.mark.parametrize("pack", [bytes, *PACKERS])
-def test_the_unpacked_size_is_limited(save, pack, monkeypatch):
-    monkeypatch.setattr(_source, "_SMALL", 100)
+def test_the_unpacked_size_is_limited(save, pack):
     path = save(pack(b"1 1:2\n" * 1000))
     assert io.read(path, max_bytes=6000).A.shape == (1000, 1)
     with pytest.raises(io.FormatError, match="limit of 5,999 bytes"):
         io.read(path, max_bytes=5999)
+
+
+def test_unpacking_stops_at_the_limit(save):
+    path = save(gzip.compress(bytes(2**24)) * 500)  # 8 GiB of zeros, in 8 MB.
+    tracemalloc.start()
+    try:
+        with pytest.raises(io.FormatError, match="past the limit"):
+            io.read(path, max_bytes=2**24)
+        assert tracemalloc.get_traced_memory()[1] < 2**25
+    finally:
+        tracemalloc.stop()
+    assert io.read(save(LIBSVM), max_bytes=2**60).A.shape == (4, 3)
 
 
 @settings(max_examples=1500)
@@ -104,7 +131,6 @@ def _saved_by(write):
     return buffer.getvalue()
 
 
-@pytest.mark.parametrize("read", [io.read, io.read_mps, io.read_libsvm])
 @pytest.mark.parametrize(
     ("content", "name"),
     [
@@ -116,15 +142,17 @@ def _saved_by(write):
         ("name,age\nAda,30\n", "CSV"),
         ("1,30,1.8\n0,41,1.6\n", "CSV"),
         ("1;30;1,8\n0;41;2\n", "CSV"),
-        ("y\ta\n1\t30\n0\t41\n", "CSV with tabs"),
+        ("y\ta\n1\t30\n0\t41\n", "CSV"),
         ('{"Q": [[1, 0], [0, 1]]}', "JSON"),
-        (_saved_by(np.savez), r"NumPy \.npz"),
-        (_saved_by(np.savez_compressed), r"NumPy \.npz"),
-        (_saved_by(np.save), r"NumPy \.npy"),
+        (_saved_by(np.savez), "NumPy"),
+        (_saved_by(np.savez_compressed), "NumPy"),
+        (_saved_by(np.save), "NumPy"),
     ],
     ids=range(13),
 )
-def test_a_format_that_is_not_read_is_named(save, read, content, name):
-    with pytest.raises(io.FormatError) as caught:
-        read(save(content))
-    assert re.search(name, caught.value.cause)
+def test_a_format_that_is_not_read_is_refused_with_what_to_do(save, content, name):
+    with pytest.raises(io.FormatError, match=f"{name}.* not read: export a model as MPS"):
+        io.read(save(content))
+    for read in (io.read_mps, io.read_libsvm, io.read_sdpa, io.read_cbf):
+        with pytest.raises(io.FormatError):
+            read(save(content))

@@ -202,6 +202,37 @@ def test_the_old_file_survives_a_failure(step, error, path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_the_next_save_removes_what_a_killed_one_left(path, monkeypatch):
+    def kill(*_):
+        raise SystemExit
+
+    other = path.with_name("other")
+    with monkeypatch.context() as killed:  # A killed process cleans nothing up.
+        killed.setattr(os, "fsync", kill)
+        killed.setattr(os, "remove", lambda _: None)
+        for target in (path, other):
+            with pytest.raises(SystemExit):
+                osop.save(target, methods.fbs(0.1))
+    assert len(list(path.parent.iterdir())) == 2
+    osop.save(path, methods.fbs(0.2))
+    # The stray file of another target could be a save under way, until it is old.
+    (stray,) = set(path.parent.iterdir()) - {path}
+    os.utime(stray, (0, 0))
+    osop.save(path, methods.fbs(0.2))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_two_saves_of_one_path_may_overlap(path, monkeypatch):
+    def rival(_):
+        monkeypatch.undo()
+        osop.save(path, methods.fbs(0.1))
+
+    monkeypatch.setattr(os, "fsync", rival)
+    osop.save(path, methods.fbs(0.2))
+    assert osop.load(path) == methods.fbs(0.2)
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_permissions_and_links_are_as_after_a_plain_write(path, tmp_path):
     (tmp_path / "plain").write_bytes(b"")
     osop.save(path, methods.fbs())
