@@ -10,6 +10,7 @@ from jax import Array
 
 from osop_jax.admm.blocks import ScaledIdentity, Solvable
 from osop_jax.admm.general import Data
+from osop_jax.admm.quadratic import BY_STORAGE
 from osop_jax.backend.tracing.closure import lift
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_array, as_vector, float_dtype
@@ -17,6 +18,7 @@ from osop_jax.functions import as_function
 from osop_jax.functions.base import Function
 from osop_jax.functions.flattening import Flat, layout_of
 from osop_jax.linalg import Dense, Operator, Sparse, as_operator
+from osop_jax.linalg.solvers import SolverLimits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,9 @@ def subproblem(value: Callable[[Array], Any], solve: Callable[[Array, Array], Ar
     return Subproblem(value, solve)
 
 
-def check_arguments(phi: Any, psi: Any, A: Any, B: Any, b: Any) -> Data:
+def check_arguments(
+    phi: Any, psi: Any, A: Any, B: Any, b: Any, limits: SolverLimits = BY_STORAGE
+) -> Data:
     """Check the shapes, settle the precision, and trace the callables."""
     phi, psi = (
         f if isinstance(f, Subproblem) else as_function(f, name)
@@ -71,7 +75,7 @@ def check_arguments(phi: Any, psi: Any, A: Any, B: Any, b: Any) -> Data:
     b = as_vector(b.ravel() if shape else b, "b", m, dtype, scalar=True)
     phi = _bind(phi, A, shape, "phi", "A")
     psi = _bind(psi, B, shape, "psi", "B")
-    return Data(phi, psi, A, B, b, shape)
+    return Data(phi, psi, A, B, b, shape, limits)
 
 
 def _is_operator(node: Any) -> bool:

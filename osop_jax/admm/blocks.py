@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.admm.splitting import first_positive, weigh
+from osop_jax.backend.control import while_in_blocks
 from osop_jax.backend.tracing.closure import Closure
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon, max_abs
@@ -25,6 +26,8 @@ from osop_jax.linalg.operators import probe_vector
 _MAX_INNER_STEPS = 1000
 # This is relative to the first step, so the inner solves tighten as the outer iteration converges.
 _INNER_REDUCTION = 1e-4
+# That takes a few dozen steps, so blocks of this length discard few.
+_INNER_BLOCK = 8
 
 
 @pytree
@@ -287,4 +290,4 @@ def _accelerate(descend: Map, start: Array) -> Array:
         return (at.steps < _MAX_INNER_STEPS) & (at.length > target)
 
     initial = _Accelerated(jnp.int32(0), jnp.zeros_like(length), start, first, length)
-    return lax.while_loop(unfinished, step, initial).u
+    return while_in_blocks(unfinished, step, initial, _INNER_BLOCK).u

@@ -17,12 +17,13 @@ from osop_jax.core.arrays import divide, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.linalg import Operator, squared_norm
 from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.solvers import SolverLimits
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
 
 
-def make_block(function: Function, K: Operator, settled: bool) -> Block:
+def make_block(function: Function, K: Operator, settled: bool, limits: SolverLimits) -> Block:
     """The subproblem of a function and a matrix, with the best way to solve it."""
     frozen = lax.stop_gradient(K)
     squares = frozen.column_squares(jnp.ones(K.shape[0], K.dtype))
@@ -38,7 +39,7 @@ def make_block(function: Function, K: Operator, settled: bool) -> Block:
     hessian = hessian_of(lax.stop_gradient(function), K.shape[1], K.dtype)
     if hessian is None:
         return blocks.SmoothBlock(function, K, gain, settled)
-    return QuadraticBlock(function, K, gain, settled, make_system(hessian, frozen))
+    return QuadraticBlock(function, K, gain, settled, make_system(hessian, frozen, limits))
 
 
 @pytree
@@ -56,8 +57,7 @@ class TwoBlocks(ADMMSplitting):
         second = self.second.solves or 1 - first
         return first, second
 
-    def weighted(self, weights: Array) -> "TwoBlocks":
-        """The splitting in which row `i` has the penalty `γ·weightsᵢ`."""
+    def weighted(self, weights: Array | None) -> "TwoBlocks":
         first = replace(self.first, weights=weights)
         second = replace(self.second, weights=weights)
         return TwoBlocks(first, second, self.b)
@@ -150,6 +150,7 @@ class Data:
 
     Attributes:
         shape: The shape in which the user sees `x`, `z` and `y`, if they are not vectors.
+        limits: What the choice of a linear solver goes by.
     """
 
     phi: Function
@@ -158,9 +159,10 @@ class Data:
     B: Operator
     b: Array
     shape: tuple[int, ...] | None = static()
+    limits: SolverLimits = static()
 
     def splitting(self, settled: bool = False) -> TwoBlocks:
         """The splitting, with all that can be worked out before the penalty is known."""
-        first = make_block(self.phi, self.A, settled)
-        second = make_block(self.psi, self.B, settled)
+        first = make_block(self.phi, self.A, settled, self.limits)
+        second = make_block(self.psi, self.B, settled, self.limits)
         return TwoBlocks(first, second, jnp.broadcast_to(self.b, self.A.shape[:1]))

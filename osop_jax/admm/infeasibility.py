@@ -6,7 +6,7 @@ projection cuts off is an exact normal, so a step that stays put has found the l
 put to near the rounding of each entry's own terms, which does not depend on any units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,7 +59,7 @@ _MARGINS = {32: _Margins(1e-6, 4e-6, 30.0), 64: _Margins(1e-13, 1e-10, 1e4)}
 _STRIDE = 16
 _MAX_STEPS = 16
 # Each entry of `r` comes from a solve and a product, and so holds a few roundings of its terms.
-_ROUNDINGS = 4
+_VIOLATION_ROUNDINGS = 4
 # A ray with larger errors than this is not worth mending, and a few products must do for that.
 _ROUGH = 1e-2
 _MAX_REFINEMENTS = 50
@@ -68,18 +68,18 @@ _PERIOD = 10
 
 
 class Monitor(NamedTuple):
-    """The multiplier and `‖r‖∞` at the last look, the checks so far, and when one is due."""
+    """The multiplier and `‖r‖∞` at the last look, the iterations so far, and when one is due."""
 
     y: Array
     violation: Array
-    checks: Array
+    iterations: Array
     due: Array
     proved: Array
     ray: Array
 
 
-def first_watch(problem: TwoBlocks) -> Monitor | None:
-    """`None` if one block alone can meet any constraint, so that there is nothing to watch."""
+def first_monitor(problem: TwoBlocks) -> Monitor | None:
+    """`None` if one block alone can meet any constraint, so that there is nothing to monitor."""
     blocks = problem.first, problem.second
     if any(isinstance(block, ProxBlock) and _is_finite(block.function) for block in blocks):
         return None
@@ -98,22 +98,24 @@ def _is_finite(function: Function) -> bool:
     return function.smooth or (is_penalty and not isinstance(function, Set))
 
 
-def look(problem: TwoBlocks, monitor: Monitor, point: Point) -> Monitor:
-    """Count a check, and now and then test the multiplier's latest move as a certificate."""
+def look(problem: TwoBlocks, monitor: Monitor, point: Point, iterations: Any) -> Monitor:
+    """Count the latest iterations, and now and then test the multiplier's move as a proof."""
 
     def test(old: Monitor) -> Monitor:
         y = point.multiplier
         violation = max_abs(point.r)
         # Where the domains stay apart, so does the violation.
         persists = violation > old.violation / 2
-        rounding = _ROUNDINGS * epsilon(y) * point.penalties * problem.magnitude(point)
+        rounding = _VIOLATION_ROUNDINGS * epsilon(y) * point.penalties * problem.magnitude(point)
         ray = _refined(problem, _cleaned(y - old.y, rounding), persists)
         proved = _proves(problem, point, ray, persists)
-        due = old.checks + _PERIOD + old.checks // 4
-        return Monitor(y, violation, old.checks, due, proved, ray)
+        due = old.iterations + _PERIOD + old.iterations // 4
+        return Monitor(y, violation, old.iterations, due, proved, ray)
 
-    monitor = monitor._replace(checks=monitor.checks + 1)
-    return when(monitor.checks >= monitor.due, test, monitor)
+    # The check of the start counts as one.
+    made = jnp.maximum(iterations, 1).astype(monitor.iterations.dtype)
+    monitor = monitor._replace(iterations=monitor.iterations + made)
+    return when(monitor.iterations >= monitor.due, test, monitor)
 
 
 def _margins(like: Array) -> _Margins:

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide
 from osop_jax.functions.base import Function
@@ -31,7 +32,8 @@ class _WeightedLInf(LInf):
         weights = divide(longest, steps, 1)
         total = jnp.asarray(self.tau, v.dtype) * longest
         sizes = jnp.abs(v)
-        clipped = _clipped_entries(*lax.stop_gradient((sizes, weights, total)))
+        find = _clipped_by_dropping if on_cpu() else _clipped_by_sorting
+        clipped = find(*lax.stop_gradient((sizes, weights, total)))
         peak = jnp.maximum(_level(sizes, weights, total, clipped), 0)
         return jnp.where(clipped, jnp.sign(v) * peak, v)
 
@@ -41,7 +43,7 @@ def _level(sizes: Array, weights: Array, total: Array, clipped: Array) -> Array:
     return (kept @ sizes - total) / jnp.sum(kept)
 
 
-def _clipped_entries(sizes: Array, weights: Array, total: Array) -> Array:
+def _clipped_by_dropping(sizes: Array, weights: Array, total: Array) -> Array:
     """Michelot's iteration: drop the entries below the level, which then rises, until none is."""
 
     def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -53,6 +55,13 @@ def _clipped_entries(sizes: Array, weights: Array, total: Array) -> Array:
 
     first = jnp.ones(sizes.shape, bool), jnp.asarray(True)
     return lax.while_loop(lambda carry: carry[1], drop, first)[0]
+
+
+def _clipped_by_sorting(sizes: Array, weights: Array, total: Array) -> Array:
+    """With no loop: the level is the highest that any set of the largest entries gives."""
+    order = jnp.argsort(-sizes)
+    levels = (jnp.cumsum((weights * sizes)[order]) - total) / jnp.cumsum(weights[order])
+    return sizes >= jnp.minimum(jnp.max(levels), jnp.max(sizes))
 
 
 def with_free_steps(function: Function) -> Function:

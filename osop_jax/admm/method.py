@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.admm.arguments import check_arguments
-from osop_jax.admm.momentum import Inertia, Momentum
-from osop_jax.admm.null_step import NullStep
+from osop_jax.admm.general import TwoBlocks
 from osop_jax.admm.penalties import Evidence, PenaltyRule
 from osop_jax.admm.problem import Blocks
 from osop_jax.admm.qp_form import QPSplitting
 from osop_jax.admm.splitting import ADMMSplitting, Point
+from osop_jax.admm.step_rules import Inertia, Momentum, NullStep
+from osop_jax.admm.weights import RowWeights, Weighting
 from osop_jax.backend.control import rarely
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select, static
-from osop_jax.core import Kept, Start
+from osop_jax.core import Budget, Kept, Start, Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.programs.method import QPMethod
 from osop_jax.programs.qp.scaled import ScaledQP
@@ -23,6 +25,10 @@ from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.online import OnlineScaling
 
 Problem = ADMMSplitting | ScaledQP
+
+# On a GPU the host waits for each check, so one comes only after this many iterations or at a turn
+# of the penalty rule. A block that a turn cuts short is still paid for, so it is not longer.
+_BLOCK = 10
 
 
 @pytree
@@ -57,6 +63,7 @@ class State:
     schedule: Schedule | None
     inertia: Inertia | None
     committed: Point | None
+    weighting: Weighting | None
 
     @property
     def iterate(self) -> Point:
@@ -89,8 +96,12 @@ class ADMMMethod(QPMethod):
     guarded: bool = static(default=False)
     exact: bool = static(default=False)
     safeguards: bool = static(default=True)
+    row_weights: RowWeights | None = None
 
-    kinds = ("qp", "two_block")
+    @property
+    def kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The splitting of a quadratic program takes no row weights."""
+        return ("qp", "two_block") if self.row_weights is None else ("two_block",)
 
     def prepare(self, phi: Any, psi: Any, A: Any, B: Any = -1.0, b: Any = 0.0) -> ADMMSplitting:
         """The fixed part of a solve, from the arguments of `solve_admm`."""
@@ -103,7 +114,12 @@ class ADMMMethod(QPMethod):
     def step(self, qp: Problem, state: State) -> State:
         """One iteration: the shared step, then the method's own update."""
         problem = _splitting(qp)
+        return self._after_any_turn(problem, state.point, self._advance(problem, state))
+
+    def _advance(self, problem: ADMMSplitting, state: State) -> State:
+        """An iteration at fixed penalties. It has no branch."""
         start = state.point
+        problem = problem.weighted(start.weights)
         x_solves, z_solves = problem.solves
         point, learned = self._probe(problem, state)
         # The exact hypergradient takes one more solve with the z-update's matrix.
@@ -125,12 +141,38 @@ class ADMMMethod(QPMethod):
                 inertia=inertia,
                 evaluations=state.evaluations + x_solves,
             )
+        if state.schedule is None:
+            return state
+        schedule = replace(state.schedule, iterations=state.schedule.iterations + 1)
+        if state.weighting is not None:
+            epoch = state.weighting.epoch.add(schedule.anchor, point)
+            state = replace(state, weighting=replace(state.weighting, epoch=epoch))
+        return replace(state, schedule=schedule)
+
+    def _after_any_turn(self, problem: ADMMSplitting, previous: Point, state: State) -> State:
+        if state.schedule is None:
+            return state
+        due = state.schedule.iterations >= state.schedule.turn
+        return rarely(_turn, due, (self, problem, previous), state)
+
+    def iterate(self, qp: Problem, state: State, budget: Budget) -> tuple[State, Work]:
+        if on_cpu():
+            return super().iterate(qp, state, budget)
+        problem = _splitting(qp)
+        block = _BLOCK if self.penalty is None else min(_BLOCK, self.penalty.period)
+        count = jnp.minimum(block, budget.iterations)
         if state.schedule is not None:
-            schedule = replace(state.schedule, iterations=state.schedule.iterations + 1)
-            due = schedule.iterations >= schedule.turn
-            state = replace(state, schedule=schedule)
-            state = rarely(_adapt, due, (self, problem, start), state)
-        return state
+            count = jnp.minimum(count, state.schedule.turn - state.schedule.iterations)
+
+        def advance(index: Array, old: tuple[Point, State]) -> tuple[Point, State]:
+            _, last = old
+            return select(index < count, (last.point, self._advance(problem, last)), old)
+
+        new = self._after_any_turn(problem, *lax.fori_loop(0, block, advance, (state.point, state)))
+        # The first check counts the solves that set-up made.
+        before = jnp.where(budget.iterations > 0, state.evaluations, 0)
+        patience = self.patience(budget.tol.dtype) // block
+        return new, Work(count, new.evaluations - before, patience=patience)
 
     def candidate(self, problem: Problem, state: State) -> Any:
         if isinstance(problem, ScaledQP):
@@ -179,17 +221,23 @@ class ADMMMethod(QPMethod):
         return 10**9 if jnp.finfo(dtype).bits == 64 else 20_000
 
     def memory(self, state: State) -> Any:
-        """What a Solution keeps: the penalty, the preconditioner, and the null step's test."""
+        """What a Solution keeps: the penalty, `P`, the null step's test, and any row weights."""
         by_residual = None if state.null_step is None else state.null_step.by_residual
-        return state.point.gamma, state.learned, by_residual
+        shared = state.point.gamma, state.learned, by_residual
+        return shared if state.weighting is None else (*shared, state.weighting.log_weights)
 
     def resume(self, qp: Problem, x: Any, y: Any, memory: Any, z: Any = None) -> State:
         """As `init`, with the `memory` of an earlier solve. A fixed penalty is not taken over."""
         problem = _splitting(qp)
         natural = problem.natural_penalty()
         gamma = natural if self.gamma is None else jnp.asarray(self.gamma, natural.dtype)
-        kept_gamma, learned, by_residual = memory or (gamma, None, None)
+        kept_gamma, learned, by_residual, *kept_weights = memory or (gamma, None, None)
         gamma = gamma if self.penalty is None else kept_gamma
+        log_weights = None
+        if self.row_weights is not None:
+            assert isinstance(problem, TwoBlocks)
+            log_weights = self.row_weights.first(problem, *kept_weights)
+            problem = problem.weighted(jnp.exp(log_weights.parameter))
         factor = problem.factor(gamma)
         point, solves = problem.start(factor, gamma, x, z, y)
 
@@ -220,6 +268,7 @@ class ADMMMethod(QPMethod):
             schedule=schedule,
             inertia=inertia,
             committed=None if inertia is None else point,
+            weighting=None if log_weights is None else Weighting.at(point, log_weights),
         )
 
     def preconditioner(self, state: State) -> Array | None:
@@ -240,26 +289,60 @@ def _arrive(problem: ADMMSplitting, state: State, point: Point) -> State:
     return replace(state, x=problem.output(point), z=point.z, y=point.multiplier, point=point)
 
 
-def _adapt(fixed: tuple[ADMMMethod, ADMMSplitting, Point], state: State) -> State:
-    """A turn of the penalty rule."""
+def _turn(fixed: tuple[ADMMMethod, Any, Point], state: State) -> State:
+    """A turn of the penalty rule, which also ends an epoch of the row weights."""
     method, problem, previous = fixed
     rule = method.penalty
     schedule = state.schedule
-    point = state.point
     assert rule is not None and schedule is not None
+    state, restarted = _restart_if_better(method, problem, state)
+    point = state.point
     metric = method.preconditioner(state)
     natural = schedule.natural
     unit = natural if method.gamma is None else jnp.ones_like(natural)
     evidence = Evidence(schedule.anchor, previous, point, 1.0 if metric is None else metric, unit)
     gamma = rule.propose(problem, evidence).astype(natural.dtype)
     if method.safeguards:
-        gamma = within_reach(gamma, point.gamma, natural)
+        gamma = _within_reach(gamma, point.gamma, natural)
+    changed = gamma != point.gamma
+
+    weights = None
+    if method.row_weights is not None and state.weighting is not None:
+        weighting = method.row_weights.learn(problem, state.weighting, schedule.anchor, point)
+        state = replace(state, weighting=weighting)
+        weights = jnp.exp(weighting.log_weights.parameter)
+        changed |= restarted | jnp.any(weights != point.weights)
+
     turn = schedule.iterations + rule.wait(schedule.iterations)
     state = replace(state, schedule=replace(schedule, anchor=point, turn=turn))
-    return rarely(_change_penalty, gamma != point.gamma, (problem, gamma), state)
+    return rarely(_change_penalties, changed, (problem, gamma, weights), state)
 
 
-def within_reach(gamma: Array, current: Array, natural: Array) -> Array:
+def _restart_if_better(method: ADMMMethod, problem: Any, state: State) -> tuple[State, Any]:
+    """Judge whether a weighted solve crawls. If so, go to its epoch's mean where that is better."""
+    if method.row_weights is None or state.weighting is None or state.schedule is None:
+        return state, False
+    window = state.weighting.window.judged(state.schedule.iterations, state.point)
+    epoch = state.weighting.epoch
+    state = replace(state, weighting=replace(state.weighting, window=window))
+    if not method.row_weights.restarts:
+        return state, False
+    restart = window.crawls & epoch.mean_is_better(state.point)
+    return rarely(_go_to_mean, restart, problem, state), restart
+
+
+def _go_to_mean(problem: ADMMSplitting, state: State) -> State:
+    """The pair at the epoch's mean. `_change_penalties` makes its x-update."""
+    assert state.weighting is not None and state.schedule is not None
+    point = state.point
+    variable = state.weighting.epoch.mean(state.schedule.anchor, point)
+    pair = problem.weighted(point.weights).z_update(state.factor, point.gamma, variable, point.z)
+    _, z_solves = problem.solves
+    point = replace(point, z=pair.z, Bz=pair.Bz, nu=pair.nu)
+    return replace(state, point=point, evaluations=state.evaluations + z_solves)
+
+
+def _within_reach(gamma: Array, current: Array, natural: Array) -> Array:
     """A new penalty, kept from moving where rounding would leave too little of the subproblems."""
     reach = epsilon(natural) ** -0.75
     low = jnp.minimum(natural / reach, current)
@@ -267,9 +350,10 @@ def within_reach(gamma: Array, current: Array, natural: Array) -> Array:
     return jnp.clip(gamma, low, high)
 
 
-def _change_penalty(fixed: tuple[ADMMSplitting, Array], state: State) -> State:
-    """The pair stays, and its x-update is made again at the new penalty."""
-    problem, gamma = fixed
+def _change_penalties(fixed: tuple[ADMMSplitting, Array, Array | None], state: State) -> State:
+    """The pair stays, and its x-update is made again at the new penalty and weights."""
+    problem, gamma, weights = fixed
+    problem = problem.weighted(weights)
     factor = lax.stop_gradient(problem).factor(lax.stop_gradient(gamma))
     x_solves, _ = problem.solves
     state = replace(state, factor=factor, evaluations=state.evaluations + x_solves)

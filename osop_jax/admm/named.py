@@ -1,13 +1,15 @@
-"""The ADMM methods by name. Each serves both `solve_admm` and `solve_qp`."""
+"""The ADMM methods by name. All serve `solve_admm`, and all but the last `solve_qp` too."""
 
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import optax
 from jax.typing import ArrayLike
 
 from osop_jax.admm.method import ADMMMethod
-from osop_jax.admm.momentum import Momentum
 from osop_jax.admm.penalties import ResidualBalancing, Secant, Spectral
+from osop_jax.admm.step_rules import Momentum
+from osop_jax.admm.weights import RowWeights
 from osop_jax.composite.method import step_size
 from osop_jax.core.settings import count, flag, number
 from osop_jax.scaling import Preconditioner
@@ -253,3 +255,30 @@ def os_secant_admm(
     """
     scaling = _scaling(optimizer, preconditioner, beta, learning_rate, upper=1.8)
     return ADMMMethod(step_size(gamma), None, scaling, Secant(10))
+
+
+def os_weighted_admm(
+    optimizer: Optimizer | None = None,
+    preconditioner: Preconditioner | ArrayLike | None = None,
+    gamma: float | None = None,
+    beta: float = 0.0,
+    *,
+    learning_rate: float | None = None,
+    weight_rate: float = 1.0,
+    restarts: bool = True,
+) -> ADMMMethod:
+    """The default of `solve_admm`: `os_secant_admm`, which learns row weights once it crawls.
+
+    It crawls when its residual falls less than tenfold in 50 iterations. From then on row `i` has
+    the penalty `ρᵢ = γ·exp(θᵢ)`, with `|θᵢ| ≤ 4`, and at each turn of the penalty rule AdaGrad
+    descends `log(Δνᵢ²/ρᵢ + ρᵢ(BΔz)ᵢ²)` in `θᵢ`. Rows that a prox couples share a weight.
+
+    Args:
+        optimizer, preconditioner, gamma, beta, learning_rate: As for `os_secant_admm`.
+        weight_rate: The rate of AdaGrad on `θ`. With 0, no weights are learned.
+        restarts: Whether a solve that crawls goes to the mean of its iterates since the last turn,
+            when the residual is smaller there.
+    """
+    plain = os_secant_admm(optimizer, preconditioner, gamma, beta, learning_rate=learning_rate)
+    weights = RowWeights(number(weight_rate, "weight_rate"), flag(restarts, "restarts"))
+    return replace(plain, row_weights=weights)

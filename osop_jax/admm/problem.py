@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.admm import infeasibility
-from osop_jax.admm.entrywise import entrywise_residual
 from osop_jax.admm.general import Data, TwoBlocks
 from osop_jax.admm.infeasibility import Monitor
-from osop_jax.admm.kkt import Scales, relative_residual
+from osop_jax.admm.kkt import Scales, entrywise_residual, relative_residual
 from osop_jax.admm.splitting import Point
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree, select
@@ -21,7 +20,7 @@ from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg.least_squares import pseudo_inverses
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
-# A point that is merely acceptable matters only after a long stall, so few need confirming.
+# A point that is merely acceptable matters only after a long stall, so few iterations confirm it.
 _CONFIRM_EVERY = 8
 # Above this residual, more iterations will not mend a point whose `r` is all rounding.
 _FAR_OFF = 1e-3
@@ -102,7 +101,7 @@ class TwoBlockProblem(Problem):
             context=_Context(
                 splitting, Scales.of(splitting), data.phi.convex() & data.psi.convex()
             ),
-            monitor=infeasibility.first_watch(splitting),
+            monitor=infeasibility.first_monitor(splitting),
             fault=jnp.where(data.phi.valid() & data.psi.valid(), fault, Fault.FUNCTION),
         )
 
@@ -118,11 +117,11 @@ class TwoBlockProblem(Problem):
         work: Work,
     ) -> tuple[Monitor | None, Report]:
         x, z, y, point = candidate
-        residual, acceptable, merit = _check(context, point, budget.tol, budget.iterations)
+        residual, acceptable, merit = _check(context, point, budget, work)
         status = jnp.where(residual <= budget.tol, Status.SOLVED, RUNNING)
         status = jnp.where(jnp.isnan(residual), Status.STALLED, status)
         if monitor is not None:
-            monitor = infeasibility.look(context.problem, monitor, point)
+            monitor = infeasibility.look(context.problem, monitor, point, work.iterations)
             status = jnp.where(monitor.proved, Status.PRIMAL_INFEASIBLE, status)
         bad_start = (budget.iterations == 0) & ~all_finite(x, z, y, point.value)
         status = jnp.where(bad_start, Status.INVALID_DATA, status)
@@ -183,13 +182,15 @@ class TwoBlockProblem(Problem):
         return problem.x_update(factor, anchor.gamma, pair, anchor.x)
 
 
-def _check(context: _Context, point: Point, tol: Array, budget: Array) -> tuple[Array, ...]:
+def _check(context: _Context, point: Point, budget: Budget, work: Work) -> tuple[Array, ...]:
     """The residual, whether the point is acceptable, and its merit."""
     problem, scales, _ = context
+    tol = budget.tol
     residual, net = relative_residual(problem, scales, point)
     due = residual <= tol
     if residual.dtype == jnp.float32:
-        due |= (net <= _ACCEPTABLE * tol) & (budget % _CONFIRM_EVERY == 1)
+        passed_a_multiple = (budget.iterations - 1) % _CONFIRM_EVERY < work.iterations
+        due |= (net <= _ACCEPTABLE * tol) & passed_a_multiple
 
     def confirm(by_norms: Array) -> Array:
         return jnp.maximum(by_norms, entrywise_residual(problem, scales, point))

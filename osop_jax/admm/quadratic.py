@@ -23,7 +23,15 @@ from osop_jax.linalg.solvers.entries import coordinates, diagonal, symmetric_par
 
 # A dense Gram matrix of this side takes 537 MB in float64. Beyond it, only products are formed.
 MAX_DENSE_SIZE = 8192
-_LIMITS = SolverLimits(2**12, 2**16, 2**18, 2 * 10**7, dense_on_host=True)
+
+BY_STORAGE = SolverLimits(
+    expand_sparse=2**12,
+    expand_operator=2**16,
+    expand_dense=MAX_DENSE_SIZE**2,
+    host_entries=2 * 10**7,
+    dense_on_host=False,
+)
+"""For steps that run outside `solve_admm`, on any platform: only tiny data changes its storage."""
 
 
 @pytree
@@ -96,7 +104,7 @@ class System(NamedTuple):
     moving: Array
 
 
-def make_system(hessian: Hessian, K: Operator) -> System:
+def make_system(hessian: Hessian, K: Operator, limits: SolverLimits) -> System:
     """Choose how to factor `hessian + γKᵀK`. Dense and matrix-free data needs no host callback."""
     Q, shift = hessian
     m, n = K.shape
@@ -115,7 +123,7 @@ def make_system(hessian: Hessian, K: Operator) -> System:
     if isinstance(A, Dense) and not has_sparse_entries:
         name = "dense" if n <= MAX_DENSE_SIZE and not isinstance(Q, _Gram) else "cg"
     moving = K.column_squares(jnp.ones(m, K.dtype))
-    solver = kkt_solver(choose_solver(name, Q, A, _LIMITS), Q, A)
+    solver = kkt_solver(choose_solver(name, Q, A, limits), Q, A)
     return System(solver, jnp.asarray(shift, K.dtype), weights, fixed, moving)
 
 

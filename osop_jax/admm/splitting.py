@@ -83,6 +83,11 @@ class ADMMSplitting:
         """The linear solves that an x-update and a z-update count for."""
         raise NotImplementedError
 
+    def weighted(self, weights: Array | None) -> "ADMMSplitting":
+        """The splitting in which row `i` has the penalty `γ·weightsᵢ`. None stands for ones."""
+        assert weights is None, "This splitting takes no row weights."
+        return self
+
     def natural_penalty(self) -> Array:
         """A penalty that suits the scale of the data."""
         raise NotImplementedError

@@ -13,7 +13,8 @@ from osop_jax.core import Method, driver
 from osop_jax.core.solution import Solution
 from osop_jax.functions import zero
 from osop_jax.functions.flattening import flatten_problem
-from osop_jax.terms.arguments import pose
+from osop_jax.terms.arguments import check_arguments
+from osop_jax.terms.method import PrimalDualMethod
 from osop_jax.terms.problem import SumOfTerms, TermsSolution
 
 
@@ -67,9 +68,8 @@ def solve(
     if _needs_primal_dual(terms, method):
         chosen = choose_method(method, SumOfTerms.kind)
         terms = () if terms is None else terms
-        summed, guess = pose(
-            f, g, x0, terms, init, prefers_proxes=getattr(chosen, "prefers_proxes", False)
-        )
+        prefers_proxes = isinstance(chosen, PrimalDualMethod) and chosen.prefers_proxes
+        summed, guess = check_arguments(f, g, x0, terms, init, prefers_proxes=prefers_proxes)
         dtype = summed.precision
         options = choose_options(SumOfTerms.kind, chosen, dtype, tol, max_iter, history, verbose)
         return driver.run(summed, chosen, guess, options, time_limit)
@@ -79,8 +79,8 @@ def solve(
     dtype = f.layout.dtype
     options = choose_options(Composite.kind, chosen, dtype, tol, max_iter, history, verbose)
     # Eager calls in float64 share one program, whether or not they pass a `tol`.
-    watched = tol is None or (is_eager() and dtype == np.float64)
-    default_tol = np.bool_(tol is None) if watched else None
+    monitored = tol is None or (is_eager() and dtype == np.float64)
+    default_tol = np.bool_(tol is None) if monitored else None
     problem = Composite(f, g, default_tol, bool(options.rows or options.verbose))
     if isinstance(init, Solution):
         start = f.layout.conform(init.x, "init"), init.state

@@ -9,7 +9,7 @@ from osop_jax.admm.arguments import check_arguments
 from osop_jax.admm.general import Data
 from osop_jax.admm.method import ADMMMethod
 from osop_jax.admm.problem import ADMMSolution, Guess, TwoBlockProblem
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_method, choose_options, route
 from osop_jax.backend.platform import follows_data
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector
@@ -64,7 +64,7 @@ def solve_admm(
         >>> [round(v, 3) for v in solution.x.tolist()]
         [0.5, 0.5, 3.5, 3.5]
     """
-    data = check_arguments(phi, psi, A, B, b)
+    data = check_arguments(phi, psi, A, B, b, route().linear_solver)
     kind = TwoBlockProblem.kind
     chosen = choose_method(method, kind)
     options = choose_options(kind, chosen, data.A.dtype, tol, max_iter, history, verbose)

@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.composite.moreau import moreau_envelope
-from osop_jax.composite.splitting import DouglasRachford, ForwardBackward, Splitting
+from osop_jax.composite.splitting import (
+    DouglasRachford,
+    ForwardBackward,
+    Splitting,
+    moreau_envelope,
+)
 from osop_jax.core.settings import number
 from osop_jax.functions.flattening import flatten_functions, flatten_problem
 

@@ -1,36 +1,51 @@
 """What the methods for `f + g` share."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from osop_jax.backend.tracing.pytree import pytree, same_layout, select
-from osop_jax.composite.splitting import ForwardBackward, Point, Splitting
-from osop_jax.composite.step_size import Pace, adjustment, first_step, shortening
-from osop_jax.composite.view import Estimate, Saved, Terms
-from osop_jax.core import Budget, Kept, Method, Start, Work
+from osop_jax.backend.control import when
+from osop_jax.backend.platform import on_cpu
+from osop_jax.backend.tracing.pytree import pytree, same_layout, select, static
+from osop_jax.composite.splitting import CompositeView, Estimate, ForwardBackward, Point, Splitting
+from osop_jax.composite.step_size import Growth, adjustment, first_step, shortening
+from osop_jax.core import Budget, Kept, Method, Problem, Start, Work
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import number
 from osop_jax.functions.base import Function
 from osop_jax.functions.flattening import Flat, flatten_problem
+
+# On a GPU the host waits for each check, so one comes only after this many iterations.
+_BLOCK = 16
 
 
 @pytree
 class State:
     """A method's state: the current evaluation of `T`, and whatever else the method remembers.
 
-    Without a `pace`, the step size never grows.
+    Without a `growth`, the step size never grows.
     """
 
     point: Point
     memory: Any
-    pace: Pace | None = None
+    growth: Growth | None = None
 
-    def paced(self, problem: Splitting) -> "State":
+    def growing(self, problem: Splitting) -> "State":
         """This state, with a step size that may grow unless the user fixed it."""
-        return State(self.point, self.memory, None if problem.guard is None else Pace.first())
+        return State(self.point, self.memory, None if problem.guard is None else Growth.first())
+
+
+@pytree
+class Saved:
+    """What a Solution keeps of a composite method: `p(x)`, the step size and the memory."""
+
+    point: Array
+    gamma: Array
+    memory: Any
+    method: type = static()
 
 
 @pytree
@@ -70,7 +85,7 @@ class CompositeMethod(Method):
         assert isinstance(problem.f, Flat)
         x = problem.f.layout.flatten(problem.f.layout.conform(x0, "x0"))
         memory = None if preconditioner is None else self._remember_with(x, preconditioner)
-        return self.step(problem, self._pending(x, problem.gamma, memory).paced(problem))
+        return self.step(problem, self._pending(x, problem.gamma, memory).growing(problem))
 
     def step(self, problem: Splitting, state: State) -> State:
         """One iteration. If γ changes, the next one only evaluates `T` at the new step size."""
@@ -83,14 +98,14 @@ class CompositeMethod(Method):
         if problem.guard is None:
             return State(point, memory)
         x = state.point.x
-        pace = state.pace
-        if pace is None:
+        growth = state.growth
+        if growth is None:
             factor = shortening(problem, state.point, point)
         else:
-            factor, pace = adjustment(problem, state.point, point, pace)
+            factor, growth = adjustment(problem, state.point, point, growth)
             x = jnp.where(factor > 1, problem.restart_from(point, factor * point.gamma), x)
-        again = State(Point.pending(x, factor * point.gamma), self.forget(memory), pace)
-        return select(factor != 1, again, State(point, memory, pace))
+        again = State(Point.pending(x, factor * point.gamma), self.forget(memory), growth)
+        return select(factor != 1, again, State(point, memory, growth))
 
     def output(self, problem: Splitting, state: State) -> Any:
         """The paper's output point `q(x)`, shaped like `x0`."""
@@ -116,14 +131,33 @@ class CompositeMethod(Method):
         """The diagonal of the learned preconditioner, if there is one."""
         return None
 
-    def setup(self, problem: Terms, start: Start) -> tuple[Splitting, State]:
+    def setup(self, problem: CompositeView, start: Start) -> tuple[Splitting, State]:
         splitting = self._split(problem.f, problem.g, start.point)
         state = self._resume(splitting, start.point, start.memory)
-        return splitting, state.paced(splitting) if problem.step_may_grow else state
+        return splitting, state.growing(splitting) if problem.step_may_grow else state
 
     def iterate(self, problem: Splitting, state: State, budget: Budget) -> tuple[State, Work]:
-        # The first step evaluates `T` at the start, so the program holds `step` only once.
-        return self.step(problem, state), Work(iterations=budget.iterations > 0, evaluations=1)
+        if on_cpu():
+            # The first step evaluates `T` at the start, so the program holds `step` only once.
+            return self.step(problem, state), Work(budget.iterations > 0, evaluations=1)
+        # The last iterations of the budget are made one by one, so that none is discarded.
+        has_room = budget.iterations > _BLOCK
+        state = when(has_room, lambda old: self._steps(problem, old, _BLOCK - 1), state)
+        steps = jnp.where(has_room, _BLOCK, 1)
+        iterations = jnp.minimum(steps, budget.iterations)
+        work = Work(iterations, steps, patience=Problem.patience // _BLOCK)
+        return self.step(problem, state), work
+
+    def _steps(self, problem: Splitting, state: State, count: int) -> State:
+        """Steps with no branch in them. They may cut γ, but do not try to lengthen it."""
+
+        def with_pause(state: State, paused: bool) -> State:
+            growth = state.growth and dataclasses.replace(state.growth, paused=paused)
+            return State(state.point, state.memory, growth)
+
+        state = with_pause(state, True)
+        state = lax.fori_loop(0, count, lambda _, old: self.step(problem, old), state)
+        return with_pause(state, False)
 
     def candidate(self, problem: Splitting, state: State) -> Estimate:
         return Estimate(state.point.output, problem, state.point)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.control import when
+from osop_jax.backend.control import when, while_in_blocks
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.composite.splitting import Splitting
 from osop_jax.core import Budget
@@ -38,6 +38,8 @@ _FAR = 30.0
 _STEP_SHARE = 1e-5
 # Enough to find an edge to a thousandth of the distance from which it is then viewed.
 _BISECTIONS = 20
+# The search for a valley takes from three products to a few dozen.
+_PRODUCTS_IN_A_BLOCK = 4
 
 
 def tightest(like: Array) -> float:
@@ -55,7 +57,7 @@ def _rounding(x: Array, precision: Array) -> Array:
     return 2 * epsilon(x) * jnp.sqrt(precision / tightest(x)) * jnp.abs(x)
 
 
-def leeway(x: Array, start: Array, precision: Array) -> Array:
+def tolerances(x: Array, start: Array, precision: Array) -> Array:
     """How far each entry may be from a solution.
 
     Sizes are capped, so an entry far from the origin gains only its own rounding.
@@ -114,12 +116,12 @@ def examine(
     """Test `x`, with at most so many `products` with the Hessian."""
     (value, gradient), hessian = _linearised(problem, x)
     at = Candidate(problem, x, start, gamma, precision, value, gradient)
-    room = leeway(x, start, precision)
-    sway = _sway(at, room)
-    excess = _residual_excess(at, room, sway)
+    tolerance = tolerances(x, start, precision)
+    sensitivity = _sensitivity(at, tolerance)
+    excess = _residual_excess(at, tolerance, sensitivity)
 
     def search(verdict: Verdict) -> Verdict:
-        excess, receding = _valley_excess(at, hessian, sway, products, verdict.receding)
+        excess, receding = _valley_excess(at, hessian, sensitivity, products, verdict.receding)
         # The way must be long enough for its thousandth part to show in float32.
         outwards = jnp.abs(x) > 1.01 * jnp.abs(start)
         # A point on the very edge of a dead region has a live gradient just behind it.
@@ -153,17 +155,17 @@ def _probe_count(at: Candidate) -> Array:
     return jnp.where(at.precision > tightest(at.x), jnp.int32(_PROBES_AT_REST), _PROBES)
 
 
-def _sway(at: Candidate, room: Array) -> Array:
-    """How much each entry of the gradient changes as `x` moves within its room."""
+def _sensitivity(at: Candidate, tolerance: Array) -> Array:
+    """How much each entry of the gradient changes as `x` moves within its tolerance."""
 
-    def probe(seed: Array, sway: Array) -> Array:
-        moved = at.problem.f.value_and_grad(at.x + room * _jitter(room, seed))[1]
+    def probe(seed: Array, sensitivity: Array) -> Array:
+        moved = at.problem.f.value_and_grad(at.x + tolerance * _jitter(tolerance, seed))[1]
         change = jnp.abs(moved - at.gradient)
-        return jnp.maximum(sway, jnp.where(jnp.isfinite(change), change, 0))
+        return jnp.maximum(sensitivity, jnp.where(jnp.isfinite(change), change, 0))
 
     # Where `f` is linear, its slope need only balance that of `g` to a few digits.
-    share = jnp.maximum(at.precision / 100, 4 * epsilon(room))
-    least = jnp.maximum(share * jnp.abs(at.gradient), jnp.finfo(room.dtype).tiny)
+    share = jnp.maximum(at.precision / 100, 4 * epsilon(tolerance))
+    least = jnp.maximum(share * jnp.abs(at.gradient), jnp.finfo(tolerance.dtype).tiny)
     least = jnp.where(at.gradient == 0, 0, least)
     return lax.fori_loop(jnp.int32(0), _probe_count(at), probe, least)
 
@@ -183,8 +185,8 @@ class _Rung(NamedTuple):
     has_next: Array
 
 
-def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
-    """The largest ratio of an entry of `x − T(x)` to what the room explains.
+def _residual_excess(at: Candidate, tolerance: Array, sensitivity: Array) -> Array:
+    """The largest ratio of an entry of `x − T(x)` to what the tolerance explains.
 
     A short step hides the gradient of a flat entry. So `T` is tried at longer and longer steps, up
     to the one at which the flattest entry shows.
@@ -192,12 +194,12 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
     g = at.problem.g
     x = at.x
     slope_of_g = divide(jnp.abs(g.value_in_domain(x)), jnp.sum(jnp.abs(x)))
-    least_slope = jnp.where(sway > 0, sway, at.precision * slope_of_g)
-    longest = max_abs(divide(room, least_slope))
+    least_slope = jnp.where(sensitivity > 0, sensitivity, at.precision * slope_of_g)
+    longest = max_abs(divide(tolerance, least_slope))
 
     def excess_at(gamma: Array) -> Array:
         v = x - gamma * at.gradient
-        shake = room + 2 * epsilon(x) * jnp.abs(v)
+        shake = tolerance + 2 * epsilon(x) * jnp.abs(v)
 
         # The first pass finds `T(x)`. Later ones find what the prox carries between entries.
         def probe(state: _Probing) -> _Probing:
@@ -205,7 +207,7 @@ def _residual_excess(at: Candidate, room: Array, sway: Array) -> Array:
             moved = g.prox(v + jnp.where(shaken, shake * _jitter(x, state.number), 0), gamma)
             output = jnp.where(shaken, state.output, moved)
             carried = jnp.maximum(state.carried, jnp.abs(moved - output))
-            allowed = jnp.maximum(room, carried) + gamma * sway
+            allowed = jnp.maximum(tolerance, carried) + gamma * sensitivity
             error = jnp.abs(x - output)
             ratio = jnp.where(error == 0, 0, error / allowed)
             excess = max_abs(jnp.nan_to_num(ratio, nan=jnp.inf))
@@ -237,7 +239,7 @@ class _Conjugate(NamedTuple):
 
 
 def _newton_step(
-    at: Candidate, hessian: Callable[[Array], Array], sway: Array, products: Array
+    at: Candidate, hessian: Callable[[Array], Array], sensitivity: Array, products: Array
 ) -> tuple[Array, Array, Array]:
     """Conjugate gradients on the free entries: the step, the decrease that it promises, and
     whether `g` leaves those entries alone. If not, the promise ignores the curvature of `g`.
@@ -251,9 +253,10 @@ def _newton_step(
     output = g.prox(v, gamma)
     # Not `x − T(x)`, which loses a gradient that is small beside `x`.
     residual = gamma * at.gradient + (v - output)
-    # The sway of an entry goes as the root of its curvature, so this is Jacobi's scaling.
-    free = g.free(output) & (sway > 0)
-    scale = jnp.where(free, divide(jnp.min(sway, where=free, initial=jnp.inf), sway), 0)
+    # The sensitivity of an entry goes as the root of its curvature, so this is Jacobi's scaling.
+    free = g.free(output) & (sensitivity > 0)
+    least = jnp.min(sensitivity, where=free, initial=jnp.inf)
+    scale = jnp.where(free, divide(least, sensitivity), 0)
     size = max_abs(scale * residual)
     b = divide(-scale * residual, size)
 
@@ -271,12 +274,17 @@ def _newton_step(
         return _Conjugate(count + 1, d, left, p, steepest, going & (count + 1 < products))
 
     first = _Conjugate(jnp.int32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(size), size > 0)
-    step = size * scale * lax.while_loop(lambda state: state.going, iterate, first).step
+    last = while_in_blocks(lambda state: state.going, iterate, first, _PRODUCTS_IN_A_BLOCK)
+    step = size * scale * last.step
     return step, -(residual / gamma) @ step / 2, jnp.all(~free | (v == output))
 
 
 def _valley_excess(
-    at: Candidate, hessian: Callable[[Array], Array], sway: Array, products: Array, receding: Array
+    at: Candidate,
+    hessian: Callable[[Array], Array],
+    sensitivity: Array,
+    products: Array,
+    receding: Array,
 ) -> tuple[Array, Array]:
     """The Newton step over its tolerance if the objective bears it out, else 0; and `receding`.
 
@@ -284,7 +292,7 @@ def _valley_excess(
     """
     f, g = at.problem.f, at.problem.g
     x = at.x
-    step, promised, is_exact = _newton_step(at, hessian, sway, products)
+    step, promised, is_exact = _newton_step(at, hessian, sensitivity, products)
     size = jnp.maximum(max_abs(x), _START_SHARE * jnp.minimum(max_abs(at.start), 1))
     share = jnp.maximum(at.precision, _STEP_SHARE)
     rounding = jnp.maximum(_rounding(x, at.precision), 16 * epsilon(x) * jnp.abs(x))
@@ -313,7 +321,6 @@ def _valley_excess(
 class _Edge(NamedTuple):
     """A bracket on where the gradient dies, and its size just inside that edge and well behind."""
 
-    looks: Array
     low: Array
     high: Array
     at_edge: Array
@@ -329,14 +336,13 @@ def _has_underflowed(at: Candidate, dead: Array) -> Array:
     way = at.x - at.start
 
     # The last look is behind the edge. One loop holds `f` just once.
-    def look(edge: _Edge) -> _Edge:
-        is_last = edge.looks == _BISECTIONS
+    def look(index: Array, edge: _Edge) -> _Edge:
+        is_last = index == _BISECTIONS
         bisecting = ~is_last
         t = jnp.where(is_last, edge.low - 2.0**-10, (edge.low + edge.high) / 2)
         gradient = at.problem.f.value_and_grad(at.start + t * way)[1]
         slope = max_abs(jnp.where(dead, gradient, 0))
         return _Edge(
-            looks=edge.looks + 1,
             low=jnp.where(bisecting & (slope > 0), t, edge.low),
             high=jnp.where(bisecting & (slope == 0), t, edge.high),
             at_edge=jnp.where(bisecting & (slope > 0), slope, edge.at_edge),
@@ -344,7 +350,6 @@ def _has_underflowed(at: Candidate, dead: Array) -> Array:
         )
 
     zero = jnp.zeros((), way.dtype)
-    first = _Edge(jnp.int32(0), zero, zero + 1, zero, zero)
-    edge = lax.while_loop(lambda edge: edge.looks <= _BISECTIONS, look, first)
+    edge = lax.fori_loop(0, _BISECTIONS + 1, look, _Edge(zero, zero + 1, zero, zero))
     # A gradient that rose from zero would be far smaller at the edge than behind it.
     return 10 * edge.at_edge > edge.behind

@@ -21,7 +21,7 @@ from osop_jax.core.arrays import shaped_like
 from osop_jax.core.settings import count
 from osop_jax.scaling.learner import Learned, Learner, make_learner
 from osop_jax.scaling.secants import lbfgs_direction
-from osop_jax.scaling.start import check_start, start_like
+from osop_jax.scaling.shapes import check_start, start_like
 
 # Entries of `P` within e^±20 leave float32 room for their products with squares.
 _LARGEST_LOG = 20.0

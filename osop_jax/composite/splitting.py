@@ -5,13 +5,13 @@ In the paper's notation both make two points: `p`, which is `x` or `prox_γf(x)`
 """
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.tracing.pytree import pytree, static
-from osop_jax.composite.moreau import moreau_envelope
+from osop_jax.backend.tracing.pytree import moving_part, pytree, static
 from osop_jax.core.arrays import epsilon
 from osop_jax.functions.base import Function
 
@@ -52,7 +52,7 @@ class Point:
     def noise(self) -> Array:
         """How far rounding may have moved the envelope, cancellation inside `f` included."""
         size = jnp.abs(self.smooth_value) + jnp.abs(self.envelope - self.smooth_value)
-        # Ten roundings for the sums. Terms that cancel are about as large as L‖x‖².
+        # Ten roundings for the sums. CompositeView that cancel are about as large as L‖x‖².
         return epsilon(size) * (10 * size + self.output @ self.output / self.gamma)
 
 
@@ -151,3 +151,64 @@ class DouglasRachford(Splitting):
 
     def factored(self) -> Self:
         return dataclasses.replace(super().factored(), f=self.f.factor(self.gamma))
+
+
+def _moreau(g: Function, gamma: Array, v: Array) -> tuple[Array, tuple[Array, Array]]:
+    point, value = g.prox_and_value(v, gamma)
+    return value + jnp.sum((v - point) ** 2) / (2 * gamma), (point, value)
+
+
+moreau_envelope = jax.custom_jvp(_moreau)
+"""`g_γ(v)` for a bound function and a vector, with the prox and the value of `g` there.
+
+The derivative that acts on this call sees those two as constants. An enclosing one does not.
+"""
+
+
+# JAX may trace this rule after the caller has left its own setting.
+@jax.default_matmul_precision("highest")
+def _moreau_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    g, gamma, v = primals
+    envelope, found = _moreau(g, gamma, v)
+    slope = (v - found[0]) / gamma
+    change = jnp.zeros_like(envelope)
+    for v_dot in moving_part(v, tangents[2])[2]:
+        change += slope @ v_dot
+    for gamma_dot in moving_part(gamma, tangents[1])[2]:
+        change -= slope @ slope / 2 * gamma_dot
+    rebuild, data, data_dot = moving_part(g, tangents[0])
+    if data:  # A set shows its data through its projection alone, so this term does need the prox.
+        change += jax.jvp(lambda d: _moreau(rebuild(d), gamma, v)[0], (data,), (data_dot,))[1]
+    return (envelope, found), (change, jax.tree.map(jnp.zeros_like, found))
+
+
+moreau_envelope.defjvp(_moreau_derivative, symbolic_zeros=True)
+
+
+@pytree
+class CompositeView:
+    """What a problem offers a method: a smooth `f` and a proximable `g`, on flat vectors.
+
+    Attributes:
+        step_may_grow: False where the curvature has a known bound, which a longer step would break.
+    """
+
+    f: Function
+    g: Function
+    step_may_grow: bool = static()
+
+
+@pytree
+class Estimate:
+    """A method's candidate `x`, with whatever the method knows of it.
+
+    Attributes:
+        splitting, evaluation: The operator `T`, and the evaluation of it whose output is `x`.
+        predictions, value: For a regression, `Ax` and the objective.
+    """
+
+    x: Array
+    splitting: Splitting | None = None
+    evaluation: Point | None = None
+    predictions: Array | None = None
+    value: Array | None = None

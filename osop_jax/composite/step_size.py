@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.backend.tracing.pytree import pytree
+from osop_jax.backend.platform import on_cpu
+from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.splitting import Point, Splitting
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
@@ -33,16 +34,18 @@ _LONGEST_WAIT = 2**20
 
 
 @pytree
-class Pace:
+class Growth:
     """When γ may next grow: at the steps whose `clock` is a multiple of `wait`.
 
     Each try that fails, and each growth that is cut back, doubles the wait. The waits are powers
-    of two, so the members of a batch try together.
+    of two, so the members of a batch try together. While `paused`, the clock stands still and
+    nothing is tried.
     """
 
     clock: Array
     wait: Array
     has_grown: Array
+    paused: bool = static(default=False)
 
     @classmethod
     def first(cls) -> Self:
@@ -111,7 +114,9 @@ def shortening(splitting: Splitting, old: Point, new: Point) -> Array:
     return jnp.where(excess <= 1, 1, jnp.fmax(jnp.minimum(1 / excess, 0.5), 0.1))
 
 
-def adjustment(splitting: Splitting, old: Point, new: Point, pace: Pace) -> tuple[Array, Pace]:
+def adjustment(
+    splitting: Splitting, old: Point, new: Point, growth: Growth
+) -> tuple[Array, Growth]:
     """As `shortening`, but the factor exceeds 1 where `f` has become much flatter."""
     splitting, old, new = lax.stop_gradient((splitting, old, new))
     cut = shortening(splitting, old, new)
@@ -125,17 +130,22 @@ def adjustment(splitting: Splitting, old: Point, new: Point, pace: Pace) -> tupl
         curvature = _local_curvature(splitting.f, new.output + new.residual, radius)
         return jnp.minimum(STEP_FRACTION / (new.gamma * curvature), _MOST_GROWTH)
 
-    tries = (cut == 1) & (pace.clock % pace.wait == 0) & _looks_flat(splitting, old, new)
-    growth = when(tries, measure, jnp.ones_like(cut))
-    grows = growth >= _LEAST_GROWTH
+    tries = jnp.asarray(False)
+    factor = jnp.ones_like(cut)
+    clock = growth.clock
+    if not growth.paused:
+        tries = (cut == 1) & (clock % growth.wait == 0) & _looks_flat(splitting, old, new)
+        factor = when(tries, measure, factor)
+        clock = clock + 1
+    grows = factor >= _LEAST_GROWTH
     # A near miss shows that the curvature is falling, so for a while it costs nothing.
-    near_miss = (growth >= _LEAST_GROWTH / 2) & (pace.clock // _NEAR_MISSES < pace.wait)
-    mistaken = (tries & ~grows & ~near_miss) | ((cut < 1) & pace.has_grown)
-    wait = jnp.where(mistaken, 2 * pace.wait, pace.wait)
-    wait = jnp.where(grows & pace.has_grown, wait // 2, wait)
-    has_grown = grows | (pace.has_grown & (cut == 1))
-    pace = Pace(pace.clock + 1, jnp.clip(wait, 1, _LONGEST_WAIT), has_grown)
-    return jnp.where(grows, growth, cut), pace
+    near_miss = (factor >= _LEAST_GROWTH / 2) & (growth.clock // _NEAR_MISSES < growth.wait)
+    mistaken = (tries & ~grows & ~near_miss) | ((cut < 1) & growth.has_grown)
+    wait = jnp.where(mistaken, 2 * growth.wait, growth.wait)
+    wait = jnp.where(grows & growth.has_grown, wait // 2, wait)
+    has_grown = grows | (growth.has_grown & (cut == 1))
+    growth = Growth(clock, jnp.clip(wait, 1, _LONGEST_WAIT), has_grown, growth.paused)
+    return jnp.where(grows, factor, cut), growth
 
 
 def _move(old: Point, new: Point) -> Array:
@@ -183,7 +193,10 @@ def _descent_excess(f: Function, point: Point) -> Array:
         rounding = 10 * epsilon(r) * (jnp.abs(point.gradient) + jnp.abs(point.x) / point.gamma)
         return jnp.minimum(excess, divide(bend, allowed + rounding @ jnp.abs(r)))
 
-    return when(excess > 1, by_gradients, excess)
+    if on_cpu():
+        return when(excess > 1, by_gradients, excess)
+    # A branch would make the host wait in every step.
+    return jnp.where(excess > 1, by_gradients(excess), excess)
 
 
 def _secant(old: Point, new: Point) -> Array:

@@ -94,12 +94,12 @@ def _in_common(steps: np.ndarray) -> np.ndarray:
 def _residual_after_a_while(dual_steps: tuple[Any, ...], call: Call) -> Array:
     """The logarithm of the last move, in the norm in which the iteration contracts."""
     setup = call.problem.setup(call.init)
-    scaled = call.problem.view(setup.context, setup.monitor)
-    objective = scaled.objective
+    bounded = call.problem.view(setup.context, setup.monitor)
+    objective = bounded.objective
     start = setup.start.point
     # Measuring the loads has no derivative, so their bound stands in for them.
-    metric = dataclasses.replace(Metric.of(scaled, start.x), is_loose=None)
-    steps = metric.steps(dual_steps, floor_for(objective, start.x, scaled.curvature))
+    metric = dataclasses.replace(Metric.of(bounded, start.x), is_loose=None)
+    steps = metric.steps(dual_steps, floor_for(objective, start.x, bounded.curvature))
 
     @jax.checkpoint
     def advance(point: Pair, _: None) -> tuple[Pair, None]:

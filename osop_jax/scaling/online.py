@@ -12,8 +12,7 @@ from osop_jax.backend.tracing.pytree import ByValue, pytree
 from osop_jax.core.arrays import divide
 from osop_jax.core.settings import number
 from osop_jax.scaling.learner import Learned, Learner, make_learner
-from osop_jax.scaling.shapes import Preconditioner, dense, diagonal, scalar
-from osop_jax.scaling.start import check_start, start_like
+from osop_jax.scaling.shapes import Preconditioner, check_start, dense, diagonal, scalar, start_like
 
 Probe = TypeVar("Probe")
 

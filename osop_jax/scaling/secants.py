@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from osop_jax.backend.cpu.kernel import entry, with_entry
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon
 
@@ -63,6 +65,15 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
     rounding = epsilon(r) * ((s * s) @ mask)
     good = pairs.used & (curvatures > rounding)
     rho = divide(1, jnp.where(good, curvatures, 0))
+    recursion = _by_two_loops if on_cpu() else _by_triangular_solves
+    return jnp.where(free, recursion(pairs, good, rho, mask, seed, r), r)
+
+
+def _by_two_loops(
+    pairs: Secants, good: Array, rho: Array, mask: Array, seed: Any, r: Array
+) -> Array:
+    s = pairs.s
+    y = pairs.y
 
     def first_loop(carry: tuple[Array, Array], slot: Array) -> tuple[Any, Array]:
         d, newest = carry
@@ -79,8 +90,36 @@ def lbfgs_direction(pairs: Secants, r: Array, free: Any = True, seed: Any = 1) -
 
     slots = pairs.newest_first
     (d, newest), alphas = lax.scan(first_loop, (mask * r, slots[0]), slots)
-    # The usual scaling yᵀy / sᵀy, in the metric of the seed. Without a good pair it is 0.
-    curvature = entry(rho, newest) * (entry(y, newest) ** 2 @ (seed * mask))
-    d = divide(seed * d, curvature, d)
-    d, _ = lax.scan(second_loop, d, (slots, alphas), reverse=True)
-    return jnp.where(free, d, r)
+    d = _seeded(d, entry(rho, newest), entry(y, newest), mask, seed)
+    return lax.scan(second_loop, d, (slots, alphas), reverse=True)[0]
+
+
+def _by_triangular_solves(
+    pairs: Secants, good: Array, rho: Array, mask: Array, seed: Any, r: Array
+) -> Array:
+    """The same in a few large products, where the loops would launch several kernels for each pair.
+
+    Each loop is a substitution with the products `sᵢᵀyⱼ` of a pair `i` and a newer pair `j`.
+    """
+    s = pairs.s
+    y = pairs.y
+    # This order is its own inverse.
+    slots = pairs.newest_first
+    products = ((s * mask) @ y.T)[slots][:, slots]
+
+    def substitute(matrix: Array, b: Array, lower: bool) -> Array:
+        weighted = rho[slots, None] * matrix
+        return solve_triangular(weighted, b[slots], lower=lower, unit_diagonal=True)[slots]
+
+    d = mask * r
+    alphas = substitute(products, rho * (s @ d), lower=True)
+    newest = slots[jnp.argmax(good[slots])]
+    d = _seeded(d - mask * (alphas @ y), rho[newest], y[newest], mask, seed)
+    return d + mask * (substitute(products.T, alphas - rho * (y @ d), lower=False) @ s)
+
+
+def _seeded(d: Array, rho: Array, y: Array, mask: Array, seed: Any) -> Array:
+    """`d` times the seed, which the newest good pair sizes. Without one, `rho` is 0."""
+    # The usual scaling yᵀy / sᵀy, in the metric of the seed.
+    curvature = rho * (y**2 @ (seed * mask))
+    return divide(seed * d, curvature, d)

@@ -1,15 +1,19 @@
-"""The candidate sets 𝒫: compact, convex, and holding the identity."""
+"""The candidate sets 𝒫, which are compact, convex and hold the identity; and a user's first `P`."""
 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from osop_jax.backend.tracing.pytree import ByValue, pytree
+from osop_jax.backend.tracing.pytree import ByValue, is_traced, pytree
+from osop_jax.core.arrays import as_array
 from osop_jax.core.settings import number
 
 MAX_DENSE_SIZE = 4096
 """The most variables that a dense preconditioner takes: 134 MB a copy in float64."""
+
+_RANKS = "a number", "a vector", "a matrix"
 
 
 class Preconditioner(ByValue):
@@ -104,3 +108,33 @@ def scalar(lower: float = 0.1, upper: float = 1e4) -> Preconditioner:
 def dense(radius: float = 100.0) -> Preconditioner:
     """All matrices with `‖P − I‖_F ≤ radius`, for at most `MAX_DENSE_SIZE` variables."""
     return Dense(number(radius, "radius"))
+
+
+def check_start(value: Any, ranks: tuple[int, ...] = (1,), *, positive: bool = True) -> Any:
+    """Check what can be checked before the problem is known, and return the array."""
+    start = as_array(value, "preconditioner")
+    if start.ndim not in ranks:
+        wanted = " or ".join(_RANKS[rank] for rank in ranks)
+        raise ValueError(
+            f"`preconditioner` must be {wanted}, but has shape {start.shape}. Pass the "
+            "`preconditioner` of one Solution of this method."
+        )
+    if is_traced(start):
+        return start
+    entries = np.asarray(start, float)
+    if not np.isfinite(entries).all() or (positive and (entries <= 0).any()):
+        raise ValueError(f"`preconditioner` must be finite{' and positive' * positive}.")
+    # A method is a value, so a later change to the user's array must not reach it.
+    return start.copy() if isinstance(start, np.ndarray) else start
+
+
+def start_like(start: Any, default: Array, *, positive: bool = True) -> Array:
+    """The start in the type of `default`, which replaces any entry that is not valid."""
+    if jnp.shape(start) != default.shape:
+        raise ValueError(
+            f"`preconditioner` has shape {jnp.shape(start)}, but this problem needs one of shape "
+            f"{default.shape}. Take it from a Solution of the same method and the same shapes."
+        )
+    start = jnp.asarray(start, default.dtype)
+    valid = jnp.isfinite(start) & (start > 0) if positive else jnp.isfinite(start)
+    return jnp.where(valid, start, default)

@@ -16,7 +16,7 @@ from osop_jax.terms.problem import Guess, SumOfTerms
 from osop_jax.terms.splitting import Sum, Term
 
 
-def pose(
+def check_arguments(
     f: Any, g: Any, x0: Any, terms: Any, init: Any, *, prefers_proxes: bool
 ) -> tuple[SumOfTerms, Guess]:
     """The problem and its start.

@@ -16,7 +16,7 @@ from osop_jax.terms.splitting import Pair, Sum
 _FIRST_STEPS = 8
 _MARGIN = 1.1
 # A secant whose move is fewer roundings of `x` than this shows only noise.
-_ROUNDINGS = 1000
+_SECANT_ROUNDINGS = 1000
 # The other terms may well raise `f`, but not by this many times its scale.
 _LARGEST_RISE = 30
 
@@ -79,7 +79,7 @@ class Curvature(NamedTuple):
         change = trees.subtract(objective.gradient(new), objective.gradient(end.x))
         length = trees.norm(trees.subtract(new, end.x))
         secant = divide(trees.norm(change), length)
-        is_clear = length > _ROUNDINGS * epsilon(length) * trees.norm(new)
+        is_clear = length > _SECANT_ROUNDINGS * epsilon(length) * trees.norm(new)
         too_low = ~jnp.isfinite(secant) | (is_clear & (secant > _MARGIN * self.bound))
         was_thrown = _was_thrown(objective, start, end, steps, count)
         secant = jnp.where(was_thrown, jnp.inf, secant)

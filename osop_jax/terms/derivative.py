@@ -17,9 +17,9 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.protocols import Solve
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
-from osop_jax.scaling.extrapolation import ROUND, Extrapolation, epoch_is_over, extrapolation_at
+from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.terms.metric import Tuning
-from osop_jax.terms.splitting import Pair, Sum, iterate
+from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
 
 # The linear solve aims at the residual of the solve itself, within these bounds. The first is a
 # power of ε that rounding lets it reach.
@@ -95,7 +95,7 @@ def _fixed_point(linear: Callable[[Pair], Pair], b: Pair, weights: Pair, anchor:
 
     def advance(at: _Search) -> _Search:
         extrapolation, point = at.extrapolation.after(
-            lambda u: iterate(step, u, relaxation, ROUND), at.point, weights
+            lambda u: run_round(step, u, relaxation), at.point, weights
         )
         at = at._replace(point=point, extrapolation=extrapolation, rounds=at.rounds + 1)
         is_over = epoch_is_over(extrapolation.rounds, at.rounds * ROUND)

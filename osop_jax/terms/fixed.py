@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from osop_jax.backend.control import while_in_blocks
 from osop_jax.backend.tracing.pytree import pytree, select
-from osop_jax.core import Budget, Kept, Method, Work
+from osop_jax.core import Budget, Kept, Work
 from osop_jax.core.arrays import divide
 from osop_jax.core.settings import number
 from osop_jax.linalg import trees
 from osop_jax.terms.curvature import Curvature
-from osop_jax.terms.metric import SAFETY, Scaled, Tuning, curvature_weight
-from osop_jax.terms.schedule import iterations_until_check, patience_in
-from osop_jax.terms.splitting import Pair, Sum, in_loop, in_types_of
+from osop_jax.terms.method import PrimalDualMethod, first_point, iterations_until_check, patience_in
+from osop_jax.terms.metric import SAFETY, SumWithBounds, Tuning, curvature_weight
+from osop_jax.terms.splitting import ROUND, Pair, Sum, in_loop, in_types_of
 
 
 class State(NamedTuple):
@@ -28,14 +29,12 @@ class State(NamedTuple):
 
 
 @pytree
-class CondatVu(Method):
+class CondatVu(PrimalDualMethod):
     """See `condat_vu`. Subclasses change the splitting, and the condition on the steps."""
 
     tau: Any
     sigma: Any
     relaxation: Any
-
-    kinds = ("terms",)
 
     def lengths(self, gain: Array, floor: Array) -> tuple[Any, Any]:
         """`τ` and `σ`, given `‖K‖²` and what `f` needs of `1/τ`."""
@@ -55,10 +54,13 @@ class CondatVu(Method):
         point = objective.step(inner, steps)
         return point, point
 
-    def init(self, problem: Scaled, point: Pair) -> State:
-        return self._state_at(problem, point, problem.curvature, jnp.int32(0))
+    def init(self, problem: SumWithBounds, x0: Any) -> State:
+        """The state at `x0`, with multipliers of 0."""
+        return self._state_at(problem, first_point(problem, x0), problem.curvature, jnp.int32(0))
 
-    def _state_at(self, problem: Scaled, point: Pair, curvature: Curvature, done: Array) -> State:
+    def _state_at(
+        self, problem: SumWithBounds, point: Pair, curvature: Curvature, done: Array
+    ) -> State:
         gain = sum((norm**2 for norm in problem.norms), jnp.zeros_like(curvature.bound))
         floor = curvature_weight(self.relaxation) * curvature.bound
         tau, sigma = (jnp.asarray(length, gain.dtype) for length in self.lengths(gain, floor))
@@ -66,37 +68,52 @@ class CondatVu(Method):
         tuning = Tuning(steps, jnp.asarray(self.relaxation, gain.dtype))
         return State(point, self.enter(problem.objective, point, steps), tuning, curvature, done)
 
-    def iterate(self, problem: Scaled, state: State, budget: Budget) -> tuple[State, Work]:
-        objective = problem.objective
-        tuning = state.tuning
-        patience = patience_in(budget.tol.dtype)
+    def step(self, problem: SumWithBounds, state: State) -> State:
+        """One iteration. `lax.scan` over these can be differentiated in both modes."""
+        with jax.default_matmul_precision("highest"):
+            return self._guarded(problem, state, self._advance(problem, state))
+
+    def iterate(self, problem: SumWithBounds, state: State, budget: Budget) -> tuple[State, Work]:
         count = iterations_until_check(state.iterations, budget.iterations)
 
-        def advance(_: Array, last: tuple[Any, Pair]) -> tuple[Any, Pair]:
-            new, point = self.split(objective, last[0], tuning.steps)
-            relaxed = trees.moved(new, tuning.relaxation - 1, trees.subtract(new, last[0]))
-            return in_types_of(last, (relaxed, point))
+        def advance(moving: tuple[Pair, Any, Array]) -> tuple[Pair, Any, Array]:
+            # The steps stay out of the loop's carry.
+            point, inner, done = moving
+            new = self._advance(problem, state._replace(point=point, inner=inner, iterations=done))
+            return new.point, new.inner, new.iterations
 
-        first = state.inner, state.point
-        inner, point = in_loop(lambda: lax.fori_loop(0, count, advance, first), state.point)
-        moved = state._replace(point=point, inner=inner, iterations=state.iterations + count)
+        def run() -> tuple[Pair, Any, Array]:
+            first = state.point, state.inner, state.iterations
+            end = state.iterations + count
+            return while_in_blocks(lambda moving: moving[2] < end, advance, first, ROUND)
+
+        point, inner, done = in_loop(run, state.point)
+        moved = state._replace(point=point, inner=inner, iterations=done)
         # The check makes one evaluation, and the first comes after the bounds on the norms.
         evaluations = count + 1 + jnp.where(budget.iterations == 0, problem.cost, 0)
-        if self.tau is not None or state.curvature.direction is None:
-            return moved, Work(count, evaluations, patience=patience)
-        # The curvature of `f` was a guess. If it proves too low, go back with shorter steps.
-        curvature, too_long = state.curvature.tested(
-            objective, state.point, point, tuning.steps, count
-        )
-        again = self._state_at(problem, state.point, curvature, moved.iterations)
-        return select(too_long, again, moved), Work(
-            count, evaluations + curvature.cost, patience=patience
-        )
+        if self.tau is None:
+            evaluations += state.curvature.cost
+        work = Work(count, evaluations, patience=patience_in(budget.tol.dtype))
+        return self._guarded(problem, state, moved), work
 
-    def output(self, problem: Scaled, state: State) -> Pair:
-        return state.point
+    def _advance(self, problem: SumWithBounds, state: State) -> State:
+        tuning = state.tuning
+        new, point = self.split(problem.objective, state.inner, tuning.steps)
+        relaxed = trees.moved(new, tuning.relaxation - 1, trees.subtract(new, state.inner))
+        inner, point = in_types_of((state.inner, state.point), (relaxed, point))
+        return state._replace(point=point, inner=inner, iterations=state.iterations + 1)
 
-    def keep(self, problem: Scaled, state: State) -> Kept:
+    def _guarded(self, problem: SumWithBounds, old: State, new: State) -> State:
+        """If the curvature of `f` was a guess that proves too low, go back with shorter steps."""
+        if self.tau is not None or old.curvature.direction is None:
+            return new
+        count = new.iterations - old.iterations
+        curvature, too_long = old.curvature.tested(
+            problem.objective, old.point, new.point, old.tuning.steps, count
+        )
+        return select(too_long, self._state_at(problem, old.point, curvature, new.iterations), new)
+
+    def keep(self, problem: SumWithBounds, state: State) -> Kept:
         return Kept(state.tuning)
 
 
@@ -136,7 +153,7 @@ class PD3O(CondatVu):
         z = trees.subtract(forward, trees.multiply(steps.x, pull))
         return _ThreeOperator(z, y, pull), Pair(x, y)
 
-    def keep(self, problem: Scaled, state: State) -> Kept:
+    def keep(self, problem: SumWithBounds, state: State) -> Kept:
         """Steps for Condat and Vũ's splitting, which has to leave room for `f`."""
         steps = state.tuning.steps
         floor = curvature_weight(self.relaxation) * state.curvature.bound
@@ -153,14 +170,14 @@ class DavisYin(PD3O):
         tau = divide(1, 2 * floor, 1) if self.tau is None else self.tau
         return tau, divide(1, tau * gain, 1)
 
-    def init(self, problem: Scaled, point: Pair) -> State:
+    def init(self, problem: SumWithBounds, x0: Any) -> State:
         for index, term in enumerate(problem.objective.terms):
             if not term.K.is_identity:
                 raise ValueError(
                     f"davis_yin needs `None` as the operator of each term, but `terms[{index}]` "
                     "has another. Use pd3o, which extends it to operators."
                 )
-        return super().init(problem, point)
+        return super().init(problem, x0)
 
 
 def _step(value: Any, name: str) -> Any:
@@ -176,7 +193,7 @@ def _relaxation(value: Any) -> Any:
 
 def condat_vu(
     tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
-) -> Method:
+) -> PrimalDualMethod:
     """The primal-dual method of Condat (2013) and Vũ (2013), for `solve` with `terms`.
 
     `x⁺ = prox_τg(x − τ∇f(x) − τKᴴy)`, and then `y⁺ = prox_σh*(y + σK(2x⁺ − x))`. It converges if
@@ -192,7 +209,7 @@ def condat_vu(
 
 def chambolle_pock(
     tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
-) -> Method:
+) -> PrimalDualMethod:
     """The primal-dual hybrid gradient method of Chambolle and Pock (2011), for `terms`.
 
     It converges if `τσ‖K‖² < 1`. A smooth `f` gets a gradient step, which makes it `condat_vu`, and
@@ -201,7 +218,9 @@ def chambolle_pock(
     return CondatVu(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
 
 
-def pd3o(tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0) -> Method:
+def pd3o(
+    tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
+) -> PrimalDualMethod:
     """Yan's primal-dual three-operator splitting (2018), for `solve` with `terms`.
 
     Its arguments are those of `condat_vu`, but it allows longer steps: `τσ‖K‖² < 1` and
@@ -210,7 +229,7 @@ def pd3o(tau: float | None = None, sigma: float | None = None, relaxation: float
     return PD3O(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
 
 
-def davis_yin(gamma: float | None = None, relaxation: float = 1.0) -> Method:
+def davis_yin(gamma: float | None = None, relaxation: float = 1.0) -> PrimalDualMethod:
     """The three-operator splitting of Davis and Yin (2017), for `terms` with no operators.
 
     With `x = prox_γg(z)`, it moves `z` by `prox_γh(2x − z − γ∇f(x)) − x`. Several terms are

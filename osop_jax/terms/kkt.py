@@ -17,15 +17,23 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.terms.curvature import probe
-from osop_jax.terms.metric import Scaled
-from osop_jax.terms.splitting import Pair, Sum, in_types_of
+from osop_jax.terms.metric import SumWithBounds
+from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of
 
 # `Kx` or `Kᴴy` may be 0 at the solution, so this share of `‖K‖‖x‖` or `‖K‖‖y‖` backs it up.
 _SHARE = 1e-3
 # An error comes from a prox and a few products, and so holds several roundings of its terms.
-_ROUNDINGS = 8
+_ERROR_ROUNDINGS = 8
 # One probe can miss an entry's sensitivity by chance, but hardly all of these.
 _PROBES = 4
+
+# The proof must reach this power of 1/ε times the size of the data: 1e4 in float32, 1e9 in float64.
+_REACH = 0.575
+# A separation of fewer roundings of the points than this could be rounding itself.
+_SEPARATION_ROUNDINGS = 16
+# A nearly singular operator has feasible points farther out. So the normals must also cancel to
+# those roundings, or to this share, beyond which float64 would take very long.
+_CANCELLED = 1e-12
 
 
 class Findings(NamedTuple):
@@ -52,7 +60,9 @@ class _Block(NamedTuple):
     outside: Array
 
 
-def examine(problem: Scaled, point: Pair, farthest: Array, vanishes: Array, tol: Array) -> Findings:
+def examine(
+    problem: SumWithBounds, point: Pair, farthest: Array, vanishes: Array, tol: Array
+) -> Findings:
     """Test a point.
 
     Args:
@@ -78,13 +88,13 @@ def examine(problem: Scaled, point: Pair, farthest: Array, vanishes: Array, tol:
     # If the solution is 0, `x` is no measure. The way that it came and the objective each give
     # one, and the lesser is taken, since a far start inflates the first and a constant the second.
     length = jnp.maximum(norm, _SHARE * jnp.minimum(farthest, divide(worth, force)))
-    at_origin = vanishes & (norm <= 2 * _ROUNDINGS * eps * farthest)
+    at_origin = vanishes & (norm <= 2 * _ERROR_ROUNDINGS * eps * farthest)
     length = jnp.where(at_origin, _SHARE * farthest, length)
 
     slope = trees.scale(-1, trees.add(gradient, *pulls))
     if objective.f is not None:
         is_flat = force <= 10 * _SHARE * problem.curvature.bound * length
-        nudge = jnp.maximum(_ROUNDINGS * eps, _SHARE * tol)
+        nudge = jnp.maximum(_ERROR_ROUNDINGS * eps, _SHARE * tol)
         slope = when(is_flat, functools.partial(_net_of_nudge, objective, x, nudge), slope)
     blocks = [_test(objective.g, x, values[1], slope, length, force)]
     for index, term in enumerate(objective.terms):
@@ -93,7 +103,7 @@ def examine(problem: Scaled, point: Pair, farthest: Array, vanishes: Array, tol:
         price = jnp.maximum(multipliers[index], _SHARE * divide(force, gain))
         blocks.append(_test(term.h, images[index], own_values[index], point.y[index], size, price))
 
-    rounding = _ROUNDINGS * eps * (worth + jnp.maximum(force, strongest) * length)
+    rounding = _ERROR_ROUNDINGS * eps * (worth + jnp.maximum(force, strongest) * length)
     gap = jnp.maximum(sum(block.gap for block in blocks) - rounding, 0)
     relative_gap = jnp.where((gap == 0) | at_origin, 0, gap / jnp.maximum(worth, gap))
     return Findings(
@@ -125,7 +135,7 @@ def _test(
     outside = value == jnp.inf
     decrease = value - nearby_value + trees.inner(slope, move)
     # Outside the domain, the way back costs its length at the slope's price, which is never 0.
-    excess = jnp.maximum(distance - _ROUNDINGS * epsilon(size) * size, 0)
+    excess = jnp.maximum(distance - _ERROR_ROUNDINGS * epsilon(size) * size, 0)
     repair = jnp.where(price > 0, price * excess, jnp.where(excess > 0, longest, 0))
     return _Block(
         value=jnp.where(outside, nearby_value, value),
@@ -151,3 +161,72 @@ def _net_of_nudge(objective: Sum, x: Any, nudge: Array, slope: Any) -> Any:
 
     excuse = lax.fori_loop(0, _PROBES, try_probe, trees.zeros(reach))
     return jax.tree.map(lambda leaf, e: jnp.where(jnp.abs(leaf) <= e, 0, leaf), slope, excuse)
+
+
+def separate(
+    problem: SumWithBounds, x: Any, drift: tuple[Any, ...]
+) -> tuple[tuple[Any, ...], Array]:
+    """Normals near the multipliers' `drift`, of largest entry 1, and if they prove infeasibility.
+
+    A prox with the step 0 projects on a domain, so what it cuts off is an exact normal there.
+    Normals `rᵢ` of the terms and one of `g` that nearly cancel through the operators, leaving `w`,
+    separate the domains: no feasible point lies within `separation / ‖w‖` of `x`.
+    """
+    objective = problem.objective
+    terms = objective.terms
+    images = objective.images(x)
+    one = jnp.ones_like(problem.curvature.bound)
+    eps = epsilon(one)
+
+    normals = []
+    separation = 0 * one
+    rounding = 0 * one
+    # The variable is measured in units that equilibrate the operators, so that a row or a column
+    # with tiny entries cannot hide a feasible point far away.
+    columns = trees.filled(x, 0 * one)
+    misses = []
+    weighted_normals = []
+    for term, norm, image, direction in zip(terms, problem.norms, images, drift, strict=True):
+        normal, miss = _normal(term.h, image, direction)
+        normals.append(normal)
+        separation += trees.inner(normal, miss)
+        rounding += trees.norm(direction) * (trees.norm(image) + trees.norm(miss))
+        row_weights, column_sums = _equilibration(term, norm)
+        columns = trees.add(columns, column_sums)
+        misses.append(trees.multiply(row_weights, miss))
+        weighted_normals.append(jax.tree.map(divide, normal, row_weights))
+    columns = jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, 1), columns)
+
+    pull = trees.scale(-1, trees.add(*objective.pulls(tuple(normals))))
+    normal, miss = _normal(objective.g, x, pull)
+    separation += trees.inner(normal, miss)
+    rounding += trees.norm(pull) * trees.norm(x)
+    left = jax.tree.map(jnp.divide, trees.subtract(pull, normal), columns)
+    size = trees.norm((trees.multiply(columns, x), misses))
+
+    far = separation * eps**_REACH > trees.norm(left) * size
+    share = max(_SEPARATION_ROUNDINGS * eps, _CANCELLED)
+    cancelled = trees.norm(left) <= share * trees.norm(weighted_normals)
+    proved = far & cancelled & (separation > _SEPARATION_ROUNDINGS * eps * rounding)
+    return trees.scale(divide(1, trees.largest(normals)), tuple(normals)), proved
+
+
+def _normal(function: Function, point: Any, direction: Any) -> tuple[Any, Any]:
+    """A normal of the domain near `direction`, and the point less the place where it is one."""
+    zero = jnp.zeros_like(trees.norm(point))
+    nearest = in_types_of(point, function.prox(point, zero))
+    # A push as long as the point keeps the digits of the direction.
+    length = trees.norm(point) + trees.norm(nearest)
+    step = divide(jnp.where(length > 0, length, 1), trees.norm(direction))
+    pushed = trees.moved(nearest, step, direction)
+    foot = in_types_of(point, function.prox(pushed, zero))
+    return trees.scale(divide(1, step), trees.subtract(pushed, foot)), trees.subtract(point, foot)
+
+
+def _equilibration(term: Term, norm: Array) -> tuple[Any, Any]:
+    """Weights that give each row of `|K|` the sum 1, and the sums of the columns after that."""
+    ones = trees.filled(term.K.input, jnp.ones_like(norm))
+    if not term.K.has_magnitude:
+        return trees.filled(term.K.output, divide(1, norm)), ones
+    weights = jax.tree.map(lambda leaf: divide(1, leaf), term.K.magnitude(ones))
+    return weights, term.K.magnitude_adjoint(weights)

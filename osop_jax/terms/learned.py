@@ -10,16 +10,16 @@ from jax.flatten_util import ravel_pytree
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import is_traced, pytree, select, static
-from osop_jax.core import Budget, Kept, Method, Start, Work
+from osop_jax.core import Budget, Kept, Start, Work
 from osop_jax.core.arrays import all_finite, as_array, divide
 from osop_jax.core.settings import flag
 from osop_jax.linalg import trees
-from osop_jax.scaling.extrapolation import ROUND, Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.terms.curvature import Curvature
-from osop_jax.terms.metric import Metric, Scaled, Tuning, curvature_weight
-from osop_jax.terms.schedule import iterations_until_check, patience_in
-from osop_jax.terms.splitting import Pair, Sum, iterate
+from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
+from osop_jax.terms.method import PrimalDualMethod, first_point, iterations_until_check, patience_in
+from osop_jax.terms.metric import Metric, SumWithBounds, Tuning, curvature_weight
+from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
 from osop_jax.terms.steps import LogSteps
 
 _RATE = 1.5  # AdaGrad's first update changes a step by this much in the logarithm.
@@ -28,6 +28,8 @@ _RELAXATION = 1.7
 _RELAXATION_WITH_F = 1.5
 # An epoch that ends with a measuring of the loads must be long enough to pay for it.
 _LEAST_MEASURED_ROUNDS = 3
+# Learning ignores moves within the tolerance. Outside a solve, it takes the default of float64.
+_OWN_TOL = 1e-6
 
 
 class State(NamedTuple):
@@ -53,23 +55,36 @@ def floor_for(objective: Sum, x: Any, curvature: Curvature) -> Any:
 
 
 @pytree
-class OSPrimalDual(Method):
+class OSPrimalDual(PrimalDualMethod):
     """See `os_primal_dual`."""
 
     learner: Learner
     first_preconditioner: Any
     per_block: bool = static()
 
-    kinds = ("terms",)
     prefers_proxes = True
 
-    def setup(self, problem: Scaled, start: Start) -> tuple[Metric, State]:
+    def init(self, metric: Metric, x0: Any) -> State:
+        """The state at `x0`, with multipliers of 0."""
+        with jax.default_matmul_precision("highest"):
+            return self._begin(metric, Start(first_point(metric.problem, x0)))[1]
+
+    def step(self, metric: Metric, state: State) -> State:
+        """One round of 12 iterations, which is what extrapolation and learning act on."""
+        with jax.default_matmul_precision("highest"):
+            tol = jnp.asarray(_OWN_TOL, state.curvature.bound.dtype)
+            return self._round(metric, state, state.iterations + ROUND, tol)
+
+    def setup(self, problem: SumWithBounds, start: Start) -> tuple[Metric, State]:
+        return self._begin(Metric.of(problem, start.point.x, per_block=self.per_block), start)
+
+    def _begin(self, metric: Metric, start: Start) -> tuple[Metric, State]:
+        problem = metric.problem
         objective = problem.objective
         point = start.point
         curvature = problem.curvature
         precision = curvature.bound.dtype
-        metric = Metric.of(problem, point.x, per_block=self.per_block)
-        first_steps, is_warm = self._start(problem, metric, start)
+        first_steps, is_warm = self._first_steps(metric, start)
         log_steps = LogSteps.near(metric, self.learner, first_steps, is_warm, precision)
         # One for the sums of the rows and the loads.
         evaluations = problem.cost + metric.cost + 1
@@ -86,8 +101,9 @@ class OSPrimalDual(Method):
             evaluations=jnp.asarray(evaluations, jnp.int32),
         )
 
-    def _start(self, problem: Scaled, metric: Metric, start: Start) -> tuple[Any, Array]:
+    def _first_steps(self, metric: Metric, start: Start) -> tuple[Any, Array]:
         """The first dual steps, and whether they were learned before."""
+        problem = metric.problem
         bound = problem.curvature.bound
         # With `f`, each term starts with a load like its curvature.
         levels = [jnp.where(bound > 0, divide(bound, norm, 1), 1) for norm in problem.norms]
@@ -125,7 +141,7 @@ class OSPrimalDual(Method):
             return metric.objective.step(point, tuning.steps)
 
         extrapolation, point = state.extrapolation.after(
-            lambda start: iterate(step, start, tuning.relaxation, count),
+            lambda start: run_round(step, start, tuning.relaxation, count),
             state.point,
             tuning.weights,
         )
@@ -171,9 +187,6 @@ class OSPrimalDual(Method):
             iterations=state.iterations,
             evaluations=evaluations.astype(jnp.int32),
         )
-
-    def output(self, metric: Metric, state: State) -> Pair:
-        return state.point
 
     def keep(self, metric: Metric, state: State) -> Kept:
         return Kept(state.tuning, state.tuning.steps.y)
@@ -227,14 +240,14 @@ def os_primal_dual(
     learning_rate: float | None = None,
     per_block: bool = True,
     preconditioner: Any = None,
-) -> Method:
+) -> PrimalDualMethod:
     """Primal-dual splitting that learns its diagonal steps. The default of `solve` with `terms`.
 
     It is the relaxed iteration of `condat_vu`, with a dual step `σ` for each block of rows that a
     prox couples, such as the two differences at a pixel. After each epoch, Optax lowers
     `log(‖Δy‖²/σ + σ·|K|Δx²)` in each `log σ`. The primal steps follow from the dual ones, so that
     any values converge. Small problems add Anderson's acceleration, and large ones restart from
-    an average.
+    an average. Its `step` is a round of 12 iterations, and has no reverse mode.
 
     Args:
         optimizer: Any Optax optimiser; by default AdaGrad.

@@ -31,7 +31,7 @@ _MEASURING_STEPS = 12
 _LOOSE = 0.5
 
 
-class Scaled(NamedTuple):
+class SumWithBounds(NamedTuple):
     """What the problem offers a method: the sum, a bound on each `‖Kᵢ‖`, and one on `f`."""
 
     objective: Sum
@@ -39,7 +39,7 @@ class Scaled(NamedTuple):
     curvature: Curvature
 
     @classmethod
-    def at(cls, objective: Sum, x: Any, precision: Any) -> "Scaled":
+    def at(cls, objective: Sum, x: Any, precision: Any) -> "SumWithBounds":
         norms = tuple(term.K.norm_bound().astype(precision) for term in objective.terms)
         return cls(objective, norms, Curvature.at(objective, x, precision))
 
@@ -114,12 +114,12 @@ class Metric:
             general matrix.
     """
 
-    objective: Sum
+    problem: SumWithBounds
     couplings: tuple[Coupling, ...]
     is_loose: Array | None = None
 
     @classmethod
-    def of(cls, problem: Scaled, x: Any, *, per_block: bool = True) -> "Metric":
+    def of(cls, problem: SumWithBounds, x: Any, *, per_block: bool = True) -> "Metric":
         objective = problem.objective
         # If `g` takes one step, the heaviest load would set it for all. So the terms get one too.
         per_block = per_block and has_blocks(objective.g, x)
@@ -131,7 +131,11 @@ class Metric:
 
         couplings = tuple(map(coupling, objective.terms, problem.norms))
         general = any(term.K.norm_products and term.K.has_magnitude for term in objective.terms)
-        return cls(objective, couplings, jnp.asarray(True) if per_block and general else None)
+        return cls(problem, couplings, jnp.asarray(True) if per_block and general else None)
+
+    @property
+    def objective(self) -> Sum:
+        return self.problem.objective
 
     @property
     def cost(self) -> Any:

@@ -1,4 +1,4 @@
-"""The problem that `solve` poses when it is given `terms`."""
+"""The problem of `solve` when it is given `terms`."""
 
 from typing import Any, NamedTuple
 
@@ -13,11 +13,10 @@ from osop_jax.core.arrays import all_finite
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg import trees
-from osop_jax.terms.certificate import separate
 from osop_jax.terms.curvature import probe
 from osop_jax.terms.derivative import Anchor, inverses, optimal_value
-from osop_jax.terms.kkt import examine
-from osop_jax.terms.metric import Metric, Scaled, Tuning, curvature_weight
+from osop_jax.terms.kkt import examine, separate
+from osop_jax.terms.metric import Metric, SumWithBounds, Tuning, curvature_weight
 from osop_jax.terms.splitting import Pair, Sum, in_types_of
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
@@ -52,7 +51,7 @@ class Guess(NamedTuple):
 
 
 class _Context(NamedTuple):
-    scaled: Scaled
+    bounded: SumWithBounds
     convex: Array
     vanishes: Array
 
@@ -100,33 +99,33 @@ class SumOfTerms(Problem):
         convex = _all(function.convex() for function in functions)
         vanishes = _all(function(at) == 0 for function, at in zip(functions, origins, strict=True))
 
-        scaled = Scaled.at(objective, x, self.precision)
+        bounded = SumWithBounds.at(objective, x, self.precision)
         some_images = objective.images(in_types_of(x, probe(x, self.precision)))
-        finite_operators = _is_finite(scaled.norms, some_images)
-        finite_start = _is_finite(x, y, objective.gradient(x), scaled.curvature.bound)
+        finite_operators = _is_finite(bounded.norms, some_images)
+        finite_start = _is_finite(x, y, objective.gradient(x), bounded.curvature.bound)
         fault = jnp.where(finite_start, Fault.NONE, Fault.START)
         fault = jnp.where(finite_operators, fault, Fault.NOT_FINITE)
         infinity = jnp.full((), jnp.inf, self.precision)
         return Setup(
             start=Start(Pair(x, y), init.memory, usable),
             point=jax.tree.map(jnp.nan_to_num, Pair(x, y)),
-            context=_Context(scaled, convex, vanishes),
+            context=_Context(bounded, convex, vanishes),
             monitor=_Monitor(y, infinity, jnp.zeros_like(infinity)),
             fault=jnp.where(valid, fault, Fault.FUNCTION),
         )
 
-    def view(self, context: _Context, monitor: _Monitor) -> Scaled:
-        return context.scaled
+    def view(self, context: _Context, monitor: _Monitor) -> SumWithBounds:
+        return context.bounded
 
     def check(
         self, context: _Context, monitor: _Monitor, candidate: Pair, budget: Budget, work: Work
     ) -> tuple[_Monitor, Report]:
-        found = examine(context.scaled, candidate, monitor.farthest, context.vanishes, budget.tol)
+        found = examine(context.bounded, candidate, monitor.farthest, context.vanishes, budget.tol)
         y, infeasible = candidate.y, jnp.asarray(False)
 
         def seek_proof(unproved: tuple[Any, Array]) -> tuple[Any, Array]:
             drift = trees.subtract(candidate.y, monitor.y)
-            normals, proved = separate(context.scaled, candidate.x, drift)
+            normals, proved = separate(context.bounded, candidate.x, drift)
             return select(proved, normals, unproved[0]), proved
 
         if self.objective.terms:
@@ -192,9 +191,9 @@ class SumOfTerms(Problem):
         return y
 
     def _plain_tuning(self, x: Any) -> Tuning:
-        scaled = Scaled.at(self.objective, x, self.precision)
-        metric = Metric.of(scaled, x)
-        floor = trees.filled(x, curvature_weight(1) * scaled.curvature.bound)
+        bounded = SumWithBounds.at(self.objective, x, self.precision)
+        metric = Metric.of(bounded, x)
+        floor = trees.filled(x, curvature_weight(1) * bounded.curvature.bound)
         return Tuning(metric.steps(metric.unit_steps(), floor), jnp.ones((), self.precision))
 
 

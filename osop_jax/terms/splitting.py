@@ -7,12 +7,16 @@ import jax
 from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.tracing.pytree import count_entries, pytree
+from osop_jax.backend.platform import on_cpu
+from osop_jax.backend.tracing.pytree import count_entries, pytree, select
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.operators.bound import Bound
 
 T = TypeVar("T")
+
+ROUND = 12
+"""The iterations in a round. Fewer give a noisy feedback, and more delay the learning."""
 
 # A kernel runs on one core, so above this size XLA's own threads gain more.
 _MOST_IN_KERNEL = 2**16
@@ -89,15 +93,20 @@ def in_types_of(like: Any, tree: Any) -> Any:
     return jax.tree.map(lambda old, new: new.astype(old.dtype), like, tree)
 
 
-def iterate(step: Callable[[Pair], Pair], point: Pair, relaxation: Any, count: Any) -> Pair:
-    """Make `count` steps. All but the last are relaxed, so the result lies in the domains."""
+def run_round(
+    step: Callable[[Pair], Pair], point: Pair, relaxation: Any, count: Any = ROUND
+) -> Pair:
+    """Make up to `ROUND` steps. All but the last are relaxed, so the result is in the domains."""
 
     def advance(index: Array, old: Pair) -> Pair:
         new = step(old)
         beyond = (relaxation - 1) * (index < count - 1)
         return in_types_of(old, trees.moved(new, beyond, trees.subtract(new, old)))
 
-    return in_loop(lambda: lax.fori_loop(0, count, advance, point), point)
+    if on_cpu():
+        return in_loop(lambda: lax.fori_loop(0, count, advance, point), point)
+    # A GPU waits for the host on each trip of a loop whose length is not fixed.
+    return lax.fori_loop(0, ROUND, lambda i, old: select(i < count, advance(i, old), old), point)
 
 
 def in_loop(loop: Callable[[], T], point: Any) -> T:

@@ -31,7 +31,7 @@ _DECAY = 0.1
 # The bound on a level, as a power of the largest number: a step times the data must not overflow.
 _RANGE = 0.4
 # A move of fewer roundings than this is noise. Counting it keeps steps from vanishing.
-_ROUNDINGS = 100
+_NOISE_ROUNDINGS = 100
 # So is one of a few tolerances. Blocks that have settled then give up their long dual steps, which
 # would only hold back the primal steps of their neighbours.
 _TOLERANCES = 3
@@ -115,6 +115,10 @@ class LogSteps(NamedTuple):
         primal_move = _squares(trees.filled(move.x, jnp.sqrt(peak)), move.x, noise.x)
 
         of_blocks = LogWeightLearner(learner, _SPREAD, _BLOCK_SHARE * self.damping, _DECAY)
+
+        def descend(dual: Array, primal: Array, theta: Learned) -> Learned:
+            return of_blocks.update(theta, dual, primal, usable)
+
         blocks = []
         totals = []
         parts = zip(metric.pairs(), steps.y, dual_moves, self.blocks, strict=True)
@@ -124,9 +128,7 @@ class LogSteps(NamedTuple):
             totals.append((trees.total(dual), trees.total(primal)))
             if thetas is not None:
                 moves = coupling.pooled(term, dual), coupling.pooled(term, primal)
-                thetas = jax.tree.map(
-                    lambda d, p, t: of_blocks.update(t, d, p, usable), *moves, thetas
-                )
+                thetas = jax.tree.map(descend, *moves, thetas)
             blocks.append(thetas)
 
         dual, primal = jnp.array(totals, self.damping.dtype).reshape(-1, 2).T
@@ -148,9 +150,9 @@ def _negligible(point: Pair, tol: Array) -> Pair:
     def in_variable(leaf: Array) -> Array:
         # An offset says nothing of the accuracy that is wanted.
         spread = trees.norm(leaf - jnp.mean(leaf)) / leaf.size**0.5
-        return _ROUNDINGS * eps * jnp.abs(leaf) + _TOLERANCES * tol * spread
+        return _NOISE_ROUNDINGS * eps * jnp.abs(leaf) + _TOLERANCES * tol * spread
 
-    return Pair(jax.tree.map(in_variable, point.x), trees.scale(_ROUNDINGS * eps, point.y))
+    return Pair(jax.tree.map(in_variable, point.x), trees.scale(_NOISE_ROUNDINGS * eps, point.y))
 
 
 def _about(level: Array, logs: Any, learner: Learner) -> Any:

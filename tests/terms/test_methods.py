@@ -11,8 +11,8 @@ import osop_jax as osop
 from osop_jax import functions as fn
 from osop_jax import methods
 from osop_jax import operators as op
-from osop_jax.terms.arguments import pose
-from osop_jax.terms.metric import Metric, Scaled
+from osop_jax.terms.arguments import check_arguments
+from osop_jax.terms.metric import Metric, SumWithBounds
 from tests.compiling import quick_jit
 from tests.terms.cases import misfit, picture, variation
 
@@ -78,11 +78,13 @@ def test_any_dual_steps_give_a_definite_metric(g, dense):
     shape = (5, 4)
     mixing = RNG.normal(size=(7, 5)) if dense else op.wavelet(shape, axes=1)
     terms = [variation(1.0, shape), (fn.l1(), op.convolution(A[:3, :3], shape)), (fn.l1(), mixing)]
-    objective = pose(None, g, np.zeros(shape), terms, None, prefers_proxes=False)[0].objective
+    objective = check_arguments(None, g, np.zeros(shape), terms, None, prefers_proxes=False)[
+        0
+    ].objective
 
     def largest_gain(key):
         x = jnp.zeros(shape)
-        metric = Metric.of(Scaled.at(objective, x, x.dtype), x)
+        metric = Metric.of(SumWithBounds.at(objective, x, x.dtype), x)
         sigma = tuple(
             coupling.pooled(term, jnp.exp(4 * jax.random.normal(key, term.K.output.shape)))
             for coupling, term in metric.pairs()

@@ -17,11 +17,9 @@ from osop_jax.backend.tracing.pytree import count_entries, select
 from osop_jax.functions.flattening import layout_of
 from osop_jax.linalg import trees
 from osop_jax.scaling import anderson
+from osop_jax.terms.splitting import ROUND
 
 Map = Callable[[Any], Any]
-
-ROUND = 12
-"""The iterations in a round. Fewer give a noisy feedback, and more delay the learning."""
 
 # Beyond this many entries the memory leaves the cache, and costs more time than it saves.
 _MOST_MIXED = 2**15
