@@ -69,6 +69,10 @@ class Curvature(NamedTuple):
         """The evaluations that `tested` makes."""
         return 0 if self.direction is None else 4
 
+    def is_exceeded_by(self, later: "Curvature") -> Array:
+        """Whether the curvature behind a later bound, less its margin, is above this bound."""
+        return later.bound > _MARGIN * self.bound
+
     def tested(
         self, objective: Sum, start: Pair, end: Pair, steps: Pair, count: Array
     ) -> tuple["Curvature", Array]:

@@ -104,14 +104,17 @@ class CondatVu(PrimalDualMethod):
         return state._replace(point=point, inner=inner, iterations=state.iterations + 1)
 
     def _guarded(self, problem: SumWithBounds, old: State, new: State) -> State:
-        """If the curvature of `f` was a guess that proves too low, go back with shorter steps."""
+        """If the curvature of `f` was a guess that proves too low, go on with shorter steps."""
         if self.tau is not None or old.curvature.direction is None:
             return new
         count = new.iterations - old.iterations
         curvature, too_long = old.curvature.tested(
             problem.objective, old.point, new.point, old.tuning.steps, count
         )
-        return select(too_long, self._state_at(problem, old.point, curvature, new.iterations), new)
+        # A bound that is only slightly too low passes that test, and the iterates then circle.
+        shortens = too_long | old.curvature.is_exceeded_by(curvature)
+        point = select(too_long, old.point, new.point)
+        return select(shortens, self._state_at(problem, point, curvature, new.iterations), new)
 
     def keep(self, problem: SumWithBounds, state: State) -> Kept:
         return Kept(state.tuning)

@@ -160,11 +160,22 @@ def test_a_users_solver_of_matrices():
 def test_small_violations_under_large_multipliers_do_not_pass_for_the_optimum():
     t = np.arange(300.0)
     signal = np.abs(t - 100) / 50 + 0.2 * np.random.default_rng(0).standard_normal(t.size)
-    second = np.diff(np.eye(t.size, dtype=np.float32), 2, axis=0)
     line = np.polyval(np.polyfit(t, signal, 1), t)
-    solution = osop.solve_admm(fit(np.float32(signal)), functions.l1(1e5), second, max_iter=3000)
     optimum = np.sum((line - signal) ** 2) / 2
-    assert not solution.success or abs(solution.value / optimum - 1) < 0.01
+
+    def filtered(dtype):
+        second = np.diff(np.eye(t.size, dtype=dtype), 2, axis=0)
+        trend = osop.solve_admm(fit(dtype(signal)), functions.l1(1e5), second, max_iter=3000)
+        return trend, np.abs(second @ trend.x - trend.z).max()
+
+    exact, _ = filtered(np.float64)
+    assert exact.success and exact.value == pytest.approx(optimum, rel=1e-6)
+    np.testing.assert_allclose(exact.x, line, atol=1e-6)
+
+    # Float32 meets the constraint to its tolerance, at a value that is clearly too low.
+    rounded, violation = filtered(np.float32)
+    assert violation < 1e-4 and rounded.value < 0.99 * optimum
+    assert not rounded.success and "float64" in rounded.message
 
 
 @pytest.mark.full

@@ -95,13 +95,15 @@ def test_batched_derivatives_after_weights_were_learned():
         np.testing.assert_allclose(slope, expected, atol=1e-6)
 
 
-def test_the_max_norms_prox_with_unequal_steps_is_optimal():
+@pytest.mark.parametrize("route", ["cpu", "gpu"])
+def test_the_max_norms_prox_with_unequal_steps_is_optimal(route):
     rng = np.random.default_rng(0)
     prox = jax.jit(lambda tau, v, steps: with_free_steps(fn.linf(tau)).diagonal_prox(v, steps))
     for tau in (0.0, 0.1, 3.0, 1e3):
         v = rng.standard_normal(20)
         steps = np.exp(rng.uniform(-4, 4, 20))
-        x = np.asarray(prox(tau, v, steps))
+        with osop.route_for(route):
+            x = np.asarray(prox(tau, v, steps))
         subgradient = (v - x) / steps
         assert np.abs(subgradient).sum() <= tau + 1e-10
         assert subgradient @ x == pytest.approx(tau * np.abs(x).max(), abs=1e-10)
