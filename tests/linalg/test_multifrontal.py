@@ -6,17 +6,17 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osop_jax as osop
-from osop_jax.linalg.solvers import clear_factor_cache, fronts, multifrontal
+from osop_jax.linalg.solvers import clear_factor_cache, multifrontal
 from osop_jax.linalg.solvers.cache import FACTORS, FactorCache
 
 
 @pytest.fixture
 def small_fronts(monkeypatch):
     """Fronts for every matrix, and so small that a little one has many, of several panels."""
-    monkeypatch.setattr(fronts, "_LEAST_GAIN", 0)
-    monkeypatch.setattr(fronts, "_LEAST_OPERATIONS", 0)
-    monkeypatch.setattr(fronts, "_LEAST_OPERATIONS_PER_ENTRY", 0)
-    monkeypatch.setattr(fronts, "_FRONT", 30)
+    monkeypatch.setattr(multifrontal, "_LEAST_GAIN", 0)
+    monkeypatch.setattr(multifrontal, "_LEAST_OPERATIONS", 0)
+    monkeypatch.setattr(multifrontal, "_LEAST_OPERATIONS_PER_ENTRY", 0)
+    monkeypatch.setattr(multifrontal, "_FRONT", 30)
     monkeypatch.setattr(multifrontal, "_PANEL", 5)
     monkeypatch.setattr(multifrontal, "_STRIP", 3)
     clear_factor_cache()

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,8 +14,10 @@ import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
 from osop_jax.linalg.centring import WithIntercept
 from osop_jax.linalg.gram import Columns, gram
+from osop_jax.linalg.krylov import lanczos
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.linalg.vectors import probe_vectors
+from tests.compiling import quick_jit
 
 RNG = np.random.default_rng(5)
 A = RNG.normal(size=(9, 6)) * (RNG.random((9, 6)) < 0.5)
@@ -99,6 +102,40 @@ def test_chosen_columns(centred, count, copied, monkeypatch):
     expected = chosen @ x, weights @ chosen, chosen.T * weights @ chosen
     for ours, right in zip(products(operator, indices), expected, strict=True):
         np.testing.assert_allclose(ours, right, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_lanczos_with_two_vectors_stays_inside_the_spectrum(dtype):
+    @quick_jit
+    def recurrence(S):
+        return lanczos(S.dot, len(S), dtype, steps=150, kept=2)
+
+    basis = np.linalg.qr(RNG.normal(size=(200, 200)))[0]
+    graded = np.logspace(0, -12, 200)
+    for spectrum in np.arange(200) < 3, graded, np.ones(200), np.r_[graded[:-1], -0.01]:
+        alphas, betas = map(np.float64, recurrence((basis * spectrum @ basis.T).astype(dtype)))
+        values = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])
+        # After a breakdown the rest of the matrix is 0.
+        ends = min(values[0], 0), values[-1]
+        expected = min(spectrum.min(), 0), 1
+        np.testing.assert_allclose(ends, expected, rtol=0, atol=30 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_what_solvers_ask_of_stored_entries(form):
+    square, w = A[:6], RNG.random(6)
+    M = as_operator(form(square), "M")
+    assert isinstance(M, osop.operators.LinearMap) and M.has_entries
+
+    @quick_jit
+    def measure(M):
+        derived = M.T, M.symmetric_part(), M.map_entries(jnp.abs), M @ M.T - np.eye(6)
+        return M.row_norms(w), M.column_norms(w), M.diagonal(), *(K.todense() for K in derived)
+
+    norms = np.linalg.norm(square * w, axis=1), np.linalg.norm(square.T * w, axis=1)
+    derived = square.T, (square + square.T) / 2, np.abs(square), square @ square.T - np.eye(6)
+    for found, right in zip(measure(M), (*norms, np.diag(square), *derived), strict=True):
+        np.testing.assert_allclose(found, right, atol=1e-12)
 
 
 def test_linear_solve_that_fails_gives_nan():

@@ -1,7 +1,8 @@
 """Sparse products and Gram matrices, for a matrix given by its coordinates. No reverse mode.
 
-In a single kernel they are scalar loops. Each trip of such a loop costs as much as several updates,
-so a trip makes many. Without kernels the same sums are scatters, over a chunk of entries at a time.
+Each job has two forms. In a single kernel it is a scalar loop, whose trips cost as much as several
+updates, and so each make many. Without kernels it is made of scatters. The jobs come in this order:
+the product, choosing columns, products with those, and their Gram matrix.
 """
 
 import itertools
@@ -29,12 +30,40 @@ class Entries(NamedTuple):
     column: Array
 
 
+def _read(array: Array, at: Array) -> Array:
+    """`array[at]`. Past the end it gives the last."""
+    return jnp.asarray(array).at[at].get(mode="clip") if at.ndim else entry(array, at)
+
+
+def _add(total: Array, place: Array, term: Array) -> Array:
+    """`total.at[place].add(term)`, for one place or an array of them."""
+    if place.ndim:
+        return total.at[place].add(term, mode="drop", wrap_negative_indices=False)
+    return with_entry(total, place, entry(total, place) + term)
+
+
 def product(A: Entries, x: Array, size: int, power: int = 1) -> Array:
     """`Ax` for a matrix of `size` rows, with each entry raised to `power`."""
     if kernels_available():
         return single_kernel(_streamed_product, A, x, size, power)
     terms = A.value**power * _read(x, A.column)
     return _add(jnp.zeros(size, terms.dtype), A.row, terms)
+
+
+def _streamed_product(A: Entries, x: Array, size: int, power: int) -> Array:
+    count = A.value.size
+    length = -(-count // _STREAMS)
+
+    def advance(step: Array, total: Array) -> Array:
+        for stream in range(_STREAMS):
+            at = step + stream * length
+            term = entry(A.value, at) ** power * entry(x, entry(A.column, at))
+            if (stream + 1) * length > count:  # This stream runs past the end.
+                term = jnp.where(at < count, term, 0)
+            total = _add(total, entry(A.row, at), term)
+        return total
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(length), advance, jnp.zeros(size, A.value.dtype))
 
 
 class _Index(NamedTuple):
@@ -104,33 +133,6 @@ class Selection:
         return one_sided + one_sided.T
 
 
-def _read(array: Array, at: Array) -> Array:
-    """`array[at]`. Past the end it gives the last."""
-    return jnp.asarray(array).at[at].get(mode="clip") if at.ndim else entry(array, at)
-
-
-def _add(total: Array, place: Array, term: Array) -> Array:
-    if place.ndim:
-        return total.at[place].add(term, mode="drop", wrap_negative_indices=False)
-    return with_entry(total, place, entry(total, place) + term)
-
-
-def _streamed_product(A: Entries, x: Array, size: int, power: int) -> Array:
-    count = A.value.size
-    length = -(-count // _STREAMS)
-
-    def advance(step: Array, total: Array) -> Array:
-        for stream in range(_STREAMS):
-            at = step + stream * length
-            term = entry(A.value, at) ** power * entry(x, entry(A.column, at))
-            if (stream + 1) * length > count:  # This stream runs past the end.
-                term = jnp.where(at < count, term, 0)
-            total = _add(total, entry(A.row, at), term)
-        return total
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(length), advance, jnp.zeros(size, A.value.dtype))
-
-
 def _find(columns: Array, wanted: Array) -> tuple[Array, Array]:
     """The positions of the entries in wanted columns, and their count."""
     wanted = wanted.astype(jnp.uint8)
@@ -164,13 +166,14 @@ def _copy_chosen(whole: Entries, slots: Array, width: int) -> tuple[Entries, Arr
     return lax.fori_loop(0, whole.value.size, keep, start, unroll=_STREAMS)
 
 
-def _chunk(chosen: Selection) -> Array:
-    return jnp.arange(min(_CHUNK, chosen.entries.value.size), dtype=jnp.int32)
+def _chunk_size(chosen: Selection) -> int:
+    return min(_CHUNK, chosen.entries.value.size)
 
 
 def _selected_product(chosen: Selection, x: Array, transposed: bool) -> Array:
-    offsets = range(_TILE) if kernels_available() else [_chunk(chosen)]
-    stride = _TILE if kernels_available() else _chunk(chosen).size
+    """A trip reads a tile entry by entry, or without kernels a chunk at once."""
+    stride = _TILE if kernels_available() else _chunk_size(chosen)
+    offsets = range(stride) if kernels_available() else [jnp.arange(stride, dtype=jnp.int32)]
 
     def advance(step: Array, total: Array) -> Array:
         for offset in offsets:
@@ -184,43 +187,15 @@ def _selected_product(chosen: Selection, x: Array, transposed: bool) -> Array:
     return lax.fori_loop(jnp.int32(0), (chosen.count + stride - 1) // stride, advance, total)
 
 
-def _pairs_by_chunks(chosen: Selection, weights: Array) -> Array:
-    """Sum each row's pairs of entries once, and half of its squares, into a flat matrix.
-
-    The pairs are numbered, entry by entry, so that a chunk holds real ones however uneven the rows.
-    """
-    width = chosen.shape[1]
-    chunk = _chunk(chosen)
-    places = jnp.arange(chosen.entries.value.size, dtype=jnp.int32)
-    value, row, column = chosen.read(places)
-    weighted = _read(weights, row) * value
-    # An entry pairs with itself and with the earlier ones of its row.
-    row_start = lax.cummax(jnp.where(row != jnp.roll(row, 1), places, 0))
-    partners = jnp.where(places < chosen.count, places - row_start + 1, 0)
-    partners = jnp.pad(partners, (0, chunk.size))
-
-    def add_chunk(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, first, done = carry  # The entry `first` has had `done` of its pairs.
-        counts = lax.dynamic_slice_in_dim(partners, first, chunk.size)
-        ends = jnp.cumsum(counts, dtype=jnp.int32) - done
-        passed = jnp.cumsum(_add(jnp.zeros_like(chunk), ends, jnp.int32(1)), dtype=jnp.int32)
-        own = first + passed
-        shift = _read(ends, passed) - 1 - chunk
-        terms = _read(weighted, own) * _read(value, own - shift)
-        terms = jnp.where(own < chosen.count, jnp.where(shift == 0, terms / 2, terms), 0)
-        total = _add(total, width * _read(column, own) + _read(column, own - shift), terms)
-        # Go on from the last pair's entry, or from the next if it has no pair left.
-        is_finished = shift[-1] == 0
-        done = jnp.where(is_finished, 0, _read(counts, passed[-1]) - shift[-1])
-        return total, own[-1] + is_finished, done
-
-    zero = jnp.int32(0)
-    carry: tuple[Array, ...] = jnp.zeros(width * width, value.dtype), zero, zero
-    return lax.while_loop(lambda carry: carry[1] < chosen.count, add_chunk, carry)[0]
+class _TileWalk(NamedTuple):
+    total: Array
+    first: Array  # The next tile starts at this entry.
+    row_start: Array  # The last tile's row starts at this one.
+    row: Array
 
 
 def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
-    """The sum of `_pairs_by_chunks`, in scalar loops.
+    """Sum each row's pairs of entries once, and half of its squares, into a flat matrix.
 
     A row is cut into tiles. Each is paired with itself and with the row's earlier ones.
     """
@@ -230,11 +205,12 @@ def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
     def tile(first: Array) -> list[Entries]:
         return [chosen.read(first + offset) for offset in range(_TILE)]
 
-    def add_tile(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, first, row_start, last_row = carry
+    def add_tile(walk: _TileWalk) -> _TileWalk:
+        total, first = walk.total, walk.first
         own = tile(first)
         row = own[0].row
-        row_start = jnp.where(row == last_row, row_start, first)
+        row_start = jnp.where(row == walk.row, walk.row_start, first)
+        # A row's last tile runs into the next row, whose entries count as 0 here.
         inside = [(each.row == row) & (first + k < count) for k, each in enumerate(own)]
         values = [jnp.where(real, each.value, 0) for real, each in zip(inside, own, strict=True)]
         weight = entry(weights, row)
@@ -250,9 +226,52 @@ def _pairs_by_tiles(chosen: Selection, weights: Array) -> Array:
                 total = _add(total, lines[i] + other.column, weighted[i] * other.value)
             return total, earlier + _TILE
 
-        total = lax.while_loop(lambda carry: carry[1] < first, add_earlier, (total, row_start))[0]
-        return total, first + sum(map(jnp.int32, inside)), row_start, row
+        total, _ = lax.while_loop(lambda carry: carry[1] < first, add_earlier, (total, row_start))
+        return _TileWalk(total, first + sum(map(jnp.int32, inside)), row_start, row)
 
     zero = jnp.int32(0)
-    carry: tuple[Array, ...] = jnp.zeros(width * width, chosen.dtype), zero, zero, zero
-    return lax.while_loop(lambda carry: carry[1] < count, add_tile, carry)[0]
+    start = _TileWalk(jnp.zeros(width * width, chosen.dtype), zero, zero, zero)
+    return lax.while_loop(lambda walk: walk.first < count, add_tile, start).total
+
+
+class _ChunkWalk(NamedTuple):
+    total: Array
+    first: Array  # The next chunk starts among the pairs of this entry.
+    done: Array  # So many of those have been added.
+
+
+def _pairs_by_chunks(chosen: Selection, weights: Array) -> Array:
+    """The sum of `_pairs_by_tiles`, by scatters.
+
+    The pairs are numbered, entry by entry, so that a chunk holds real ones however uneven the rows.
+    """
+    width = chosen.shape[1]
+    pairs = jnp.arange(_chunk_size(chosen), dtype=jnp.int32)
+    places = jnp.arange(chosen.entries.value.size, dtype=jnp.int32)
+    value, row, column = chosen.read(places)
+    weighted = _read(weights, row) * value
+    # An entry pairs with itself and with the earlier ones of its row.
+    row_start = lax.cummax(jnp.where(row != jnp.roll(row, 1), places, 0))
+    partners = jnp.where(places < chosen.count, places - row_start + 1, 0)
+    partners = jnp.pad(partners, (0, pairs.size))
+
+    def add_chunk(walk: _ChunkWalk) -> _ChunkWalk:
+        # Where the pairs of each entry end in this chunk, and from that, each pair's two entries.
+        counts = lax.dynamic_slice_in_dim(partners, walk.first, pairs.size)
+        ends = jnp.cumsum(counts, dtype=jnp.int32) - walk.done
+        passed = jnp.cumsum(_add(jnp.zeros_like(pairs), ends, jnp.int32(1)), dtype=jnp.int32)
+        own = walk.first + passed
+        gap = _read(ends, passed) - 1 - pairs
+        other = own - gap
+
+        terms = _read(weighted, own) * _read(value, other)
+        terms = jnp.where(own < chosen.count, jnp.where(gap == 0, terms / 2, terms), 0)
+        total = _add(walk.total, width * _read(column, own) + _read(column, other), terms)
+
+        # Go on from the last pair's entry, or from the next if it has no pair left.
+        is_finished = gap[-1] == 0
+        done = jnp.where(is_finished, 0, _read(counts, passed[-1]) - gap[-1])
+        return _ChunkWalk(total, own[-1] + is_finished, done)
+
+    start = _ChunkWalk(jnp.zeros(width * width, value.dtype), jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(lambda walk: walk.first < chosen.count, add_chunk, start).total

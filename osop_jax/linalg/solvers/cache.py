@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
-from osop_jax.linalg.solvers import fronts
-from osop_jax.linalg.solvers.multifrontal import Multifrontal, ZeroPivotError
+from osop_jax.linalg.solvers import multifrontal
+from osop_jax.linalg.solvers.multifrontal import Multifrontal, Plan, ZeroPivotError
 
 MAX_BYTES = 2**30  # A small share of a workstation's memory.
 MAX_FACTORS = 4096  # A factor for each member of a large batch.
@@ -75,7 +75,7 @@ class _Pattern:
         self.factors: OrderedDict[int, _Factor] = OrderedDict()
         self.bytes_each = 0
         self.last_pivot: int | None = None
-        self.plan: fronts.Plan | None = None
+        self.plan: Plan | None = None
 
 
 class _Factor:
@@ -150,7 +150,7 @@ class _Factor:
         change = abs(self._last_reciprocal - before)
         return bool(0 < change < np.inf or np.all(self.solver.factors()[1] != 0))
 
-    def _factorise_by_fronts(self, plan: fronts.Plan) -> bool:
+    def _factorise_by_fronts(self, plan: Plan) -> bool:
         self.solver = None  # Free the old factor first.
         with contextlib.suppress(ZeroPivotError):
             self.solver = Multifrontal(plan, self.matrix.data)
@@ -182,7 +182,7 @@ class _Factor:
             self.solver = qdldl.Solver(identity, upper=True)
         if pattern.last_pivot is None:
             lower, _, order = self.solver.factors()
-            plan = fronts.plan(self.matrix, lower, order)
+            plan = multifrontal.plan(self.matrix, lower, order)
             # About 16 bytes for each entry that has an index, and 16 work vectors in float64.
             of_factor = 16 * lower.nnz if plan is None else 8 * plan.entries
             of_matrix = 16 * (3 * pattern.rows.size + 2 * pattern.upper.size)

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from osop_jax.linalg.bordered import Bordered, Padded
 from osop_jax.linalg.matrices import Dense, Matrix
 from osop_jax.linalg.solvers.base import KKTSolver
-from osop_jax.linalg.solvers.bordered import BorderedSolver
+from osop_jax.linalg.solvers.bordered import Bordered, BorderedSolver, Padded
 from osop_jax.linalg.solvers.dense import DenseSolver
 from osop_jax.linalg.solvers.iterative import IterativeSolver
 from osop_jax.linalg.solvers.small import SmallSolver, is_small
