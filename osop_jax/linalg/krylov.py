@@ -51,7 +51,8 @@ def lanczos(product: Product, size: int, dtype: Any, steps: int, kept: int) -> t
         peak = max_abs(w)  # Scaled first, since squares of large entries overflow in float32.
         beta = peak * jnp.linalg.norm(divide(w, peak))
         # If only rounding is left, the basis spans an invariant subspace and the rest is 0.
-        rounding = 4 * epsilon(w) * max_abs(image)
+        # A remainder of a few ε would not be orthogonal, and each step would magnify that error.
+        rounding = epsilon(w) ** 0.75 * max_abs(image)
         beta = jnp.where(peak > rounding, beta, 0)
         alpha = v @ image
         return (basis, divide(w, beta)), (alpha, beta)

@@ -84,12 +84,14 @@ def test_a_self_test_runs_once_and_outside_the_callers_trace():
 
 def test_with_an_accelerator_each_platform_gets_its_own_call(monkeypatch):
     monkeypatch.setattr(host, "has_accelerator", lambda: True)
+    # JAX lowers a real callback only for a device that is at hand.
+    monkeypatch.setattr(host, "_by_copy", lambda fill, result, a, *_: jax.numpy.sin(a))
     call = jax.jit(jax.vmap(lambda a: total(a, a)))
     traced = call.trace(np.ones((3, 2)))
     on_cpu = traced.lower().as_text()
-    assert host._TARGET in on_cpu and "python" not in on_cpu
+    assert host._TARGET in on_cpu and "stablehlo.sine" not in on_cpu
     on_gpu = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert host._TARGET not in on_gpu and "python_gpu_callback" in on_gpu
+    assert host._TARGET not in on_gpu and "stablehlo.sine" in on_gpu
     assert_array_equal(call(np.ones((3, 2))), np.full((3, 2), 3))
 
 

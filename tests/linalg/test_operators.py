@@ -14,7 +14,7 @@ import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
 from osop_jax.linalg.centring import WithIntercept
 from osop_jax.linalg.gram import Columns, gram
-from osop_jax.linalg.krylov import lanczos
+from osop_jax.linalg.krylov import lanczos, largest_eigenvalue
 from osop_jax.linalg.semidefinite import solve_semidefinite
 from osop_jax.linalg.vectors import probe_vectors
 from tests.compiling import quick_jit
@@ -119,6 +119,15 @@ def test_lanczos_with_two_vectors_stays_inside_the_spectrum(dtype):
         ends = min(values[0], 0), values[-1]
         expected = min(spectrum.min(), 0), 1
         np.testing.assert_allclose(ends, expected, rtol=0, atol=30 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_lanczos_does_not_magnify_the_rounding_of_an_identity(dtype):
+    largest = quick_jit(lambda S: largest_eigenvalue(S.dot, 200, dtype))
+    rng = np.random.default_rng(0)
+    for size in np.geomspace(0.1, 20, 200) * np.finfo(dtype).eps:
+        noise = size * rng.normal(size=(200, 200))
+        assert abs(largest((np.eye(200) + noise + noise.T).astype(dtype)) - 1) < 1e-3
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
