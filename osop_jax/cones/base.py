@@ -1,8 +1,9 @@
-"""What `Cones` asks of each kind of cone."""
+"""What each kind of cone provides: a `Group` to project, and `Batch`es for Newton's steps."""
 
 import abc
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,10 @@ class Group(abc.ABC):
     @abc.abstractmethod
     def linearize(self, v: Array) -> Linear:
         """The Jacobian of the projection onto the cones."""
+
+    @abc.abstractmethod
+    def batches(self, first: int) -> list["Batch"]:
+        """The cones in batches, if their rows start at `first`."""
 
     def tangent(self, v: Array, direction: Array) -> Array:
         """That Jacobian times a direction, in a form that has derivatives in `v` too."""
@@ -53,9 +58,93 @@ def _project_rule(
     return point, group.tangent(v, direction)
 
 
-def unit_for(largest: Array) -> Array:
-    """The unit for a cone with this largest entry. It is NaN if that entry is not finite."""
-    # Both the unit and its reciprocal must be normal numbers.
-    tiny = float(jnp.finfo(largest.dtype).tiny)
-    unit = jnp.where(largest == 0, 1, jnp.clip(largest, tiny, 1 / tiny))
-    return jnp.where(jnp.isfinite(largest), unit, jnp.nan)
+class Root(Protocol):
+    """A linear map `T` on each cone, where `TᵀT` is the stiffness: `−dy/ds` in a Newton step."""
+
+    def apply(self, V: Array) -> Array:
+        """`T v`."""
+
+    def transposed(self, V: Array) -> Array:
+        """`Tᵀv`."""
+
+
+class Blocks(NamedTuple):
+    """A `Root` as one small matrix for each cone."""
+
+    matrices: Array
+
+    def apply(self, V: Array) -> Array:
+        return jnp.sum(self.matrices * V[:, None, :], axis=2)
+
+    def transposed(self, V: Array) -> Array:
+        return jnp.sum(self.matrices * V[:, :, None], axis=1)
+
+
+class ScaledPair(NamedTuple):
+    """An interior pair `(s, y)` under a `Root` that takes both to one point: `Ts = T⁻ᵀy`.
+
+    Attributes:
+        inverse: `T` times the `shadow` of `y`. On the central path `point` is `μ` times this.
+        kept: What else the batch keeps for `Batch.follow`.
+    """
+
+    root: Any
+    point: Array
+    inverse: Array
+    kept: Any = None
+
+
+class Move(NamedTuple):
+    """A direction from an interior pair. `scaled_y` is `T⁻ᵀy`."""
+
+    s: Array
+    y: Array
+    scaled_y: Array
+
+
+class Batch:
+    """Cones of one kind, padded with zeros to one width. Its arrays have a row for each cone.
+
+    Attributes:
+        rows: The row of the program that each entry holds, or −1 for padding.
+        degree: The sum of the barriers' parameters. On the central path `sᵀy` is `μ` times this.
+    """
+
+    rows: np.ndarray
+    degree: int
+    has_barrier = True
+
+    def centre(self) -> np.ndarray:
+        """A point well inside the dual cones."""
+        raise NotImplementedError
+
+    def shadow(self, Y: Array) -> Array:
+        """Minus the gradient of the dual cones' barrier. On the central path it is `s/μ`."""
+        raise NotImplementedError
+
+    def scale(self, S: Array, Y: Array) -> ScaledPair:
+        """The scaling of an interior pair."""
+        raise NotImplementedError
+
+    def follow(self, at: ScaledPair, move: Move) -> tuple[Array, Array]:
+        """One over the longest step that stays inside, and Mehrotra's correction under `T`."""
+        raise NotImplementedError
+
+    def linearize(self, V: Array, softness: float) -> Root:
+        """The root of `(I − J)(J + softness·(I − J))⁻¹`, for the projection's Jacobian `J`."""
+        raise NotImplementedError
+
+    def is_strict(self, S: Array, Y: Array, margin: Array) -> Array:
+        """Whether each complementary pair is strictly so, by a margin."""
+        raise NotImplementedError
+
+
+def root_stiffness(eigenvalues: Array, softness: float) -> Array:
+    """What `Batch.linearize` makes of each eigenvalue of the Jacobian."""
+    kept = jnp.clip(eigenvalues, 0, 1)
+    return jnp.sqrt((1 - kept) / (kept + softness * (1 - kept)))
+
+
+def inner(U: Array, V: Array) -> Array:
+    """The inner product for each cone, as a column."""
+    return jnp.sum(U * V, axis=-1, keepdims=True)

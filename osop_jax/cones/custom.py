@@ -1,14 +1,19 @@
-"""Cones that users define."""
+"""Cones that users define.
+
+They have a projection, and no barrier.
+"""
 
 import abc
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.cones.base import Group, Linear
+from osop_jax.cones.base import Batch, Blocks, Group, Linear, root_stiffness
 from osop_jax.cones.padding import Padding
+from osop_jax.linalg.operators import probe_vector
 
 
 class Cone(abc.ABC):
@@ -45,6 +50,10 @@ class Custom(Group):
     def linearize(self, v: Array) -> Linear:
         return jax.linearize(self._project, v)[1]
 
+    def batches(self, first: int) -> list[Batch]:
+        pairs = zip(self.padding.rows, self.distinct, strict=True)
+        return [CustomBatch(first + rows.astype(int), cone) for rows, cone in pairs]
+
     def _project(self, v: Array) -> Array:
         points = []
         for cone, batch in zip(self.distinct, self.padding.split(v), strict=True):
@@ -56,3 +65,27 @@ class Custom(Group):
                 )
             points.append(point.astype(v.dtype))
         return self.padding.join(points)
+
+
+class CustomBatch(Batch):
+    """Copies of one cone."""
+
+    degree = 0
+    has_barrier = False
+
+    def __init__(self, rows: np.ndarray, cone: Cone) -> None:
+        self.rows = rows
+        self.cone = cone
+
+    def _jacobians(self, V: Array) -> Array:
+        return jax.vmap(jax.jacfwd(self.cone.project))(V).astype(V.dtype)
+
+    def linearize(self, V: Array, softness: float) -> Blocks:
+        values, vectors = jnp.linalg.eigh(self._jacobians(V))
+        return Blocks(root_stiffness(values, softness)[:, :, None] * vectors.mT)
+
+    def is_strict(self, S: Array, Y: Array, margin: Array) -> Array:
+        """Whether the Jacobian is about the same on both sides. At a kink it jumps by about 1."""
+        nudge = margin * probe_vector(S.shape[1], S.dtype)
+        jump = self._jacobians(S - Y + nudge) - self._jacobians(S - Y - nudge)
+        return jnp.sum(jump**2, axis=(1, 2)) < 0.1

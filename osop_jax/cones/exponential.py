@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones.roots import Expansion, find_root, with_derivatives
-from osop_jax.cones.triples import Triple, Triples, choose, dot
+from osop_jax.cones.base import Batch
+from osop_jax.cones.roots import Expansion, find_root, solve_increasing, with_derivatives
+from osop_jax.cones.triples import Triple, TripleBatch, Triples, choose, dot
 from osop_jax.core.arrays import divide, epsilon
 
 # The sum of the ray and the normal at ρ = 0. It stands in for points that need no search.
@@ -26,6 +27,9 @@ class Exponential(Triples):
 
     def __init__(self, primal: int, dual: int) -> None:
         super().__init__(np.arange(primal + dual) >= primal)
+
+    def batches(self, first: int) -> list[Batch]:
+        return [ExponentialBatch(self, first)]
 
     def decompose(self, v: Triple) -> tuple[Triple, Triple]:
         x, y, z = v
@@ -137,3 +141,30 @@ def _ratio(v: Triple) -> Array:
     upper = jnp.maximum(lower, 2 * guess - excess) + 4
     upper = jnp.where(b1 < 0, jnp.clip(-b0 / b1, lower, upper), upper)
     return sign * find_root(expand, jnp.clip(guess, lower, upper), lower, upper)
+
+
+class ExponentialBatch(TripleBatch):
+    """Exponential cones and their duals, with the barrier `−log(y·log(z/y) − x) − log(yz)`."""
+
+    def centre(self) -> np.ndarray:
+        """The points that equal their own shadow."""
+        of_dual = [-0.8278383991, 0.8051020016, 1.2909277099]
+        of_primal = [-1.0513839453, 0.5564096195, 1.2589678848]
+        return np.where(self.group.is_dual[:, None], of_dual, of_primal)
+
+    def _barrier(self, u: Triple) -> Array:
+        x, y, z = u
+        return -jnp.log(y * jnp.log(z / y) - x) - jnp.log(y) - jnp.log(z)
+
+    def _conjugate(self, w: Triple) -> Triple:
+        depth = 1 - w[1] / w[0] + jnp.log(-w[2] / w[0])  # It is 0 on the boundary.
+        p = solve_increasing(lambda p: p + jnp.log1p(p), depth, depth / 2)
+        y = -1 / (w[0] * p)
+        z = (1 + 1 / p) / w[2]
+        return [y * jnp.log(z / y) + 1 / w[0], y, z]
+
+    def _to_cone(self, v: Triple) -> Triple:
+        return [v[0] - v[1], -v[0], v[2]]
+
+    def _to_dual(self, v: Triple) -> Triple:
+        return [-v[1], -v[0] - v[1], v[2]]

@@ -34,6 +34,11 @@ def similar_sizes(sizes: np.ndarray, degree: int) -> list[np.ndarray]:
     return batches
 
 
+def moved(rows: np.ndarray, shift: int) -> np.ndarray:
+    """A batch's rows, so much further on. Padding stays -1."""
+    return np.where(rows < 0, -1, rows.astype(int) + shift)
+
+
 class Padding:
     """Moves a vector's entries into batches and back.
 

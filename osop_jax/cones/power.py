@@ -6,6 +6,7 @@ Mathematical Methods of Operations Research, 2015. The share may be extremely ne
 search is for its logit. All lengths in it are in units of `|z|`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones.roots import Expansion, find_root, with_derivatives
-from osop_jax.cones.triples import Triple, Triples, choose
+from osop_jax.cones.base import Batch
+from osop_jax.cones.roots import Expansion, find_root, solve_increasing, with_derivatives
+from osop_jax.cones.triples import Triple, TripleBatch, Triples, choose
 from osop_jax.core.arrays import epsilon
 
 Pair = Sequence[Array]
@@ -26,6 +28,9 @@ class Power(Triples):
     def __init__(self, exponents: Sequence[float]) -> None:
         super().__init__(np.array(exponents) < 0)
         self.alpha = np.abs(exponents)
+
+    def batches(self, first: int) -> list[Batch]:
+        return [PowerBatch(self, first)]
 
     def decompose(self, v: Triple) -> tuple[Triple, Triple]:
         x, y, z = v
@@ -156,3 +161,54 @@ def _logit(problem: _Problem) -> Array:
     # A share below ε² moves no entry by more than ε.
     limit = jnp.full_like(start, -2 * np.log(epsilon(start)))
     return find_root(lambda logit: _expand(problem, logit), start, -limit, limit)
+
+
+class PowerBatch(TripleBatch):
+    """Power cones and their duals, with Chares's barrier."""
+
+    def __init__(self, group: Power, first: int) -> None:
+        super().__init__(group, first)
+        alpha = group.alpha
+        self.has_barrier = bool(np.all((alpha > 0) & (alpha < 1)))
+        # The two exponents at the ends are moved in, which `is_strict` does not mind.
+        self.alpha = np.where((alpha > 0) & (alpha < 1), alpha, np.clip(alpha, 1e-6, 1 - 1e-6))
+
+    def _exponents(self, like: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.alpha, like.dtype), jnp.asarray(1 - self.alpha, like.dtype)
+
+    def centre(self) -> np.ndarray:
+        """The points that equal their own shadow."""
+        return np.sqrt(np.stack([1 + self.alpha, 2 - self.alpha, 0 * self.alpha], axis=1))
+
+    def _barrier(self, u: Triple) -> Array:
+        alpha, beta = self._exponents(u[0])
+        log_x = jnp.log(u[0])
+        log_y = jnp.log(u[1])
+        room = jnp.exp(2 * (alpha * log_x + beta * log_y)) - u[2] ** 2
+        return -jnp.log(room) - beta * log_x - alpha * log_y
+
+    def _conjugate(self, w: Triple) -> Triple:
+        alpha, beta = self._exponents(w[0])
+        log_mean = alpha * jnp.log(w[0] / alpha) + beta * jnp.log(w[1] / beta)
+        # It is 0 on the boundary. Beyond the limit, the last entry is lost in rounding.
+        depth = jnp.minimum(2 * (log_mean - jnp.log(jnp.abs(w[2]))), -math.log(epsilon(alpha)))
+
+        def growth(r: Array) -> Array:
+            first = alpha * jnp.log1p(r * (1 + alpha) / (2 * alpha))
+            second = beta * jnp.log1p(r * (1 + beta) / (2 * beta))
+            return jnp.expm1(2 * (first + second) - jnp.log1p(r))
+
+        target = jnp.expm1(depth)
+        p = 1 / solve_increasing(growth, target, target / 2)
+        x = (2 * alpha * p + 1 + alpha) / w[0]
+        y = (2 * beta * p + 1 + beta) / w[1]
+        room = jnp.exp(2 * (alpha * jnp.log(x) + beta * jnp.log(y))) / (1 + p)
+        return [x, y, -w[2] * room / 2]
+
+    def _to_cone(self, v: Triple) -> Triple:
+        alpha, beta = self._exponents(v[0])
+        return [v[0] / alpha, v[1] / beta, v[2]]
+
+    def _to_dual(self, v: Triple) -> Triple:
+        alpha, beta = self._exponents(v[0])
+        return [v[0] * alpha, v[1] * beta, v[2]]

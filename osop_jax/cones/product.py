@@ -112,7 +112,7 @@ class Cones(ByValue):
     @property
     def blocks(self) -> np.ndarray:
         """The index of the cone that each row belongs to."""
-        lengths = np.concatenate([np.zeros(0, int), *(group.lengths for group in _groups(self))])
+        lengths = np.concatenate([np.zeros(0, int), *(group.lengths for group in groups_of(self))])
         return np.repeat(np.arange(lengths.size, dtype=np.int32), lengths)
 
     def project(self, v: Any) -> Array:
@@ -186,7 +186,7 @@ def _names_no_cone(key: str, value: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _groups(cones: Cones) -> list[Group]:
+def groups_of(cones: Cones) -> list[Group]:
     """The kinds that occur, in the order of their rows. Their index arrays are made once."""
     kinds: list[tuple[Any, ...]] = [
         (Zero, cones.zero),
@@ -201,7 +201,7 @@ def _groups(cones: Cones) -> list[Group]:
 
 
 def _parts(cones: Cones, v: Array) -> list[tuple[Group, Array]]:
-    groups = _groups(cones)
+    groups = groups_of(cones)
     ends = np.cumsum([group.lengths.sum() for group in groups], dtype=int)
     return [(g, v[end - g.lengths.sum() : end]) for g, end in zip(groups, ends, strict=True)]
 

@@ -2,21 +2,24 @@
 
 A matrix is stored as its lower triangle by columns, with the entries off the diagonal times √2, so
 that the vectors have the inner product of the matrices.
+
+Newton's steps use Nesterov and Todd's scaling. See M. J. Todd, K. C. Toh and R. H. Tütüncü, "On the
+Nesterov-Todd direction in semidefinite programming", SIAM Journal on Optimization, 1998.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones.base import Group, Linear, unit_for
-from osop_jax.cones.padding import Padding, similar_sizes
-from osop_jax.core.arrays import as_array, divide, epsilon, float_dtype
-from osop_jax.functions import psd_cone
+from osop_jax.cones.base import Batch, Group, Linear, Move, ScaledPair, root_stiffness
+from osop_jax.cones.padding import Padding, moved, similar_sizes
+from osop_jax.core.arrays import as_array, divide, float_dtype
+from osop_jax.functions.decompositions import onto_semidefinite, rounding_of, scaled_eigh
 
 __all__ = ["to_matrix", "to_vector"]
 
@@ -72,6 +75,7 @@ class Semidefinite(Group):
         self.lengths = length_of(sizes)
         starts = np.cumsum(self.lengths) - self.lengths
         self.weights = np.full(self.lengths.sum(), math.sqrt(2))
+        self.orders = []
         rows = []
         for members in similar_sizes(sizes, degree=3):
             order = sizes[members, None, None]
@@ -79,12 +83,13 @@ class Semidefinite(Group):
             held = np.maximum(i, j) < order
             batch = np.where(held, starts[members, None, None] + row_of(i, j, order), -1)
             self.weights[batch[held & (i == j)]] = 1
+            self.orders.append(sizes[members])
             rows.append(batch)
         self.padding = Padding(rows)
 
     def nearest(self, v: Array, dual: bool) -> Array:
         weights = self.weights.astype(v.dtype)
-        return weights * self.padding.map(_project, v / weights)
+        return weights * self.padding.map(onto_semidefinite, v / weights)
 
     def linearize(self, v: Array) -> Linear:
         weights = self.weights.astype(v.dtype)
@@ -93,40 +98,112 @@ class Semidefinite(Group):
 
     def tangent(self, v: Array, direction: Array) -> Array:
         weights = self.weights.astype(v.dtype)
-        return weights * self.padding.map(jax.vmap(_tangent), v / weights, direction / weights)
+        return weights * self.padding.map(_tangent, v / weights, direction / weights)
+
+    def batches(self, first: int) -> list[Batch]:
+        batches: list[Batch] = []
+        for rows, orders in zip(self.padding.rows, self.orders, strict=True):
+            i, j = np.triu_indices(orders.max())
+            batches.append(SemidefiniteBatch(moved(rows[:, i, j], first), orders))
+        return batches
 
 
-def _decompose(X: Array) -> tuple[Array, Array, Array]:
-    """Each matrix's largest entry, its eigenvalues in that unit, and its eigenvectors."""
-    # A maximum need not pass a NaN on, so it is made infinite first.
-    sizes = jnp.where(jnp.isnan(X), jnp.inf, jnp.abs(X))
-    unit = unit_for(jnp.max(sizes, axis=(1, 2), keepdims=True))
-    # LAPACK is given finite numbers only, and the unit carries any NaN to the result.
-    scaled = jnp.where(jnp.isnan(unit), 0, X * (1 / unit))
-    values, U = jnp.linalg.eigh(scaled, symmetrize_input=False)
-    return unit, values, U
-
-
-def _project(X: Array) -> Array:
-    unit, values, U = _decompose(X)
-    return unit * ((U * jnp.maximum(values, 0)[:, None, :]) @ U.mT)
+def _slopes(values: Array) -> Array:
+    """The divided differences of `max(λ, 0)`. Written with sums, they have no gap to divide by."""
+    # An eigenvalue within rounding of zero counts as zero, as in the projection's own derivative.
+    positive = jnp.where(values > rounding_of(values, values.shape[1:]), values, 0)
+    return divide(_pair_sums(positive), _pair_sums(positive - jnp.minimum(values, 0)))
 
 
 def _linearize(X: Array) -> Linear:
-    """In the basis of eigenvectors, it scales each entry by a divided difference of `max(λ, 0)`."""
-    _, values, U = _decompose(X)
-    # An eigenvalue within rounding of zero counts as zero, by the rule of `psd_cone`.
-    largest = jnp.max(jnp.abs(values), axis=1, keepdims=True)
-    rounding = 4 * X.shape[1] ** 0.5 * epsilon(X) * largest
-    positive = jnp.where(values > rounding, values, 0)
-    magnitude = positive - jnp.minimum(values, 0)
-    # Written with sums, the divided difference has no gap to divide by.
-    factors = divide(
-        positive[:, :, None] + positive[:, None, :], magnitude[:, :, None] + magnitude[:, None, :]
-    )
-    return lambda D: U @ (factors * (U.mT @ D @ U)) @ U.mT
+    """In the basis of eigenvectors, it scales each entry by its slope."""
+    _, values, U = scaled_eigh(X)
+    slopes = _slopes(values)
+    return lambda D: U @ (slopes * (U.mT @ D @ U)) @ U.mT
 
 
 def _tangent(X: Array, D: Array) -> Array:
-    """The derivative of `psd_cone`'s prox, which holds at every order where eigenvalues repeat."""
-    return jax.jvp(lambda Y: psd_cone().prox(Y, 1.0), (X,), (D,))[1]
+    return jax.jvp(onto_semidefinite, (X,), (D,))[1]
+
+
+class Congruence(NamedTuple):
+    """The `Root` that takes a matrix `V` to `GᵀVG`, entry by entry times `factors` if given."""
+
+    G: Array
+    factors: Array | None = None
+
+    def apply(self, V: Array) -> Array:
+        return to_vector(self._weighted(self.G.mT @ to_matrix(V) @ self.G))
+
+    def transposed(self, V: Array) -> Array:
+        return to_vector(self.G @ self._weighted(to_matrix(V)) @ self.G.mT)
+
+    def stiffness(self, V: Array) -> Array:
+        """`TᵀT v`, in half of the products if there are no factors."""
+        if self.factors is not None:
+            return self.transposed(self.apply(V))
+        W = self.G @ self.G.mT
+        return to_vector(W @ to_matrix(V) @ W)
+
+    def _weighted(self, X: Array) -> Array:
+        return X if self.factors is None else self.factors * X
+
+
+def _diagonal(values: Array) -> Array:
+    return values[:, :, None] * jnp.eye(values.shape[1], dtype=values.dtype)
+
+
+def _pair_sums(values: Array) -> Array:
+    return values[:, :, None] + values[:, None, :]
+
+
+def _cholesky(X: Array) -> Array:
+    return lax.linalg.cholesky(X, symmetrize_input=False)
+
+
+class SemidefiniteBatch(Batch):
+    """Matrices of the given orders, with the barrier `−log det Y`."""
+
+    def __init__(self, rows: np.ndarray, orders: np.ndarray) -> None:
+        self.rows = rows
+        self.degree = int(orders.sum())
+        self.order = int(orders.max())
+        self.is_padding = np.arange(self.order) >= orders[:, None]
+
+    def centre(self) -> np.ndarray:
+        i, j = np.triu_indices(self.order)
+        return ((i == j) & (self.rows >= 0)).astype(float)
+
+    def _filled(self, V: Array, value: Array | float) -> Array:
+        """The matrices, with a value on the diagonal of their padding."""
+        return to_matrix(V) + value * _diagonal(jnp.asarray(self.is_padding, V.dtype))
+
+    def shadow(self, Y: Array) -> Array:
+        return to_vector(jnp.linalg.inv(self._filled(Y, 1)))
+
+    def scale(self, S: Array, Y: Array) -> ScaledPair:
+        L = _cholesky(self._filled(Y, 1))
+        # The padding's eigenvalues are −1, and so come first. `G` drops their vectors.
+        squares, U = jnp.linalg.eigh(L.mT @ self._filled(S, -1) @ L)
+        dropped = self.is_padding[:, ::-1]
+        values = jnp.where(dropped, 0, jnp.sqrt(squares))
+        inverse = jnp.where(dropped, 0, 1 / values)
+        root = Congruence((L @ U) * jnp.sqrt(inverse)[:, None, :])
+        return ScaledPair(root, to_vector(_diagonal(values)), to_vector(_diagonal(inverse)), values)
+
+    def follow(self, at: ScaledPair, move: Move) -> tuple[Array, Array]:
+        dS = at.root.G.mT @ to_matrix(move.s) @ at.root.G
+        dY = to_matrix(move.scaled_y)
+        whiten = divide(1, jnp.sqrt(at.kept))
+        both = jnp.stack([dS, dY]) * whiten[:, :, None] * whiten[:, None, :]
+        rate = jnp.maximum(-jnp.min(jnp.linalg.eigvalsh(both, symmetrize_input=False)), 0)
+        # `to_vector` takes the symmetric part, which makes this a Jordan product.
+        return rate, to_vector(divide(2 * dS @ dY, _pair_sums(at.kept)))
+
+    def linearize(self, V: Array, softness: float) -> Congruence:
+        values, U = jnp.linalg.eigh(to_matrix(V), symmetrize_input=False)
+        return Congruence(U, root_stiffness(_slopes(values), softness))
+
+    def is_strict(self, S: Array, Y: Array, margin: Array) -> Array:
+        shifted = self._filled(S + Y, 2 * margin + 1) - margin * jnp.eye(self.order, dtype=S.dtype)
+        return jnp.isfinite(_cholesky(shifted)[:, -1, -1])

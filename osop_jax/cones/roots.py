@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +14,8 @@ from osop_jax.core.arrays import epsilon
 _MAX_STEPS = 64
 # At third order, these many take a fair start to rounding.
 _USUAL_STEPS = 6
+# A barrier's scalar equation is nearly linear in a logarithm, so Newton's method needs few steps.
+_NEWTON_STEPS = 4
 
 
 class Expansion(NamedTuple):
@@ -72,6 +75,16 @@ def find_root(
     far = jnp.full_like(start, jnp.inf)
     first = _Search(start, -far, far, jnp.zeros_like(start, bool), jnp.zeros((), jnp.int32))
     return while_in_blocks(unfinished, step, first, _USUAL_STEPS).x
+
+
+def solve_increasing(function: Callable[[Array], Array], target: Array, start: Array) -> Array:
+    """The positive root of `function(r) = target`, by Newton's method on both logarithms."""
+
+    def improve(_: Array, r: Array) -> Array:
+        value, slope = jax.jvp(function, (r,), (r,))
+        return r * jnp.exp(jnp.log(target / value) * value / slope)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, improve, start)
 
 
 def with_derivatives(residual: Callable[[Array], Array], root: Array) -> Array:

@@ -7,13 +7,12 @@ from osop_jax.functions.callables import as_function as as_function
 from osop_jax.functions.callables import proximable
 from osop_jax.functions.divergences import entropy, kullback_leibler, log_barrier
 from osop_jax.functions.duality import conjugate
-from osop_jax.functions.entrywise import elastic_net, l1, squared_l2, zero
+from osop_jax.functions.entrywise import elastic_net, hinge, l1, quantile, squared_l2, zero
 from osop_jax.functions.linear_sets import affine, halfspace
-from osop_jax.functions.norms import group_l2, l2, linf
+from osop_jax.functions.norms import group_l2, l2, l2_ball, linf
 from osop_jax.functions.ordered import monotone_cone, sorted_l1, total_variation
-from osop_jax.functions.piecewise import hinge, quantile
 from osop_jax.functions.quadratics import quadratic
-from osop_jax.functions.sets import box, l1_ball, l2_ball, nonnegative, second_order_cone, simplex
+from osop_jax.functions.sets import box, l1_ball, nonnegative, second_order_cone, simplex
 from osop_jax.functions.smooth import huber, least_squares, logistic, multinomial
 from osop_jax.functions.spectral import log_det, nuclear, nuclear_ball, psd_cone, spectral_ball
 

@@ -15,10 +15,9 @@ from osop_jax.core.arrays import epsilon
 from osop_jax.functions.base import Function
 from osop_jax.functions.callables import as_function
 from osop_jax.functions.duality import conjugate_value
-from osop_jax.functions.entrywise import L1, ElasticNet, Zero
-from osop_jax.functions.flat import is_within, zero_like
+from osop_jax.functions.entrywise import L1, ElasticNet, Kinked, Zero
 from osop_jax.functions.kinks import products
-from osop_jax.functions.piecewise import Kinked
+from osop_jax.functions.norms import Norms
 from osop_jax.functions.points import (
     as_point,
     as_step,
@@ -33,10 +32,10 @@ from osop_jax.functions.points import (
     precision_of,
     spread,
 )
-from osop_jax.functions.slice_norms import SliceNorms
+from osop_jax.functions.templates import is_within, zero_like
 
 # Penalties that are finite everywhere, so that no rounding can leave their domain.
-_FINITE = (L1, ElasticNet, Kinked, SliceNorms)
+_FINITE = (L1, ElasticNet, Kinked, Norms)
 
 
 @pytree

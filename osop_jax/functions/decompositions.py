@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.core.arrays import epsilon, is_complex, max_abs
+from osop_jax.core.arrays import epsilon, is_complex
 from osop_jax.functions.base import full_precision
 from osop_jax.functions.divergences import positive_root
-from osop_jax.functions.kinks import inner, unit_of
+from osop_jax.functions.kinks import inner, unit_for, unit_of
 
 
 def adjoint(X: Array) -> Array:
@@ -122,7 +122,8 @@ def split(X: Array) -> tuple[Array, Array]:
 
 def rounding_of(values: Array, shape: tuple[int, ...]) -> Array:
     """A decomposition's error: relative to the largest value, and growing slowly with the size."""
-    return 4 * max(shape) ** 0.5 * epsilon(values) * max_abs(values)
+    largest = jnp.max(jnp.abs(values), axis=-1, keepdims=True, initial=0)
+    return 4 * max(shape) ** 0.5 * epsilon(values) * largest
 
 
 def above(values: Array, threshold: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -151,6 +152,41 @@ class Eigen(NamedTuple):
     def rebuild(self, B: Array) -> Array:
         """A matrix that is given in this basis, exactly Hermitian."""
         return hermitian_part(self.U @ B @ adjoint(self.U))
+
+
+def scaled_eigh(X: Array) -> tuple[Array, Array, Array]:
+    """For each Hermitian matrix of a stack: a unit, the eigenvalues in it, and the eigenvectors."""
+    # A maximum need not pass a NaN on, so it is made infinite first.
+    largest = jnp.max(jnp.where(jnp.isnan(X), jnp.inf, jnp.abs(X)), axis=(-2, -1), keepdims=True)
+    finite = jnp.isfinite(largest)
+    # LAPACK is given finite numbers only, and the unit carries any NaN to the result.
+    unit = jnp.where(finite, unit_for(largest), jnp.nan)
+    values, U = jnp.linalg.eigh(jnp.where(finite, X * (1 / unit), 0), symmetrize_input=False)
+    return unit, values, U
+
+
+@jax.custom_jvp
+def onto_semidefinite(X: Array) -> Array:
+    """The nearest positive semidefinite matrix to each Hermitian one of a stack."""
+    unit, values, U = scaled_eigh(X)
+    point = unit * ((U * jnp.maximum(values, 0)[..., None, :]) @ jnp.conj(U).mT)
+    # A definite matrix is spared the rounding of the decomposition.
+    return jnp.where(values[..., :1, None] > 0, X, point)
+
+
+@onto_semidefinite.defjvp
+@full_precision
+def _onto_semidefinite_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The projection is the matrix times the projector onto its positive eigenvalues."""
+
+    def product(X: Array) -> Array:
+        unit = unit_of(X)
+        eigen = Eigen.of(X / unit)
+        values, kept = above(eigen.values, 0.0, X.shape)
+        B = jnp.diag(values) + eigen.motion
+        return jnp.where(jnp.all(kept == 1), X, unit * eigen.rebuild(B @ projector(B, kept)))
+
+    return jax.jvp(jnp.vectorize(product, signature="(n,n)->(n,n)"), primals, tangents)
 
 
 class Leading(NamedTuple):

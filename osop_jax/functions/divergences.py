@@ -9,10 +9,9 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
-from osop_jax.functions.flat import Entrywise, is_negligible
-from osop_jax.functions.kinks import with_value
+from osop_jax.functions.kinks import softplus, with_value
 from osop_jax.functions.points import as_point, nonzero, parameter
-from osop_jax.functions.softplus import softplus
+from osop_jax.functions.templates import Entrywise, is_negligible
 
 # Below the first, `ω(z)` is under float64's rounding of 1. Past the second, it rounds to `z`.
 _OMEGA_RANGE = (-40.0, 1e30)

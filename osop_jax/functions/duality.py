@@ -9,9 +9,9 @@ from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core.arrays import divide, epsilon, float_dtype, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.functions.callables import as_function
-from osop_jax.functions.flat import is_negligible
 from osop_jax.functions.kinks import inner
 from osop_jax.functions.points import as_step, flatten, nonzero
+from osop_jax.functions.templates import is_negligible
 
 # The step grows to its cap in 19 of these at most, and the rest run at that length.
 _ASCENT_STEPS = 60

@@ -1,5 +1,6 @@
-"""Building blocks whose derivatives are finite at their kinks."""
+"""Building blocks that keep their digits, and whose derivatives are finite at their kinks."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,10 +42,19 @@ def root(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(safe))
 
 
+def unit_for(largest: Array) -> Array:
+    """A constant power of two near this size, or 1 for 0. It and its reciprocal are normal."""
+    largest = lax.stop_gradient(largest)
+    info = jnp.finfo(largest.dtype)
+    bits = lax.bitcast_convert_type(largest, f"uint{info.bits}")
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, largest.dtype)
+    # A compiler may divide by way of the reciprocal, and flushes a subnormal one to 0.
+    return jnp.where(largest == 0, 1, jnp.clip(power, float(info.tiny), 1 / float(info.tiny)))
+
+
 def unit_of(x: Array) -> Array:
     """A constant power of two near the largest entry. Dividing by it is exact."""
-    exponent = jnp.frexp(max_abs(lax.stop_gradient(x)))[1]
-    return jnp.ldexp(jnp.full((), 0.5, float_dtype(x)), exponent)
+    return unit_for(max_abs(lax.stop_gradient(x)).astype(float_dtype(x)))
 
 
 def norm(x: Array) -> Array:
@@ -56,18 +66,6 @@ def norm(x: Array) -> Array:
 def is_pinned(size: Array, threshold: Array) -> Array:
     """Whether shrinking by the threshold gives 0. A tie does, unless the threshold is 0."""
     return (size <= threshold) & (threshold != 0)
-
-
-def shrinkage(size: Array, threshold: Array) -> Array:
-    """The factor `max(1 − threshold/size, 0)`."""
-    pinned = is_pinned(size, threshold)
-    safe = jnp.where(pinned, 1, size)
-    return jnp.where(pinned, 0, 1 - divide(threshold, safe))
-
-
-def clipping(size: Array, radius: Array, inside: Array) -> Array:
-    """The factor `min(radius/size, 1)`, which is 1 where `inside`."""
-    return jnp.where(inside, 1, divide(radius, jnp.where(inside, 1, size)))
 
 
 def with_value(value: Array, formula: Array) -> Array:
@@ -92,3 +90,23 @@ def level(v: Array, chosen: Array, total: Array) -> Array:
     """The `θ` at which `v − θ` sums to `total` over the chosen entries."""
     excess = jnp.sum(jnp.where(chosen, v, 0)) - total
     return excess / jnp.sum(chosen, dtype=v.dtype)
+
+
+@jax.custom_jvp
+def softplus(t: Array) -> Array:
+    """`log(1 + exp(t))` without `log1p`, which XLA does not vectorise on the CPU.
+
+    It sums the series of `log(1 + u) = 2 atanh(s)`, where `s = u / (2 + u)` is at most 1/3.
+    """
+    u = jnp.exp(-jnp.abs(t))
+    s = u / (2 + u)
+    square = s * s
+    # Each term is at most a ninth of the last, so these many reach the type's precision.
+    terms = 17 if u.dtype.itemsize > 4 else 8
+    series = jnp.zeros_like(u)
+    for k in reversed(range(terms)):
+        series = series * square + 2 / (2 * k + 1)
+    return jnp.maximum(t, 0) + s * series
+
+
+softplus.defjvps(lambda tangent, _, t: jax.nn.sigmoid(t) * tangent)

@@ -17,11 +17,10 @@ from osop_jax.core.arrays import (
     is_complex,
 )
 from osop_jax.functions.base import Function
-from osop_jax.functions.flat import Set, is_negligible, is_within
 from osop_jax.functions.kinks import inner, norm, products, unit_of
 from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import everywhere, parameter, require_shape, shape_of
-from osop_jax.functions.quadratic_forms import can_factor
+from osop_jax.functions.quadratics import can_factor
 from osop_jax.functions.slices import (
     along,
     axes_of,
@@ -30,6 +29,7 @@ from osop_jax.functions.slices import (
     size_along,
     slice_maxima,
 )
+from osop_jax.functions.templates import Set, is_negligible, is_within
 from osop_jax.linalg import Operator, as_operator
 from osop_jax.linalg.krylov import solve_definite
 from osop_jax.linalg.operators import probe_vectors
@@ -52,6 +52,7 @@ class Halfspace(Set):
     b: Any
     spread_fields = ("a",)
     number_fields = ("b",)
+    length_fields = ("b",)
     takes_complex = True
 
     def _scaled(self, x: Array) -> tuple[Array, Array]:
@@ -97,6 +98,7 @@ class Affine(Set):
     b: Array
     scales: Array | None = None
     inverse: Array | None = None
+    length_fields = ("b",)
 
     def factor(self, gamma: Any) -> "Affine":
         if self.scales is not None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from osop_jax.core.arrays import divide, epsilon, float_dtype, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.functions.kinks import norm
-from osop_jax.functions.points import as_real_vector, as_step
+from osop_jax.functions.points import as_point, as_step, layout_of, precision_of
 from osop_jax.linalg.krylov import conjugate_gradients, iteration_limit, solve_definite
 
 Map = Callable[[Array], Array]
@@ -32,21 +32,22 @@ class Smooth(Function):
     smooth = True
 
     def prox(self, v: Any, gamma: Any) -> Any:
-        flat, restore = as_real_vector(v)
-        function = self.bind(restore(flat))
+        v = as_point(v)
+        layout = layout_of(v, precision_of(v))
+        flat = layout.flatten(v)
+        function = self.bind(v)
         gamma = as_step(gamma, flat.dtype)
 
         def objective(x: Array) -> tuple[Array, Array]:
-            value, gradient = function.value_and_grad(restore(x))
-            pull = as_real_vector(gradient)[0].astype(x.dtype)
+            value, gradient = function.value_and_grad(layout.unflatten(x))
             move = x - flat
             total = gamma * value.astype(x.dtype) + move @ move / 2
-            return total, move + gamma * pull
+            return total, move + gamma * layout.flatten(gradient)
 
         point = differentiable_root(
             lambda x: objective(x)[1], flat, lambda x: minimise(objective, x), solve_definite
         )
-        return restore(point)
+        return layout.unflatten(point)
 
 
 def differentiable_root(

@@ -1,9 +1,10 @@
-"""Norms that couple entries: Euclidean, maximum, and sums over groups."""
+"""Norms that couple entries: Euclidean ones of blocks, with their balls, and the maximum."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,60 +12,200 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_array, divide, float_dtype
 from osop_jax.functions.base import Function, is_mean
-from osop_jax.functions.flat import Homogeneous
+from osop_jax.functions.blocks import (
+    Blocks,
+    Groups,
+    IsInside,
+    Slices,
+    Squares,
+    is_at_most,
+    is_below,
+    onto_balls,
+)
 from osop_jax.functions.kinks import (
-    clipping,
     is_pinned,
     largest_entries,
     level,
     magnitude,
-    norm,
     phase,
     products,
-    root,
-    shrinkage,
-    squared,
-    unit_of,
 )
 from osop_jax.functions.points import (
     array_shape,
+    as_point,
     as_rows,
+    as_step,
     is_weight,
     number_or_vector,
     per_leaf,
+    precision_of,
     shape_of,
 )
 from osop_jax.functions.sets import onto_l1_ball
-from osop_jax.functions.slice_norms import SliceNorms
-from osop_jax.functions.slices import along, as_axes, size_along
-from osop_jax.linalg.sparse_operator import add_at
+from osop_jax.functions.slices import (
+    Axes,
+    along,
+    as_axes,
+    axes_of,
+    kept_shape,
+    pool_slices,
+    size_along,
+)
+from osop_jax.functions.templates import ArrayFunction, Homogeneous, Set, is_within
+
+
+class _OfBlockNorms(ArrayFunction):
+    """A function of the norms of blocks, with a weight or a radius for each in `size_field`."""
+
+    size_field: str
+    takes_complex = True
+
+    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+        """The blocks, and the size for each. By default all entries are one block."""
+        return Slices((0,)), getattr(self, self.size_field)
+
+    def _steps(self, steps: Any, v: Any) -> Array:
+        """A step for each block, from those that `pool` gave."""
+        return as_step(jax.tree.leaves(steps)[0], precision_of(v))
+
+    def _weighted_sum(self, x: Array) -> Array:
+        blocks, size = self._blocks(x)
+        return jnp.sum(size * Squares.of(x, blocks).norms)
+
+    def _shrink(self, v: Array, steps: Array) -> Array:
+        blocks, size = self._blocks(v)
+        return blocks.to_entries(Squares.of(v, blocks).shrinkage(steps * size)) * v
+
+    def _clip(self, v: Array, is_inside: IsInside) -> Array:
+        blocks, size = self._blocks(v)
+        return onto_balls(is_inside, blocks, v, size)
+
+
+class Norms(_OfBlockNorms, Homogeneous):
+    """`Σₖ tauₖ ‖xₖ‖₂` over the blocks."""
+
+    size_field = "tau"
+
+    def _value(self, x: Array) -> Array:
+        return self._weighted_sum(x)
+
+    def _prox(self, v: Array, gamma: Array) -> Array:
+        return self._shrink(v, gamma)
+
+    def _onto_dual_ball(self, v: Array) -> Array:
+        return self._clip(v, is_at_most)
+
+    def _free(self, point: Array) -> Array:
+        blocks, tau = self._blocks(point)
+        free = (Squares.of(point, blocks).values != 0) | (tau == 0)
+        return jnp.broadcast_to(blocks.to_entries(free), point.shape)
+
+    def _confine(self, point: Array, target: Array) -> Array:
+        blocks, tau = self._blocks(point)
+        directions = Squares.of(point, blocks).directions(point, blocks)
+        advance = blocks.sums(products(directions, target))
+        # A penalised block that would turn by a right angle or more stops at 0.
+        return jnp.where(blocks.to_entries((advance > 0) | (tau == 0)), target, 0)
+
+
+class _Balls(_OfBlockNorms, Set):
+    """`‖xₖ‖₂ ≤ radiusₖ` for each block."""
+
+    size_field = "radius"
+
+    def _contains(self, x: Array) -> Array:
+        blocks, radius = self._blocks(x)
+        return is_within(Squares.of(x, blocks).norms - radius, radius)
+
+    def _project(self, v: Array) -> Array:
+        return self._clip(v, is_below)
+
+    def _conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self._weighted_sum(y), jnp.asarray(True)
+
+    def diagonal_prox(self, v: Any, steps: Any) -> Any:
+        return self.prox(v, 1.0)
+
+    def conjugate_prox(self, v: Any, steps: Any) -> Any:
+        function, array, restore = self._laid_out(v)
+        return restore(function._shrink(array, self._steps(steps, v)))
+
+
+class _OnSlices(_OfBlockNorms):
+    """The blocks are the slices along `axes`, and the point keeps its shape."""
+
+    axes: Axes
+
+    def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
+        return as_point(x), lambda array: array
+
+    def _size_shape(self, x: Any) -> tuple[int, ...]:
+        size = getattr(self, self.size_field)
+        return kept_shape(size, self.size_field, shape_of(x), axes_of(x, self.axes))
+
+    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+        size = jnp.asarray(getattr(self, self.size_field), precision_of(x))
+        return Slices(axes_of(x, self.axes)), size.reshape(self._size_shape(x))
+
+    def _steps(self, steps: Any, v: Any) -> Array:
+        return per_leaf(steps, v, "steps")
+
+    def pool(self, values: Any, how: str) -> Any:
+        return pool_slices(values, how, self.axes)
+
+    def valid(self) -> Array:
+        return is_weight(getattr(self, self.size_field))
+
+    def bind(self, x: Any) -> Function:
+        self._size_shape(x)
+        return self
 
 
 @pytree
-class L2(Homogeneous):
+class SliceNorms(_OnSlices, Norms):
+    """`Σₖ tauₖ ‖xₖ‖₂` over the slices."""
+
+    tau: Any
+    axes: Axes = static()
+
+    def diagonal_prox(self, v: Any, steps: Any) -> Any:
+        self.bind(v)
+        return self._shrink(as_point(v), self._steps(steps, v))
+
+
+@pytree
+class SliceBalls(_OnSlices, _Balls):
+    """`‖xₖ‖₂ ≤ radiusₖ` for each slice."""
+
+    radius: Any
+    axes: Axes = static()
+
+
+@pytree
+class L2Ball(_Balls):
+    """`‖x‖₂ ≤ radius`."""
+
+    radius: Any
+    number_fields = ("radius",)
+
+
+@pytree
+class L2(Norms):
     """`tau·‖x‖₂`."""
 
     tau: Any
     number_fields = ("tau",)
-    takes_complex = True
 
-    def _value(self, x: Array) -> Array:
-        return self.tau * norm(x)
-
-    def _prox(self, v: Array, gamma: Array) -> Array:
-        return shrinkage(norm(v), gamma * self.tau) * v
-
-    def _onto_dual_ball(self, v: Array) -> Array:
-        size = norm(v)
-        return clipping(size, self.tau, is_pinned(size, self.tau)) * v
-
-    def _free(self, point: Array) -> Array:
-        return jnp.broadcast_to(jnp.any(point != 0) | (self.tau == 0), point.shape)
+    def _confine(self, point: Array, target: Array) -> Array:
+        """Stopping the only block at 0 would throw the whole point away."""
+        return target
 
 
 @pytree
 class LInf(L2):
     """`tau·‖x‖∞`."""
+
+    length_fields = ("tau",)
 
     def _value(self, x: Array) -> Array:
         return self.tau * jnp.max(magnitude(x), initial=0)
@@ -82,7 +223,7 @@ class LInf(L2):
 
 
 @pytree
-class GroupL2(Homogeneous):
+class GroupL2(Norms):
     """`Σₖ tauₖ ‖xₖ‖₂`, where `ids` gives the group of each entry or row, from 0 to `count − 1`.
 
     Without `ids`, each row is a group. If `partial`, the id `count` means no group, and so does a
@@ -93,71 +234,38 @@ class GroupL2(Homogeneous):
     ids: Any = None
     count: int = static(default=0)
     partial: bool = static(default=False)
-    takes_complex = True
 
     def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
         by_entry = self.ids is not None and self.ids.ndim > 1
         return as_rows(x, math.prod(shape_of(x)) if by_entry else shape_of(x)[0])
 
-    def _groups(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The group of each row, then the weight and the norm of each group."""
-        n = len(rows)
-        ids = jnp.arange(n) if self.ids is None else jnp.ravel(self.ids)
-        count = n if self.ids is None else self.count
+    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+        tau = jnp.asarray(self.tau, float_dtype(x))
+        if self.ids is None:
+            return Slices((1,)), jnp.broadcast_to(tau, len(x))[:, None]
         # The rows in no group go into one more, whose weight is 0.
-        ids = jnp.clip(ids, 0, count)
-        ids = jnp.pad(ids, (0, n - ids.size), constant_values=count)
-        tau = jnp.broadcast_to(jnp.asarray(self.tau, float_dtype(rows)), (count,))
-        tau = jnp.pad(tau, (0, 1))
-        unit = unit_of(rows)  # Over this, no square overflows.
-        squares = jnp.sum(squared(rows / unit), axis=1)
-        norms = unit * root(add_at(squares, ids, count + 1))
-        return ids, tau, norms
-
-    def _value(self, x: Array) -> Array:
-        _, tau, norms = self._groups(x)
-        return tau @ norms
-
-    def _prox(self, v: Array, gamma: Array) -> Array:
-        ids, tau, norms = self._groups(v)
-        return shrinkage(norms, gamma * tau)[ids, None] * v
+        ids = jnp.clip(jnp.ravel(self.ids), 0, self.count)
+        ids = jnp.pad(ids, (0, len(x) - ids.size), constant_values=self.count)
+        return Groups(ids, self.count + 1), jnp.pad(jnp.broadcast_to(tau, self.count), (0, 1))
 
     def pool(self, values: Any, how: str) -> Any:
-        function, rows, restore = self._laid_out(values)
-        ids, tau, _ = function._groups(rows)
+        _, rows, restore = self._laid_out(values)
+        blocks, _ = self._blocks(rows)
         if is_mean(how):
-            counts = add_at(jnp.full(len(rows), rows.shape[1], rows.dtype), ids, tau.size)
-            pooled = divide(add_at(jnp.sum(rows, axis=1), ids, tau.size), counts)
+            pooled = divide(blocks.sums(rows), blocks.sums(jnp.ones_like(rows)))
         else:
-            peaks = jnp.max(rows, axis=1, initial=-jnp.inf)
-            pooled = jnp.full_like(tau, -jnp.inf).at[ids].max(peaks)
+            pooled = blocks.maxima(rows)
         # An entry in no group is a block by itself.
-        grouped = ids < tau.size - 1
-        return restore(jnp.where(grouped[:, None], pooled[ids, None], rows))
+        is_alone = isinstance(blocks, Groups) and blocks.ids[:, None] == self.count
+        return restore(jnp.where(is_alone, rows, blocks.to_entries(pooled)))
 
     def diagonal_prox(self, v: Any, steps: Any) -> Any:
-        function, rows, restore = self._laid_out(v)
-        ids, tau, norms = function._groups(rows)
+        _, rows, restore = self._laid_out(v)
+        blocks, tau = self._blocks(rows)
+        # The steps come entry by entry, so the norms are brought to that form too.
         steps = jnp.broadcast_to(per_leaf(steps, v, "steps"), shape_of(v)).reshape(rows.shape)
-        return restore(shrinkage(norms[ids, None], steps * tau[ids, None]) * rows)
-
-    def conjugate_prox(self, v: Any, steps: Any) -> Any:
-        function, rows, restore = self._laid_out(v)
-        ids, tau, norms = function._groups(rows)
-        return restore(clipping(norms, tau, is_pinned(norms, tau))[ids, None] * rows)
-
-    def _free(self, point: Array) -> Array:
-        ids, tau, norms = self._groups(point)
-        free = (norms != 0) | (tau == 0)
-        return jnp.broadcast_to(free[ids, None], point.shape)
-
-    def _confine(self, point: Array, target: Array) -> Array:
-        ids, tau, norms = self._groups(point)
-        directions = divide(point, norms[ids, None])
-        advance = add_at(jnp.sum(products(directions, target), axis=1), ids, tau.size)
-        # A penalised group that would turn by a right angle or more stops at 0.
-        passes = (advance > 0) | (tau == 0)
-        return jnp.where(passes[ids, None], target, 0)
+        squares = Squares(*map(blocks.to_entries, Squares.of(rows, blocks)))
+        return restore(squares.shrinkage(steps * blocks.to_entries(tau)) * rows)
 
     def valid(self) -> Array:
         if self.ids is None or self.partial:
@@ -209,6 +317,12 @@ def l2(tau: Any = 1.0, *, axis: Any = None) -> Function:
     """
     tau = size_along(tau, "tau", axis)
     return L2(tau) if axis is None else SliceNorms(tau, as_axes(axis))
+
+
+def l2_ball(radius: Any = 1.0, *, axis: Any = None) -> Function:
+    """The set `‖x‖₂ ≤ radius`. `radius` and `axis` are as for `l1_ball`."""
+    radius = size_along(radius, "radius", axis)
+    return L2Ball(radius) if axis is None else SliceBalls(radius, as_axes(axis))
 
 
 def linf(tau: Any = 1.0, *, axis: Any = None) -> Function:

@@ -11,7 +11,6 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import max_abs
 from osop_jax.functions.base import Function
-from osop_jax.functions.flat import Homogeneous, Set, is_within
 from osop_jax.functions.kinks import is_pinned, magnitude, phase, products
 from osop_jax.functions.points import (
     array_shape,
@@ -23,6 +22,7 @@ from osop_jax.functions.points import (
 )
 from osop_jax.functions.runs import denoise, isotonic_runs, run_means
 from osop_jax.functions.slices import Sliced, along, one_axis, pool_slices
+from osop_jax.functions.templates import Homogeneous, Set, is_within
 
 
 @pytree
@@ -30,6 +30,7 @@ class TotalVariation(Homogeneous):
     """`Σₖ tauₖ |xₖ₊₁ − xₖ|` along the last axis."""
 
     tau: Any
+    length_fields = ("tau",)
 
     def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
         return as_rows(x, math.prod(shape_of(x)[:-1]))
@@ -70,6 +71,7 @@ class MonotoneCone(Set, Homogeneous):
     """The vectors that never fall if `increasing`, and else those that never rise."""
 
     increasing: bool = static()
+    length_fields = ()
 
     def _contains(self, x: Array) -> Array:
         rises = jnp.diff(x)
@@ -88,6 +90,7 @@ class SortedL1(Homogeneous):
     """`Σₖ tauₖ |x|₍ₖ₎`, where `|x|₍ₖ₎` is the `k`th largest modulus."""
 
     tau: Any
+    length_fields = ("tau",)
     takes_complex = True
 
     def _weights(self, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """Points as flat vectors, and parameters laid out to match them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -47,33 +48,93 @@ def as_point(x: Any) -> Any:
     )
 
 
-def in_space_of(array: Array, leaf: Any) -> Array:
-    """The projection of an array on the real arrays if `leaf` is real, and else the array."""
-    return array.real if is_complex(array) and not is_complex(leaf) else array
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the leaves of a tree lie in a vector of type `dtype`. `types` holds each leaf's own.
+
+    In a real vector, a complex leaf lies as its real part and then its imaginary part. From a
+    complex vector, a real leaf takes the real part.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+    types: tuple[np.dtype, ...]
+
+    def _count_parts(self, dtype: np.dtype) -> int:
+        return 2 if dtype.kind == "c" and self.dtype.kind != "c" else 1
+
+    def flatten(self, tree: Any) -> Array:
+        parts = []
+        for leaf, dtype in zip(self.structure.flatten_up_to(tree), self.types, strict=True):
+            entries = jnp.ravel(jnp.asarray(leaf, dtype))
+            is_split = self._count_parts(dtype) == 2
+            parts.append(to_parts(entries) if is_split else entries.astype(self.dtype))
+        return jnp.concatenate(parts)
+
+    def flatten_marks(self, tree: Any) -> Array:
+        """A tree with one mark for each entry, as a vector in which both parts of it have it."""
+        parts = []
+        for leaf, dtype in zip(self.structure.flatten_up_to(tree), self.types, strict=True):
+            parts += [jnp.ravel(jnp.asarray(leaf))] * self._count_parts(dtype)
+        return jnp.concatenate(parts)
+
+    def unflatten(self, vector: Array) -> Any:
+        def leaf(piece: Array, dtype: np.dtype, shape: tuple[int, ...]) -> Array:
+            if self._count_parts(dtype) == 2:
+                return from_parts(piece).reshape(shape)
+            return (piece if dtype.kind == "c" else piece.real).reshape(shape)
+
+        sizes = np.multiply([*map(math.prod, self.shapes)], [*map(self._count_parts, self.types)])
+        pieces = jnp.split(vector, np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [vector]
+        return self.structure.unflatten(map(leaf, pieces, self.types, self.shapes))
+
+    def example(self) -> Any:
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.types))
+
+    def conform(self, tree: Any, name: str) -> Any:
+        """The tree with leaves of this layout's types. It raises if they do not fit them."""
+        tree = as_tree(tree, name, self.dtype)
+        given = layout_of(tree, self.dtype)
+        if (given.structure, given.shapes) != (self.structure, self.shapes):
+            wanted, found = (jax.tree.map(np.shape, t) for t in (self.example(), tree))
+            raise ValueError(f"`{name}` must have the shapes {wanted}, but has {found}.")
+        leaves = zip(jax.tree.leaves(tree), self.types, strict=True)
+        return self.structure.unflatten([as_array(leaf, name, dtype) for leaf, dtype in leaves])
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(x, int | float | complex) for x in jax.tree.leaves(node)
+    )
+
+
+def as_tree(tree: Any, name: str, precision: Any) -> Any:
+    """A user's point as a tree of real or complex arrays of that precision."""
+
+    def convert(leaf: Any) -> Any:
+        return as_array(leaf, name, dtype_for(leaf, precision))
+
+    tree = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"`{name}` holds no array. Pass an array, or a pytree of arrays.")
+    return tree
+
+
+def layout_of(tree: Any, precision: Any) -> Layout:
+    """That of a tree, or of its description, in a real vector of this precision."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = tuple(map(shape_of, leaves))
+    types = tuple(dtype_for(leaf, precision) for leaf in leaves)
+    return Layout(structure, shapes, np.dtype(precision), types)
 
 
 def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """All entries of a tree as one vector, and the way back, on which a real leaf stays real."""
-    leaves, structure = jax.tree.flatten(x)
-    dtype = dtype_for(leaves, float_dtype(*leaves))
-    shapes = [shape_of(leaf) for leaf in leaves]
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-
-    def restore(flat: Array) -> Any:
-        parts = jnp.split(flat, ends[:-1]) if len(shapes) > 1 else [flat]
-        parts = [in_space_of(part, leaf) for part, leaf in zip(parts, leaves, strict=True)]
-        return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))
-
-    vectors = [jnp.ravel(as_array(leaf, "x", dtype)) for leaf in leaves]
-    return jnp.concatenate(vectors), restore
-
-
-def as_real_vector(x: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """As `flatten`, with the imaginary parts of a complex point after its real parts."""
-    flat, restore = flatten(x)
-    if not is_complex(flat):
-        return flat, restore
-    return to_parts(flat), lambda parts: restore(from_parts(parts))
+    """All entries of a tree as one vector, which is complex if any leaf is; and the way back."""
+    x = as_point(x)
+    layout = layout_of(x, precision_of(x))
+    layout = dataclasses.replace(layout, dtype=np.result_type(*layout.types))
+    return layout.flatten(x), layout.unflatten
 
 
 def as_step(gamma: Any, dtype: Any) -> Array:

@@ -1,17 +1,26 @@
-"""Boxes, balls, the simplex and the second-order cone."""
+"""Boxes, the simplex, the ℓ1 ball and the second-order cone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, is_complex
 from osop_jax.functions.base import Function
-from osop_jax.functions.flat import Entrywise, Homogeneous, Set, is_negligible, is_within
-from osop_jax.functions.kinks import largest_entries, level, magnitude, norm, phase, with_value
+from osop_jax.functions.kinks import (
+    largest_entries,
+    level,
+    magnitude,
+    norm,
+    phase,
+    root,
+    squared,
+    unit_for,
+    with_value,
+)
 from osop_jax.functions.points import (
     array_shape,
     children,
@@ -20,8 +29,8 @@ from osop_jax.functions.points import (
     parameter,
     shape_of,
 )
-from osop_jax.functions.slice_norms import SliceBalls
-from osop_jax.functions.slices import along, as_axes, check_unused, one_axis, size_along
+from osop_jax.functions.slices import along, check_unused, one_axis, size_along
+from osop_jax.functions.templates import Entrywise, Homogeneous, Set, is_negligible, is_within
 
 
 def _is_ordered(lower: Any, upper: Any) -> Array:
@@ -105,6 +114,7 @@ class Simplex(Set):
 
     total: Any
     number_fields = ("total",)
+    length_fields = ("total",)
 
     def _contains(self, x: Array) -> Array:
         sum_error = jnp.abs(jnp.sum(x) - self.total)
@@ -126,6 +136,7 @@ class L1Ball(Set):
 
     radius: Any
     number_fields = ("radius",)
+    length_fields = ("radius",)
     takes_complex = True
 
     def _contains(self, x: Array) -> Array:
@@ -143,25 +154,45 @@ class L1Ball(Set):
         return self.radius * jnp.max(magnitude(y)), jnp.asarray(True)
 
 
-@pytree
-class L2Ball(Set):
-    """`‖x‖₂ ≤ radius`."""
+def with_head(head: Array | float, V: Array) -> Array:
+    """`V` with `head` in place of the first entry along its last axis."""
+    return jnp.where(lax.broadcasted_iota(jnp.int32, V.shape, V.ndim - 1) == 0, head, V)
 
-    radius: Any
-    number_fields = ("radius",)
-    takes_complex = True
 
-    def _contains(self, x: Array) -> Array:
-        return is_within(norm(x) - self.radius, self.radius)
+class ConePosition(NamedTuple):
+    """Where each `(t, x)` along the last axis lies, for the second-order cone `‖x‖ ≤ t`.
 
-    def _project(self, v: Array) -> Array:
-        size = norm(v)
-        inside = size < self.radius
-        direction = divide(v, jnp.where(inside, 1, size))
-        return jnp.where(inside, v, self.radius * direction)
+    Attributes:
+        unit: About the largest entry. `t` and `norm` are in this unit.
+        norm: `‖x‖` where the nearest point is on the curved boundary. Elsewhere 1, to divide by.
+        ray: `(1, x/norm)`, on which that nearest point lies.
+    """
 
-    def _conjugate(self, y: Array) -> tuple[Array, Array]:
-        return self.radius * norm(y), jnp.asarray(True)
+    unit: Array
+    t: Array
+    norm: Array
+    ray: Array
+    inside: Array
+    polar: Array
+
+    @staticmethod
+    def of(V: Array) -> "ConePosition":
+        unit = unit_for(jnp.max(jnp.abs(lax.stop_gradient(V)), axis=-1, keepdims=True))
+        # Not a division: a compiler may merge that with the next, into a product that overflows.
+        scaled = V * (1 / unit)
+        t = scaled[..., :1].real
+        width = root(jnp.sum(squared(with_head(0, scaled)), axis=-1, keepdims=True))
+        inside = width < t
+        polar = width <= -t
+        width = jnp.where(inside | polar, 1, width)
+        return ConePosition(unit, t, width, with_head(1, scaled / width), inside, polar)
+
+
+def onto_second_order(V: Array) -> Array:
+    """The projection of each `(t, x)` along the last axis on `‖x‖ ≤ t`, for a real `t`."""
+    at = ConePosition.of(V)
+    on_boundary = (at.t + at.norm) / 2 * at.ray * at.unit
+    return jnp.where(at.inside, V, jnp.where(at.polar, 0, on_boundary))
 
 
 @pytree
@@ -175,15 +206,7 @@ class SecondOrderCone(Set, Homogeneous):
         return is_within(excess, jnp.abs(x[0]))
 
     def _project(self, v: Array) -> Array:
-        height = v[0].real
-        if is_complex(v):
-            v = v.at[0].set(height)
-        width = norm(v[1:])
-        inside = width < height
-        polar = width <= -height
-        direction = v[1:] / jnp.where(inside | polar, 1, width)
-        edge = (height + width) / 2 * jnp.pad(direction, (1, 0), constant_values=1)
-        return jnp.where(polar, 0, jnp.where(inside, v, edge))
+        return onto_second_order(with_head(v[:1].real.astype(v.dtype), v) if is_complex(v) else v)
 
     def _free(self, point: Array) -> Array:
         return jnp.broadcast_to(point[0].real > 0, point.shape)
@@ -233,12 +256,6 @@ def l1_ball(radius: Any = 1.0, *, axis: Any = None) -> Function:
         axis: An axis or a tuple of them, to put each slice along it in the set.
     """
     return along(L1Ball(size_along(radius, "radius", axis)), axis)
-
-
-def l2_ball(radius: Any = 1.0, *, axis: Any = None) -> Function:
-    """The set `‖x‖₂ ≤ radius`. `radius` and `axis` are as for `l1_ball`."""
-    radius = size_along(radius, "radius", axis)
-    return L2Ball(radius) if axis is None else SliceBalls(radius, as_axes(axis))
 
 
 def second_order_cone(*, axis: int | None = None) -> Function:

@@ -14,7 +14,6 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import as_array, number_dtype
 from osop_jax.functions.base import Function, is_mean
-from osop_jax.functions.flat import Flat, with_fields
 from osop_jax.functions.points import (
     array_shape,
     as_point,
@@ -27,6 +26,7 @@ from osop_jax.functions.points import (
     precision_of,
     shape_of,
 )
+from osop_jax.functions.templates import ArrayFunction, with_fields
 
 Axes = tuple[int, ...]
 
@@ -249,7 +249,9 @@ class Sliced(Function):
         return jnp.sum(values), jnp.all(inside)
 
     def valid(self) -> Array:
-        return self.f.valid_along(self.axes) if isinstance(self.f, Flat) else self.f.valid()
+        return (
+            self.f.valid_along(self.axes) if isinstance(self.f, ArrayFunction) else self.f.valid()
+        )
 
     def bind(self, x: Any) -> Function:
         axes = self._axes(x)

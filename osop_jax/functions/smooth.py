@@ -6,17 +6,27 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from osop_jax.backend.tracing.pytree import pytree
-from osop_jax.core.arrays import all_finite, as_array, as_vector, dtype_for, float_dtype, is_complex
+from osop_jax.core.arrays import (
+    all_finite,
+    as_array,
+    as_vector,
+    dtype_for,
+    float_dtype,
+    is_complex,
+    max_abs,
+    number_dtype,
+)
 from osop_jax.functions.base import Function
-from osop_jax.functions.kinks import clipping
-from osop_jax.functions.misfit import acts_on_arrays, misfit
+from osop_jax.functions.blocks import Slices, is_at_most, onto_balls
+from osop_jax.functions.kinks import softplus
 from osop_jax.functions.newton import Smooth, direct_prox
 from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import (
     array_shape,
+    as_point,
     as_step,
     is_weight,
     number,
@@ -24,10 +34,11 @@ from osop_jax.functions.points import (
     require_real,
     require_shape,
 )
-from osop_jax.functions.quadratic_forms import Spectrum, can_factor, scale_rows
-from osop_jax.functions.softplus import softplus
+from osop_jax.functions.quadratics import Spectrum, can_factor, scale_rows
 from osop_jax.linalg import Operator, as_operator, squared_norm
-from osop_jax.linalg.real_form import RealForm, from_parts, to_parts, twice
+from osop_jax.linalg.maps import LinearMap, in_precision, times
+from osop_jax.linalg.real_form import RealForm, to_parts, twice
+from osop_jax.operators import bound
 
 
 @pytree
@@ -208,9 +219,9 @@ class _HuberOfModuli(Huber):
     """Its rows are the parts of complex residuals, whose moduli are compared with `delta`."""
 
     def slope(self, z: Array) -> Array:
-        r = z - self.target
-        size = jnp.abs(from_parts(r))
-        return twice(clipping(size, jnp.asarray(self.delta, z.dtype), size <= self.delta)) * r
+        pairs = jnp.stack(jnp.split(z - self.target, 2))
+        delta = jnp.asarray(self.delta, z.dtype)
+        return onto_balls(is_at_most, Slices((0,)), pairs, delta).reshape(z.shape)
 
 
 @pytree
@@ -243,6 +254,46 @@ class Multinomial(LinearLoss):
         wanted = f"of shape ({n}, classes)"
         array_shape(x, "multinomial", wanted, lambda shape: len(shape) == 2 and shape[0] == n)
         require_real(x, "multinomial")
+        return self
+
+
+@pytree
+class Misfit(Smooth):
+    """`½ Σᵢ weightsᵢ |(Kx − target)ᵢ|²`. A real point may have complex data."""
+
+    K: LinearMap
+    target: Array
+    weights: Array
+
+    def __call__(self, x: Any) -> Array:
+        return self.value_and_grad(x)[0]
+
+    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
+        self.bind(x)
+        x = as_point(x)
+        K = bound.bind(self.K, x, "A")
+        image = K.apply(x)
+        dtype = in_precision(image.dtype, is_complex=is_complex(self.target))
+        residual = image.astype(dtype) - jnp.asarray(self.target, dtype)
+        slope = times(self.weights, residual)
+        return jnp.sum((residual.conj() * slope).real) / 2, K.adjoint(slope)
+
+    def lipschitz(self) -> Array:
+        # A complex operator stretches complex points at least as much as real ones.
+        dtype = in_precision(float_dtype(self.target), is_complex=self.K.is_complex)
+        norm = bound.bind(self.K, ShapeDtypeStruct(self.K.input_shape, dtype), "A").norm_bound()
+        return lax.stop_gradient(max_abs(self.weights) * norm**2)
+
+    def as_misfit(self, x: Any) -> tuple[LinearMap, Array, Array] | None:
+        if is_complex(self.target) and not (self.K.is_complex or is_complex(x)):
+            return None
+        return self.K, self.target, self.weights
+
+    def valid(self) -> Array:
+        return all_finite(self.target, *jax.tree.leaves(self.K)) & is_weight(self.weights)
+
+    def bind(self, x: Any) -> Function:
+        require_shape(x, "`least_squares` with this operator", self.K.input_shape)
         return self
 
 
@@ -284,6 +335,18 @@ def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Operator, Any, Any]
     return A, b, _weights(sample_weight, A, mean=False)
 
 
+def _misfit(K: LinearMap, b: Any, sample_weight: Any) -> Misfit:
+    """`least_squares` with an operator that is no matrix."""
+    b = as_array(b, "b", number_dtype(b))
+    if b.shape != K.output_shape:
+        raise ValueError(f"`b` must have shape {K.output_shape}, which `A` gives, not {b.shape}.")
+    given = 1 if sample_weight is None else sample_weight
+    weights = as_array(given, "sample_weight", float_dtype(b))
+    if weights.shape not in ((), b.shape):
+        raise ValueError(f"`sample_weight` must have shape {b.shape}, but has {weights.shape}.")
+    return Misfit(K, b, weights)
+
+
 def _in_its_field(loss: LinearLoss) -> Function:
     return loss.on_parts() if is_complex((loss.A, loss.target)) else loss
 
@@ -299,8 +362,8 @@ def least_squares(A: Any, b: Any, *, sample_weight: Any = None) -> Function:
         b: Shape `(m,)`; or `(m, k)` for a point of shape `(n, k)`.
         sample_weight: The weights `w ≥ 0`, of shape `(m,)`. They are not normalised.
     """
-    if acts_on_arrays(A):
-        return misfit(A, b, sample_weight)
+    if isinstance(A, LinearMap) and (len(A.input_shape), len(A.output_shape)) != (1, 1):
+        return _misfit(A, b, sample_weight)
     return _in_its_field(LeastSquares(*_regression(A, b, sample_weight)))
 
 

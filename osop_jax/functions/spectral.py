@@ -12,15 +12,13 @@ from osop_jax.functions.base import Function
 from osop_jax.functions.decompositions import (
     Eigen,
     Singular,
-    above,
     adjoint,
     definite_root,
     hermitian_part,
-    projector,
+    onto_semidefinite,
     split,
 )
-from osop_jax.functions.flat import Flat, Homogeneous, Set, is_negligible, is_within
-from osop_jax.functions.kinks import inner, norm, unit_of, with_value
+from osop_jax.functions.kinks import inner, norm, with_value
 from osop_jax.functions.points import (
     array_shape,
     as_rows,
@@ -32,6 +30,7 @@ from osop_jax.functions.points import (
 )
 from osop_jax.functions.sets import onto_simplex
 from osop_jax.functions.slices import along, per_slice, two_axes
+from osop_jax.functions.templates import ArrayFunction, Homogeneous, Set, is_negligible, is_within
 
 
 def _is_wide(X: Array) -> bool:
@@ -71,7 +70,7 @@ def _is_semidefinite(X: Array) -> Array:
     return is_within(jnp.maximum(-lowest, asymmetry), norm(X))
 
 
-class _OfMatrix(Flat):
+class _OfMatrix(ArrayFunction):
     takes_complex = True
 
     def _arrange(self, x: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -95,6 +94,7 @@ class Nuclear(_OfMatrix, Homogeneous):
 
     tau: Any
     number_fields = ("tau",)
+    length_fields = ("tau",)
 
     def _value(self, x: Array) -> Array:
         return self.tau * _nuclear_norm(x)
@@ -120,6 +120,7 @@ class SpectralBall(_OfMatrix, Set):
 
     radius: Any
     number_fields = ("radius",)
+    length_fields = ("radius",)
 
     def _contains(self, x: Array) -> Array:
         return is_within(_spectral_norm(x) - self.radius, norm(x))
@@ -137,6 +138,7 @@ class NuclearBall(_OfMatrix, Set):
 
     radius: Any
     number_fields = ("radius",)
+    length_fields = ("radius",)
 
     def _contains(self, x: Array) -> Array:
         # Rounding leaves each of the singular values that should be 0 a little above it.
@@ -167,19 +169,13 @@ class PSDCone(_OfSquareMatrix, Set, Homogeneous):
     """The Hermitian matrices with no negative eigenvalue."""
 
     _name = "psd_cone"
+    length_fields = ()
 
     def _contains(self, x: Array) -> Array:
         return _is_semidefinite(x)
 
     def _project(self, v: Array) -> Array:
-        unit = unit_of(v)
-        v = hermitian_part(v)
-        eigen = Eigen.of(v / unit)
-        values, kept = above(eigen.values, 0.0, v.shape)
-        B = jnp.diag(values) + eigen.motion
-        point = unit * eigen.rebuild(B @ projector(B, kept))
-        # A definite matrix is spared the rounding of the decomposition.
-        return jnp.where(jnp.all(kept == 1), v, point)
+        return hermitian_part(onto_semidefinite(hermitian_part(v)))
 
 
 @pytree

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from experiments.bench.conic_checks import is_inside
 from experiments.planted.conic_families import complementary
 from osop_jax import Cones
-from osop_jax.cones.geometry import geometry_of
-from osop_jax.cones.geometry.base import Move
-from osop_jax.cones.geometry.product import padded
+from osop_jax.cones.base import Move
+from osop_jax.cones.geometry import geometry_of, padded
 from tests.compiling import quick_jit
 
 # The second-order and the PSD cones are padded.

@@ -158,6 +158,26 @@ def test_wrong_values_give_a_status_with_and_without_jit(build, good, bad, as_f)
     assert statuses.tolist() == [osop.Status.SOLVED, osop.Status.INVALID_DATA]
 
 
+@pytest.mark.parametrize(
+    "form", [np.asarray, jax.numpy.asarray, scipy.sparse.csc_array, osop.sparse, lambda Q: Q + 0j]
+)
+def test_one_triangle_of_a_quadratic_is_invalid(form):
+    upper = np.array([[2.0, 1.0], [0.0, 2.0]])
+    valid = quick_jit(lambda f: f.valid())
+    assert not valid(fn.quadratic(form(upper))) and not valid(fn.quadratic(form(upper.T)))
+    assert valid(fn.quadratic(form(upper + upper.T / 2))) and valid(fn.quadratic(form(np.eye(2))))
+
+
+def test_a_solve_refuses_one_triangle_with_and_without_jit(float32):
+    def status(Q):
+        return osop.solve(fn.quadratic(Q, [-1, 0]), fn.zero(), np.zeros(2), method=PLAIN).status
+
+    with pytest.warns(osop.SolveWarning, match="INVALID_DATA"):
+        assert status([[2, 1], [0, 2]]) == osop.Status.INVALID_DATA
+    statuses = quick_jit(jax.vmap(status))(np.float32([[[2, 1], [1, 2]], [[2, 1], [0, 2]]]))
+    assert statuses.tolist() == [osop.Status.SOLVED, osop.Status.INVALID_DATA]
+
+
 def test_a_traced_group_label_without_a_weight_is_invalid():
     valid = jax.jit(lambda labels: fn.group_l2(tau[:2], labels).valid())
     assert valid(np.arange(N) % 2) and not valid(np.arange(N) % 3)

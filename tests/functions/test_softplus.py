@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from osop_jax.functions.softplus import softplus
+from osop_jax.functions.kinks import softplus
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
