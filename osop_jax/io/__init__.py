@@ -9,8 +9,7 @@ from osop_jax.io import source
 from osop_jax.io.cbf import is_cbf, parse_cbf, read_cbf
 from osop_jax.io.libsvm import is_libsvm, parse_libsvm, read_libsvm
 from osop_jax.io.mat import is_mat, parse_mat, read_mat
-from osop_jax.io.mps import parse_mps, read_mps
-from osop_jax.io.mps_records import SECTIONS, is_comment
+from osop_jax.io.mps import SECTIONS, is_comment, parse_mps, read_mps
 from osop_jax.io.problems import ConicProgram, Dataset, QuadraticProgram
 from osop_jax.io.sdpa import is_sdpa, parse_sdpa, read_sdpa
 from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError

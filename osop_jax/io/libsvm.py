@@ -1,6 +1,5 @@
 """LIBSVM (svmlight) text."""
 
-import math
 import re
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from scipy import sparse
 from osop_jax.io import source
 from osop_jax.io.problems import Dataset
 from osop_jax.io.source import MAX_BYTES, MAX_INDEX, FilePath, FormatError, quote
+from osop_jax.io.tables import to_floats
 
 _NUMBER = re.compile(r"[-+.0-9eE]++")
 _SAMPLE = re.compile(rf"\s*+{_NUMBER.pattern}(?:\s++[0-9]++:{_NUMBER.pattern})*+\s*+")
@@ -96,8 +96,8 @@ def _parse_block(block: str, first: int) -> _Samples:
     if "#" in block or "q" in block:
         block = _IGNORED.sub("", block)
     rows = source.numbered(block, first)
-    numbers = _numbers(block) if all(_SAMPLE.fullmatch(row) for _, row in rows) else None
-    if numbers is None:
+    numbers = to_floats(block.replace(":", " ").split())
+    if not (np.isfinite(numbers).all() and all(_SAMPLE.fullmatch(row) for _, row in rows)):
         raise next(FormatError(cause, line) for line, row in rows if (cause := _fault(row)))
     counts = np.array([row.count(":") for _, row in rows], dtype=int)
     label_at = np.cumsum(2 * counts + 1) - (2 * counts + 1)
@@ -110,19 +110,8 @@ def _parse_block(block: str, first: int) -> _Samples:
     return samples._replace(indices=indices.astype(np.int32))
 
 
-def _numbers(text: str) -> np.ndarray | None:
-    try:
-        numbers = np.array(text.replace(":", " ").split(), dtype=float)
-    except ValueError:
-        return None
-    return numbers if np.isfinite(numbers).all() else None
-
-
 def _is_number(token: str) -> bool:
-    try:
-        return bool(_NUMBER.fullmatch(token)) and math.isfinite(float(token))
-    except ValueError:
-        return False
+    return bool(_NUMBER.fullmatch(token) and np.isfinite(to_floats([token])[0]))
 
 
 def _fault(row: str) -> str | None:

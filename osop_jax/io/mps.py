@@ -1,15 +1,46 @@
-"""MPS and QPS, in fixed and free form."""
+"""MPS and QPS, in fixed and free form: their sections, comments and fields."""
 
+import itertools
+import re
 from collections.abc import Callable
 
 import numpy as np
 
-from osop_jax.io import mps_records as syntax
 from osop_jax.io import source
-from osop_jax.io.mps_model import RECORD_SECTIONS, Model
-from osop_jax.io.mps_records import Records
+from osop_jax.io.mps_model import QUADRATIC_SECTIONS, RECORD_SECTIONS, Model
 from osop_jax.io.problems import SENSES, QuadraticProgram
 from osop_jax.io.source import MAX_BYTES, FilePath, FormatError, quote
+from osop_jax.io.tables import Records, among
+
+_UNSUPPORTED_SECTIONS = {
+    "QCMATRIX": "quadratic constraints",
+    "CSECTION": "cone constraints",
+    "SOS": "special ordered sets",
+    "SETS": "special ordered sets",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+    "LAZYCONS": "lazy constraints",
+    "USERCUTS": "user cuts",
+}
+_BARE = {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA"}
+_WITH_ARGUMENT = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"}
+SECTIONS = _BARE | _WITH_ARGUMENT | set(_UNSUPPORTED_SECTIONS)
+
+_TRAILING_COMMENT = re.compile(r"\s[$*#]+(?:\s.*)?$")
+_COMMENT = re.compile(r"[*#]|\s+[*#]+(?:\s|$)|\s+[*#](?!.*\s[-+.0-9]\S*\s*$)")
+_NOTE = re.compile(r"\s\$.*")
+_SENSE = re.compile(
+    r"[\s*#]+(?:obj(?:ective)?[ _]?)?sense\s*[:=]?\s*((?:max|min)(?:imi[sz]e)?)\s*", re.IGNORECASE
+)
+_WIDE_SPACE = re.compile(r"[^\S\0-\x7f]")
+# For `bytes.translate`: 1 for each character that `str.split` splits at.
+_IS_SPACE = bytes(code < 128 and chr(code).isspace() for code in range(256))
+_MARKS = list(b"$*#")
+_ROW_TYPES = tuple("NELGnelg")
+# The six fields of the fixed form, and the columns before each, which must be blank.
+_FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 38), slice(39, 47), slice(49, 71))
+_GAPS = (slice(0, 1), slice(3, 4), slice(12, 14), slice(22, 24), slice(38, 39), slice(47, 49))
 
 
 def read_mps(
@@ -43,7 +74,7 @@ def read_mps(
 def parse_mps(text: str, relax: bool) -> QuadraticProgram:
     """The problem in a decoded MPS file, in the first form that reads all of it."""
     errors = []
-    for split in syntax.FORMS:
+    for split in _FORMS:
         try:
             return _Reader(split, Model(relax)).read(text)
         except FormatError as error:
@@ -83,10 +114,10 @@ class _Reader:
 
     def take_block(self, block: str, first: int) -> None:
         """Only the lines that may be comments or headers are looked at one by one."""
-        records, is_marked = syntax.split_block(block, first)
+        records, is_marked = _split_block(block, first)
         words = records.field(0)
-        keywords = {word for word in set(words) if word.upper() in syntax.SECTIONS}
-        is_unusual = is_marked | (records.counts == 1) | syntax.among(words, keywords)
+        keywords = {word for word in set(words) if word.upper() in SECTIONS}
+        is_unusual = is_marked | (records.counts == 1) | among(words, keywords)
         if is_unusual.any() or not self.splits_at_spaces:
             self.text = dict(enumerate(block.split("\n"), first))
         is_record = np.ones(records.size, bool)
@@ -98,9 +129,9 @@ class _Reader:
         start = 0
         for at in np.flatnonzero(is_unusual).tolist():
             line = self.text[records.lines[at]]
-            if syntax.is_comment(line):
+            if is_comment(line):
                 is_record[at] = False
-                if "COLUMNS" not in self.sections and (word := syntax.commented_sense(line)):
+                if "COLUMNS" not in self.sections and (word := _commented_sense(line)):
                     self.commented_maximize = SENSES[word]
             elif self.header(line) or (records.counts[at] == 1 and not line[0].isspace()):
                 take_run(start, at)
@@ -112,10 +143,10 @@ class _Reader:
     @property
     def splits_at_spaces(self) -> bool:
         """Whether a line with no comment on it needs no second look."""
-        return self.split is syntax.free and self.sections[-1] in RECORD_SECTIONS
+        return self.split is _free and self.sections[-1] in RECORD_SECTIONS
 
     def header(self, line: str) -> tuple[str, str] | None:
-        return syntax.header(line, is_first=self.sections[-1] in ("", "NAME"))
+        return _header(line, is_first=self.sections[-1] in ("", "NAME"))
 
     def take_line(self, number: int) -> None:
         """A line that is no record of a table."""
@@ -129,7 +160,7 @@ class _Reader:
         elif section == "OBJSENSE":
             self.sense(line.split()[0])
         elif section == "OBJNAME" and self.model.objective is None:
-            self.model.objective = syntax.without_comment(line)
+            self.model.objective = _without_comment(line)
         else:
             raise FormatError(f"expected an MPS section such as ROWS, found {quote(line.strip())}")
 
@@ -154,7 +185,9 @@ class _Reader:
                 rows.append(self.without_note(self.split(self.text[number])) or [""])
             except FormatError as error:
                 raise FormatError(error.cause, number) from None
-        return syntax.records_of(lines, rows)
+        counts = np.array([len(row) for row in rows])
+        fields = np.fromiter(itertools.chain.from_iterable(rows), object)
+        return Records(lines, np.cumsum(counts) - counts, counts, fields)
 
     def without_note(self, fields: list[str]) -> list[str]:
         """The fields before a `$note`. Names may start with `$` too, so its place must tell."""
@@ -168,9 +201,9 @@ class _Reader:
     def open(self, section: str, argument: str) -> None:
         if section == "QSECTION" and argument and argument != self.model.objective:
             section = "QCMATRIX"
-        if section in syntax.UNSUPPORTED_SECTIONS:
-            raise FormatError(f"{syntax.UNSUPPORTED_SECTIONS[section]} are not supported")
-        rivals = syntax.QUADRATIC_SECTIONS if section in syntax.QUADRATIC_SECTIONS else [section]
+        if section in _UNSUPPORTED_SECTIONS:
+            raise FormatError(f"{_UNSUPPORTED_SECTIONS[section]} are not supported")
+        rivals = QUADRATIC_SECTIONS if section in QUADRATIC_SECTIONS else [section]
         if any(rival in self.sections for rival in rivals):
             raise FormatError(f"{section} repeats an earlier section")
         if self.sections[-1] == "OBJSENSE" and self.maximize is None:
@@ -187,3 +220,79 @@ class _Reader:
         if word.upper() not in SENSES or self.maximize is not None:
             raise FormatError(f"OBJSENSE takes one MIN or MAX, found {quote(word)}")
         self.maximize = SENSES[word.upper()]
+
+
+def is_comment(line: str) -> bool:
+    """A mark in column 1, or an indented one that does not begin the name in a record."""
+    return _COMMENT.match(line) is not None
+
+
+def _commented_sense(line: str) -> str | None:
+    """The word, in capitals, of a comment that states the sense and nothing else."""
+    match = _SENSE.fullmatch(line)
+    return match[1].upper() if match else None
+
+
+def _without_comment(text: str) -> str:
+    """A header's argument, without what follows a comment mark."""
+    return _TRAILING_COMMENT.sub("", text).strip()
+
+
+def _header(line: str, is_first: bool) -> tuple[str, str] | None:
+    """The section that a line opens, and the argument after its name; None for a record."""
+    word = line.split(None, 1)[0]
+    section = word.upper()
+    if section not in SECTIONS:
+        return None
+    argument = _without_comment(line.lstrip()[len(word) :])
+    if section not in ("NAME", "OBJNAME", "QSECTION") and not line[0].isspace():
+        argument = _NOTE.sub("", f" {argument}").strip()
+    if not argument or (section in _WITH_ARGUMENT and (is_first or not line[0].isspace())):
+        return ("OBJSENSE" if section == "OBJSENS" else section), argument
+    return None
+
+
+def _free(line: str) -> list[str]:
+    """The fields of a record in free form."""
+    if "$" in line or "*" in line or "#" in line:
+        line = _TRAILING_COMMENT.sub("", line)
+    return line.split()
+
+
+def _fixed(line: str) -> list[str]:
+    line = line.expandtabs()
+    # A `$` at the start of the third or the fifth field begins a comment.
+    declares_row = len(line[:14].split()) == 2 and line[1:3].strip() in _ROW_TYPES
+    if line[14:15] == "$" and declares_row:
+        line = line[:14]
+    if line[39:40] == "$":
+        line = line[:39]
+    if any(line[gap].strip() for gap in _GAPS) or line[71:72].strip():
+        raise FormatError("the fields are not in the fixed columns that names with spaces need")
+    return [field for at in _FIELDS if (field := line[at].strip())]
+
+
+def _tabbed(line: str) -> list[str]:
+    return [field for part in line.split("\t") if (field := part.strip())]
+
+
+# Names with spaces fail in free form, and then need fixed columns or tabs between the fields.
+_FORMS: tuple[Callable[[str], list[str]], ...] = (_free, _fixed, _tabbed)
+
+
+def _split_block(block: str, first: int) -> tuple[Records, np.ndarray]:
+    """The lines that are not blank, split at spaces; and which have a field that starts `$*#`."""
+    if not block.isascii():
+        block = _WIDE_SPACE.sub(" ", block)
+    # One byte for each character, so that NumPy can find the line of each field.
+    raw = f" {block}\n".encode("ascii", "replace")
+    codes = np.frombuffer(raw, np.uint8)
+    is_space = np.frombuffer(raw.translate(_IS_SPACE), bool)
+    initials = np.flatnonzero(is_space[:-1] > is_space[1:]) + 1
+    ends = np.searchsorted(initials, np.flatnonzero(codes == ord("\n")))
+    counts = np.diff(ends, prepend=0)
+    fields = np.fromiter(block.split(), object, initials.size)
+    records = Records(first + np.arange(ends.size), ends - counts, counts, fields)
+    is_marked = np.zeros(ends.size, bool)
+    is_marked[ends.searchsorted(np.flatnonzero(np.isin(codes[initials], _MARKS)), "right")] = True
+    return records.where(counts > 0), is_marked[counts > 0]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from osop_jax.io.mps_records import QUADRATIC_SECTIONS, Records, among, declare, look_up
 from osop_jax.io.problems import CONTINUOUS_ONLY, QuadraticProgram, with_infinities
 from osop_jax.io.source import FormatError, quote
-from osop_jax.io.tables import is_number
+from osop_jax.io.tables import Records, among, declare, is_number, look_up
 
+QUADRATIC_SECTIONS = ("QUADOBJ", "QMATRIX", "QSECTION")
 RECORD_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", *QUADRATIC_SECTIONS)
 
 _MARKERS = ("INTORG", "INTEND", "SOSORG")

@@ -1,8 +1,8 @@
-"""Fields as numbers, and the tables of indices and values that make up SDPA and CBF files."""
+"""The fields of a text: as numbers, as the tables of SDPA and CBF, and as the records of MPS."""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,13 +28,18 @@ def is_number(field: str) -> bool:
     return not math.isnan(_to_float(field))
 
 
-def to_numbers(fields: Sequence[str], lines: Any, finite: Any = True) -> np.ndarray:
-    """The fields of these lines as numbers. `finite` says of each, or of all, if it must be."""
+def to_floats(fields: Sequence[str]) -> np.ndarray:
+    """The fields as numbers, with NaN for each that is none."""
     try:
         convert = _to_float if "_" in "".join(fields) else float
-        values = np.fromiter(map(convert, fields), float, len(fields))
+        return np.fromiter(map(convert, fields), float, len(fields))
     except ValueError:  # The slower way is needed only for Fortran's numbers, and for faults.
-        values = np.fromiter(map(_to_float, fields), float, len(fields))
+        return np.fromiter(map(_to_float, fields), float, len(fields))
+
+
+def _to_numbers(fields: Sequence[str], lines: Any, finite: Any = True) -> np.ndarray:
+    """The fields of these lines as numbers. `finite` says of each, or of all, if it must be."""
+    values = to_floats(fields)
     for at in np.flatnonzero(np.isnan(values) | (np.isinf(values) & finite))[:1]:
         raise _not_finite(fields[at], int(lines[at]))
     return values
@@ -139,5 +144,64 @@ def read_table(records: Iterator[Record], layout: str, advice: str = "") -> Tabl
                 raise FormatError(f"expected '{layout}', but found {found}{advice}", line)
         lines.append(np.array([record.line for record in batch]))
         fields = [field for record in batch for field in record.fields]
-        numbers.append(to_numbers(fields, lines[-1].repeat(width)).reshape(-1, width))
+        numbers.append(_to_numbers(fields, lines[-1].repeat(width)).reshape(-1, width))
     return Table(np.concatenate(lines), np.concatenate(numbers))
+
+
+class Records(NamedTuple):
+    """Many records: the line of each, where its fields start in `fields`, and their count."""
+
+    lines: np.ndarray
+    starts: np.ndarray
+    counts: np.ndarray
+    fields: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.lines.size
+
+    def where(self, chosen: Any) -> "Records":
+        """Some of the records."""
+        return Records(self.lines[chosen], self.starts[chosen], self.counts[chosen], self.fields)
+
+    def field(self, at: Any) -> list[str]:
+        """One field of each record. It may be another one for each, and −1 is the last."""
+        return self.fields[self.starts + np.where(at < 0, at + self.counts, at)].tolist()
+
+    def numbers(self, at: int, finite: Any = True) -> np.ndarray:
+        """One field of each record as a number."""
+        return _to_numbers(self.field(at), self.lines, finite)
+
+    def pairs(self, skipped: Any) -> tuple[np.ndarray, "Records"]:
+        """Each name and value after the first fields as a record, and which one it came from."""
+        origin = np.repeat(np.arange(self.size), (self.counts - skipped) // 2)
+        is_second = np.diff(origin, prepend=-1) == 0
+        starts = (self.starts + skipped)[origin] + 2 * is_second
+        return origin, Records(self.lines[origin], starts, np.full(origin.size, 2), self.fields)
+
+    def refuse(self, is_faulty: Any, cause: str, at: int = 0) -> None:
+        """Raise for the first faulty record. `{}` in the cause stands for its field `at`."""
+        if (faulty := self.where(np.flatnonzero(is_faulty)[:1])).size:
+            cause = cause.replace("{}", quote(faulty.field(at)[0]), 1)
+            raise FormatError(cause, int(faulty.lines[0]))
+
+    def expect(self, counts: tuple[int, ...], what: str, implied: Any = 0) -> None:
+        """Raise unless each record, with the fields that it implies, has one of these counts."""
+        for at in np.flatnonzero(~np.isin(self.counts + implied, counts))[:1]:
+            found = " ".join(self.fields[self.starts[at] :][: self.counts[at]])
+            raise FormatError(f"expected {what}, found {quote(found)}", int(self.lines[at]))
+
+
+def among(names: list[str], known: Collection[str]) -> np.ndarray:
+    """Which of the names are known."""
+    return np.fromiter(map(known.__contains__, names), bool, len(names))
+
+
+def look_up(names: Iterable[str], numbers: Mapping[str, int]) -> np.ndarray:
+    """The number of each name, or −1."""
+    return np.fromiter(map(numbers.get, names, itertools.repeat(-1)), np.int32)
+
+
+def declare(names: list[str], numbers: dict[str, int]) -> np.ndarray:
+    """The number of each name. One that is new gets the next."""
+    return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int32)
