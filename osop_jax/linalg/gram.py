@@ -19,7 +19,7 @@ from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.centring import WithIntercept, without_intercept
 from osop_jax.linalg.matrices import Dense, Matrix
 from osop_jax.linalg.sparse_matrix import Sparse
-from osop_jax.linalg.vectors import take
+from osop_jax.linalg.vectors import pick, take
 
 # A dense block of rows of the chosen columns, given its number.
 BlockAt = Callable[[Array | int], Array]
@@ -55,7 +55,9 @@ def gram(
     if isinstance(A, WithIntercept) and indices is None:
         indices = jnp.arange(width)
     if _goes_by_pairs(A, width):
-        return Columns.of(A, indices).gram(weights)
+        # A product with the whole matrix compiles to fewer kernels than one with its columns.
+        sums = pick(A.A.apply_transpose(weights), indices) if isinstance(A, WithIntercept) else None
+        return Columns.of(A, indices).gram(weights, sums)
     # A batch takes large members one by one, so that their columns are not all copied out at once.
     is_large = A.shape[0] * width > _BLOCK_ENTRIES[platform()] // 4
     compute = one_by_one(_dense_gram) if is_large else _dense_gram
@@ -136,12 +138,15 @@ class Columns(Matrix):
     def apply_transpose(self, y: Array) -> Array:
         return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
 
-    def gram(self, weights: Array) -> Array:
-        """`Cᵀ diag(weights) C`, from the pairs of entries that share a row."""
+    def gram(self, weights: Array, sums: Array | None = None) -> Array:
+        """`Cᵀ diag(weights) C`, from the pairs of entries that share a row.
+
+        `sums` are the weighted sums of the columns as they are stored, if those are at hand.
+        """
         raw = self.entries.gram(weights)
         if self.offsets is None:
             return raw
-        sums = self.entries.rmv(weights)
+        sums = self.entries.rmv(weights) if sums is None else sums
         cross = jnp.outer(sums - jnp.sum(weights) / 2 * self.offsets, self.offsets)
         centred = raw - cross - cross.T
         varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.
