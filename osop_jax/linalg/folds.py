@@ -1,1 +1,1 @@
-from osop_jax.linalg.vectors import fold  # noqa: F401  # FORWARD
+from osop_jax.linalg.vectors import fold as fold  # FORWARD

@@ -1,1 +1,1 @@
-from osop_jax.linalg.vectors import pick  # noqa: F401  # FORWARD
+from osop_jax.linalg.vectors import pick as pick  # FORWARD

@@ -1,8 +1,4 @@
-from osop_jax.linalg.gram import (
-    slots_of,  # noqa: F401  # FORWARD
-    suits_pairs,  # noqa: F401  # FORWARD
-)
-from osop_jax.linalg.sparse_matrix import (
-    streamed,  # noqa: F401  # FORWARD
-    with_reverse_mode,  # noqa: F401  # FORWARD
-)
+from osop_jax.linalg.gram import slots_of as slots_of  # FORWARD
+from osop_jax.linalg.gram import suits_pairs as suits_pairs  # FORWARD
+from osop_jax.linalg.sparse_matrix import streamed as streamed  # FORWARD
+from osop_jax.linalg.sparse_matrix import with_reverse_mode as with_reverse_mode  # FORWARD

@@ -1,1 +1,1 @@
-from osop_jax.linalg.singular import solve_semidefinite  # noqa: F401  # FORWARD
+from osop_jax.linalg.singular import solve_semidefinite as solve_semidefinite  # FORWARD

@@ -1,7 +1,5 @@
-from osop_jax.linalg.solvers.entries import map_entries  # noqa: F401  # FORWARD
-from osop_jax.linalg.sparse_matrix import Sparse  # noqa: F401  # FORWARD
-from osop_jax.linalg.stored import SparseMatrix  # noqa: F401  # FORWARD
-from osop_jax.linalg.vectors import (
-    add_at,  # noqa: F401  # FORWARD
-    take,  # noqa: F401  # FORWARD
-)
+from osop_jax.linalg.solvers.entries import map_entries as map_entries  # FORWARD
+from osop_jax.linalg.sparse_matrix import Sparse as Sparse  # FORWARD
+from osop_jax.linalg.stored import SparseMatrix as SparseMatrix  # FORWARD
+from osop_jax.linalg.vectors import add_at as add_at  # FORWARD
+from osop_jax.linalg.vectors import take as take  # FORWARD

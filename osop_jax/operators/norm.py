@@ -1,1 +1,1 @@
-from osop_jax.linalg.krylov import estimate_norm  # noqa: F401  # FORWARD
+from osop_jax.linalg.krylov import estimate_norm as estimate_norm  # FORWARD

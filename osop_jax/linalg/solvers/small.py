@@ -1,4 +1,2 @@
-from osop_jax.linalg.solvers.dense import (
-    SmallSolver,  # noqa: F401  # FORWARD
-    is_small,  # noqa: F401  # FORWARD
-)
+from osop_jax.linalg.solvers.dense import SmallSolver as SmallSolver  # FORWARD
+from osop_jax.linalg.solvers.dense import is_small as is_small  # FORWARD
