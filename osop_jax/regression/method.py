@@ -20,7 +20,7 @@ from osop_jax.core.hints import fallback
 from osop_jax.functions.entrywise import L1, ElasticNet
 from osop_jax.functions.smooth import LeastSquares, Logistic
 from osop_jax.linalg.gram import gram
-from osop_jax.regression import working_set
+from osop_jax.regression import subproblem, working_set
 from osop_jax.regression.model import Step
 from osop_jax.regression.newton import (
     MAX_MODEL_ITERATIONS,
@@ -28,7 +28,6 @@ from osop_jax.regression.newton import (
     Move,
     Solvers,
     line_search,
-    solve_working_set,
 )
 from osop_jax.regression.objective import Fit, Objective
 from osop_jax.regression.problem import Regression, RegressionView
@@ -198,9 +197,8 @@ class ProxNewton(Method):
             return Move(dataclasses.replace(step, w=w), z, value)
 
         def on_a_part(_: Move) -> Move:
-            return solve_working_set(
-                solvers, state.learned, objective, fit, problem.squares, budget
-            )
+            columns = problem.squares, problem.lengths
+            return subproblem.solve(solvers, state.learned, objective, fit, *columns, budget)
 
         def on_the_whole(_: Move) -> Move:
             return searched(when(moves, lambda _: expansion.by_products(problem.squares), idle))
@@ -208,7 +206,7 @@ class ProxNewton(Method):
         hessian = state.hessian and _hessian_for_step(problem, expansion, state.hessian)
         deferred = False
         if plan.stands_alone:
-            fits = moves & working_set.support_fits(plan, objective, fit)
+            fits = moves & working_set.support_fits(plan, objective, fit, problem.lengths)
             move = when(fits, on_a_part, Move(idle, fit.z, fit.value))
             move = when(~fits, on_the_whole, move)
         else:

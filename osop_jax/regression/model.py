@@ -255,7 +255,11 @@ class _ModelProblem(Problem):
 
     weight: Array
 
-    patience = 100  # Five times the memory: by then the pairs have nothing more to give.
+    @property
+    def patience(self) -> int:  # type: ignore[override]
+        """Five times the memory: by then the pairs have nothing more to give. On a GPU's route
+        each pass of the loop is a block of iterations."""
+        return 100 if on_cpu() else 7
 
     def check(
         self, context: None, monitor: None, candidate: Estimate, budget: Budget, work: Work

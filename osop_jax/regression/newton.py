@@ -21,7 +21,7 @@ from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.hints import fallback
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.gram import Columns, gram
+from osop_jax.linalg.gram import gram
 from osop_jax.linalg.padded import pick
 from osop_jax.regression import douglas_rachford, pivots, working_set
 from osop_jax.regression.model import (
@@ -59,11 +59,6 @@ _LENGTHS = (
 )
 # A pass over so many entries takes an accelerator longer than the waits of a branch.
 _WORTH_A_BRANCH = 2**26
-
-# On a working set that stands alone, Newton's method needs fewer. Past this, the set is at fault.
-_MOST_OWN_STEPS = 8
-# The share of the whole problem's residual to leave: with features still to join, and with none.
-_PROVISIONAL, _FINAL = 0.1, 0.01
 
 
 @pytree
@@ -269,65 +264,3 @@ def _search_in_turn(attempt: _Attempt, far: Array, dtype: Any) -> tuple[Array, A
     start = _Search(trial=zero + 1, length=zero, value=zero + jnp.inf)
     found = lax.while_loop(lambda search: search.trial > _SHORTEST_STEP, try_next, start)
     return found.length, found.value
-
-
-class _Progress(NamedTuple):
-    fit: Fit
-    step: Step
-    steps_left: Array
-
-
-# A batch takes its members one by one, so that it holds one list of entries and not one for each.
-@jax.custom_batching.sequential_vmap
-def solve_working_set(
-    solvers: Solvers,
-    learned: Any,
-    whole: Objective,
-    fit: Fit,
-    squares: Array,
-    budget: Budget,
-) -> Move:
-    """Newton steps on a working set of a wide sparse matrix, as a regression of its own.
-
-    The set must hold the support. Its columns have a small share of the entries, and once they are
-    found, the steps need no pass over the whole matrix.
-    """
-    indices, _, complete = working_set.choose(solvers.plan, whole, fit, squares)
-    columns = Columns.of(whole.loss.A, indices)
-    loss = dataclasses.replace(whole.loss, A=columns)
-    part = Objective(loss, pick(whole.tau, indices), pick(whole.l2, indices), whole.has_ridge)
-    own_squares = pick(squares, indices)
-    exact = isinstance(loss, LeastSquares)
-    rough = exact & ~complete
-    # The other columns add to the residual, so the part aims below the tolerance.
-    enough = jnp.maximum(budget.tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
-
-    def improve(progress: _Progress) -> _Progress:
-        old, done, steps_left = progress
-        left = dataclasses.replace(budget, iterations=budget.iterations - done.iterations)
-        expansion = Expansion(solvers, done.memory, part, old, left, rough)
-        step = expansion.by_gram(columns.gram(expansion.weights()))
-        w, z, value = line_search(part, old, step.w, parallel=False)
-        done = done.then(dataclasses.replace(step, w=w, evaluations=step.evaluations + (not exact)))
-        if exact:
-            return _Progress(dataclasses.replace(old, z=z, value=value), done, steps_left)
-        new = part.examine(w, z, value, own_squares)
-        again = (
-            (new.residual > enough) & (value < old.value) & (done.iterations < budget.iterations)
-        )
-        return _Progress(new, done, jnp.where(again, steps_left - 1, 0))
-
-    own_fit = dataclasses.replace(
-        fit,
-        w=pick(fit.w, indices),
-        gradient=pick(fit.gradient, indices),
-        unit=pick(fit.unit, indices),
-        penalised=pick(fit.penalised, indices),
-    )
-    own_learned = working_set.pick_leaves(learned, indices, fit.w)
-    no_step = Step.none(own_fit.w, own_learned)
-    start = _Progress(own_fit, no_step, jnp.int32(_MOST_OWN_STEPS))
-    end = improve(start) if exact else lax.while_loop(lambda p: p.steps_left > 0, improve, start)
-    parts = end.step.w, end.step.memory
-    w, learned = working_set.put_leaves((fit.w, learned), parts, indices, fit.w)
-    return Move(dataclasses.replace(end.step, w=w, memory=learned), end.fit.z, end.fit.value)

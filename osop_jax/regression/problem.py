@@ -32,7 +32,7 @@ from osop_jax.regression.objective import (
     split,
 )
 from osop_jax.regression.unpenalised import UnpenalisedCheck, check_unpenalised
-from osop_jax.regression.working_set import Plan, has_cheap_gram
+from osop_jax.regression.working_set import Plan, column_lengths, has_cheap_gram
 
 # With second-order steps, a solve on so few numbers ends within about a second.
 _BRIEF_ENTRIES = 2**21
@@ -73,6 +73,7 @@ class Prepared:
         centre: None unless there is an intercept.
         squares: The columns' squared norms, weighted and centred.
         gram: The whole Hessian, if it is kept.
+        lengths: The columns' numbers of entries, if a working set has limited room for those.
         compressed: A loss with fewer rows, if one stands in for that of the data.
     """
 
@@ -80,6 +81,7 @@ class Prepared:
     centre: Centre | None
     squares: Array
     gram: Array | None
+    lengths: Array | None
     compressed: LinearLoss | None = None
 
 
@@ -90,6 +92,7 @@ class RegressionView(Terms):
     objective: Objective
     squares: Array
     gram: Array | None
+    lengths: Array | None
     plan: Plan = static()
     features: int = static()
     in_a_path: bool = static()
@@ -180,7 +183,8 @@ class Regression(Problem, CompileHints):
         """The part of the set-up that a whole path shares, and any fault that it finds."""
         fast = self._streamed()
         centre = fast._centre()
-        loss = fast.objective(centre).loss
+        objective = fast.objective(centre)
+        loss = objective.loss
         whole_gram = gram(loss.A, self.weights) if self.keeps_gram else None
         squares = (
             loss.A.column_squares(loss.weights) if whole_gram is None else diagonal_of(whole_gram)
@@ -191,7 +195,9 @@ class Regression(Problem, CompileHints):
             fault = jnp.where(label_signs(self.target)[1], fault, Fault.LABELS)
         if self.weights is not None:
             fault = weights_fault(self.weights, fault)
-        return Prepared(loss.target, centre, squares, whole_gram), fault
+        has_room = self.second_order and Plan.of(objective, self._is_parallel).room
+        lengths = column_lengths(loss.A) if has_room else None
+        return Prepared(loss.target, centre, squares, whole_gram, lengths), fault
 
     def restart(self, prepared: Prepared, fault: Array, init: Any) -> Setup:
         """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
@@ -231,6 +237,7 @@ class Regression(Problem, CompileHints):
             objective=objective,
             squares=context.squares,
             gram=context.gram,
+            lengths=context.lengths,
             plan=Plan.of(objective, self._is_parallel),
             features=self.A.shape[1],
             in_a_path=self.in_a_path,

@@ -37,6 +37,10 @@ _PER_DENSE_ENTRY, _PER_SPARSE_ENTRY = 128, 512
 _FEW_WAITS = 2**32
 # Its models may always be so wide if they cost no more, and are never wider than the second.
 _PARALLEL_WIDTH, _MAX_PARALLEL_WIDTH = 512, 2048
+# From this many sparse entries on, a product takes it longer than a step's launches do.
+_WORTH_COPYING = 2**22
+# A copy of a working set has room for one column in this many, and one entry in that many.
+_COLUMN_SHARE, _ENTRY_SHARE = 4, 8
 
 
 class Plan(NamedTuple):
@@ -51,6 +55,7 @@ class Plan(NamedTuple):
         usually_fits: Whether only a fit with about half as many coefficients as samples, or more,
             outgrows it.
         stands_alone: Whether it is solved as a problem of its own, apart from the other columns.
+        room: The entries that the parallel form then copies out, and else 0.
         in_stages: Whether a cold solve lowers the penalty in stages.
         reuses_hessian: Whether forming one costs more than asking if the last will do.
     """
@@ -61,6 +66,7 @@ class Plan(NamedTuple):
     always_fits: bool
     usually_fits: bool
     stands_alone: bool
+    room: int
     in_stages: bool
     reuses_hessian: bool
 
@@ -69,8 +75,10 @@ class Plan(NamedTuple):
         A = objective.loss.A
         m, n = A.shape
         size = _parallel_capacity(A) if parallel else _serial_capacity(A)
+        room = _room_for_entries(A, size) if parallel else 0
+        size = min(n // _COLUMN_SHARE, m) if room else size
         covers_all = size == n and (parallel or n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM)
-        stands_alone = not parallel and size <= m and Columns.suits(A, size)
+        stands_alone = room > 0 if parallel else size <= m and Columns.suits(A, size)
         is_dear = m * size**2 > (_FEW_WAITS if parallel else 0)
         return cls(
             parallel=parallel,
@@ -79,6 +87,7 @@ class Plan(NamedTuple):
             always_fits=size == n or (size == _ample(m) and not objective.has_ridge),
             usually_fits=2 * size >= m and not objective.has_ridge,
             stands_alone=stands_alone,
+            room=room,
             # The parallel solver is not slowed by a wrong support, but its choice of columns is.
             in_stages=m < size and not (parallel and covers_all),
             reuses_hessian=is_dear and not stands_alone,
@@ -125,6 +134,25 @@ def _parallel_capacity(A: Operator) -> int:
     return n if n <= max(min(2 * size, _PARALLEL_WIDTH), size, _ALWAYS_AFFORDABLE) else size
 
 
+def _room_for_entries(A: Operator, gram_width: int) -> int:
+    """0 unless `A` is sparse and large, and a Gram matrix would hold few of its columns."""
+    m, n = A.shape
+    stored = without_intercept(A)
+    is_large = isinstance(stored, Sparse) and stored.values.size >= _WORTH_COPYING
+    if not (is_large and gram_width < min(n // _COLUMN_SHARE, m)):
+        return 0
+    assert isinstance(stored, Sparse)
+    return stored.values.size // _ENTRY_SHARE
+
+
+def column_lengths(A: Operator) -> Array:
+    """The entries that each column of a sparse matrix stores. An intercept's has none."""
+    stored = without_intercept(A)
+    assert isinstance(stored, Sparse)
+    lengths = stored.T.sum_by_rows(jnp.ones(stored.values.size, jnp.int32))
+    return jnp.pad(lengths, (0, A.shape[1] - lengths.size))
+
+
 def _gram_is_cheap(A: Operator) -> bool:
     """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
     m, n = A.shape
@@ -152,9 +180,18 @@ def _in_use(objective: Objective, fit: Fit) -> Array:
     return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
 
 
-def support_fits(plan: Plan, objective: Objective, fit: Fit) -> Array:
-    """Whether the working set holds the support, and leaves room for it to grow."""
-    return _leaves_room(jnp.sum(_in_use(objective, fit)), plan.size)
+def support_fits(plan: Plan, objective: Objective, fit: Fit, lengths: Array | None = None) -> Array:
+    """Whether the working set holds the support, and leaves room for it to grow.
+
+    With the columns' `lengths`, their entries must fit too, beside those of any violator.
+    """
+    in_use = _in_use(objective, fit)
+    fits = _leaves_room(jnp.sum(in_use), plan.size)
+    if lengths is None:
+        return fits
+    violates = ~in_use & (jnp.abs(fit.gradient) > objective.tau)
+    entries = jnp.sum(lengths, where=in_use) + jnp.max(lengths, where=violates, initial=0)
+    return fits & _leaves_room(entries, plan.room)
 
 
 def covers(objective: Objective, fit: Fit, indices: Array | None) -> Array:
@@ -170,12 +207,13 @@ def _leaves_room(support: Array, size: int) -> Array:
 
 
 def choose(
-    plan: Plan, objective: Objective, fit: Fit, squares: Array
+    plan: Plan, objective: Objective, fit: Fit, squares: Array, lengths: Array | None = None
 ) -> tuple[Array, Array | None, Array]:
     """The support and the features nearest to it, their count, and whether no violator is out.
 
     A support that leaves no room competes for places, by how far each feature is from optimal.
-    The count is None if all places are filled.
+    The count is None if all places are filled. With the columns' `lengths`, the set ends where
+    the room for their entries does.
     """
     size = plan.size
     in_use = _in_use(objective, fit)
@@ -186,6 +224,10 @@ def choose(
     score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
     indices = top_places(score, size)
+    if lengths is not None:
+        fits = jnp.cumsum(pick(lengths, indices)) <= plan.room
+        count = jnp.sum(fits)
+        return jnp.where(fits, indices, fit.w.size), count, support + violators <= count
     if plan.parallel:  # A narrower product would save less than one more pass over `A` costs.
         return indices, None, support + violators <= size
     # The set may double. A few more than the violators join, since a step makes new ones.

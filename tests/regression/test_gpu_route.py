@@ -10,6 +10,7 @@ import scipy.sparse
 
 import osop_jax as osop
 from experiments.gpu.waits import tally
+from osop_jax.regression import subproblem, working_set
 from tests.compiling import quick_jit
 from tests.regression.test_solves import SOLVE, assert_optimal, problem, tau_max
 
@@ -155,3 +156,35 @@ def test_an_operator_with_uncentred_and_unpenalised_columns(loss):
     solution, counts = tally_on_gpu(lambda y: SOLVE[loss](operator, y, tau), y)
     assert_optimal(loss, A, y, tau, solution)
     assert counts.waits < 60 + solution.iterations / 4
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("loss", "dtype"), [("lasso", np.float32), ("logistic", np.float64)])
+def test_a_working_set_of_copied_entries(loss, dtype, monkeypatch):
+    """The last support outgrows the copy, and the first column alone is a tenth of its room."""
+    monkeypatch.setattr(working_set, "_WORTH_COPYING", 0)
+    monkeypatch.setattr(working_set, "_PARALLEL_WIDTH", 32)
+    A, y = problem(900, 2000, 0.01)
+    A = scipy.sparse.hstack([(y * (np.arange(900) % 4 == 0))[:, None] / 20, A], format="csr")
+    taus = tau_max(loss, A, y) * np.array([0.6, 0.35, 0.05])
+    weights = 1 + np.arange(len(y)) % 2 / 4
+    steps, take_step = [], subproblem.solve
+
+    def counted(*arguments):
+        move = take_step(*arguments)
+        jax.debug.callback(steps.append, move.step.iterations)
+        return move
+
+    def fit(tau):
+        data = A.astype(dtype), y.astype(dtype), tau
+        return SOLVE[loss](*data, fit_intercept=True, sample_weight=weights)
+
+    monkeypatch.setattr(subproblem, "solve", counted)
+    with osop.route_for("gpu"):
+        batch = jax.device_get(quick_jit(jax.vmap(fit))(taus.astype(dtype)))
+    assert sum(steps) > 0
+    supports = np.count_nonzero(batch.x, axis=1)
+    assert 0 < supports[0] < supports[1] < 250 < supports[2]
+    for index, tau in enumerate(taus):
+        member = jax.tree.map(lambda leaf, i=index: leaf[i], batch)
+        assert_optimal(loss, A, y, tau, member, weights, intercept=True)
