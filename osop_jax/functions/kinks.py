@@ -83,7 +83,11 @@ def largest_entries(v: Array, total: Array) -> Array:
     excess = jnp.cumsum(rank * drops)
     count = jnp.sum(excess < total)
     only_largest = jnp.arange(v.size) == jnp.argmax(v)
-    return jnp.where(count > 0, v >= ranked[count - 1], only_largest)
+    last_in = ranked[count - 1]
+    first_out = jnp.append(ranked, -jnp.inf)[count]
+    # A compiler may work `v` out again here and round it differently, so the cut is in the gap.
+    chosen = (v >= last_in) | (v > last_in / 2 + first_out / 2)
+    return jnp.where(count > 0, chosen, only_largest)
 
 
 def level(v: Array, chosen: Array, total: Array) -> Array:
