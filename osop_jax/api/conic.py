@@ -6,25 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_linear_solver, choose_method, choose_options
-from osop_jax.api.qp import quadratic_data
+from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.programs import allows_at_most, as_guess, quadratic_data, solver_for
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.platform import follows_data
-from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.cones import Cones, as_cones
 from osop_jax.cones.geometry import geometry_of
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_vector, float_dtype
-from osop_jax.core.solution import Solution
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.programs import smoothing as smooth
-from osop_jax.programs.conic.problem import ConicProblem, ConicSolution, Guess
-from osop_jax.programs.conic.smoothing import Smoothed
+from osop_jax.programs.conic.problem import ConicProblem, ConicSolution
 
 # Within all of these a solve ends in about a second, so it need not pause for Ctrl-C.
 _BRIEF_ENTRIES = 2**13
 _BRIEF_ROWS = 256
 _BRIEF_ITERATIONS = 100_000
+
+_PASSES = 20  # Of equilibration, which ends sooner once the columns are even.
 
 
 @follows_data
@@ -93,16 +92,27 @@ def solve_conic(
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     chosen = choose_method(method, ConicProblem.kind)
     options = choose_options(ConicProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
-    solver = choose_linear_solver(linear_solver, Q, A)
-    few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
+    solver = solver_for(chosen, linear_solver, Q, A)
     small = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and m <= _BRIEF_ROWS
-    if (
-        solver == "dense" and is_eager()
-    ):  # One kernel compiles slowly, and saves a lone call little.
+    # One kernel compiles slowly, and saves a lone call little.
+    if solver == "dense" and is_eager():
         solver = LAPACK
-    problem = ConicProblem(Q, q, A, b, cones, solver, brief=small and few_iterations)
-    attach = functools.partial(smooth.attach, Smoothed, _smoothing(smoothing, cones, dtype))
-    return driver.run(problem, chosen, _guess(init, m, n, dtype), options, time_limit, attach)
+    problem = ConicProblem(
+        Q,
+        q,
+        A,
+        b=b,
+        cones=cones,
+        linear_solver=solver,
+        passes=_PASSES,
+        margin=chosen.margin,
+        brief=small and allows_at_most(options, _BRIEF_ITERATIONS),
+        seldom_idles=False,
+        streams=not chosen.differentiates_products,
+    )
+    guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
+    attach = functools.partial(smooth.attach, _smoothing(smoothing, cones, dtype))
+    return driver.run(problem, chosen, guess, options, time_limit, attach)
 
 
 def _smoothing(value: Any, cones: Cones, dtype: np.dtype) -> Any:
@@ -113,20 +123,3 @@ def _smoothing(value: Any, cones: Cones, dtype: np.dtype) -> Any:
             "the exponent 0 or 1. Leave it out, or write such a cone with the others."
         )
     return kappa
-
-
-def _guess(init: Any, m: int, n: int, dtype: np.dtype) -> Guess | None:
-    if init is None:
-        return None
-    if isinstance(init, tuple | list) and len(init) in (2, 3) and np.ndim(init[0]) == 1:
-        names = "init[0]", "init[1]", "init[2]"
-        return Guess(*map(as_vector, init, names, (n, m, m), [dtype] * 3))
-    if not isinstance(init, ConicSolution):
-        return Guess(as_vector(init.x if isinstance(init, Solution) else init, "init", n, dtype))
-    return Guess(
-        as_vector(init.x, "init.x", n, dtype),
-        as_vector(init.y, "init.y", m, dtype),
-        as_vector(init.s, "init.s", m, dtype),
-        init.status,
-        None if init.state is None else init.state.memory,
-    )

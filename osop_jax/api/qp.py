@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_linear_solver, choose_method, choose_options
+from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.programs import allows_at_most, as_guess, quadratic_data, solver_for
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import driver
-from osop_jax.core.arrays import as_array, as_vector, float_dtype
-from osop_jax.core.solution import Solution
-from osop_jax.linalg import Operator, Sparse, as_operator
-from osop_jax.linalg.convert import as_hessian
+from osop_jax.core.arrays import as_vector, float_dtype
+from osop_jax.linalg import Matrix, Sparse
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.programs import smoothing as smooth
-from osop_jax.programs.method import QPMethod
+from osop_jax.programs.equilibration import PASSES
+from osop_jax.programs.method import ProgramMethod
+from osop_jax.programs.problem import Guess
 from osop_jax.programs.qp import soft
-from osop_jax.programs.qp.equilibration import PASSES
-from osop_jax.programs.qp.problem import Guess, QPSolution, QuadraticProblem
-from osop_jax.programs.qp.smoothing import Smoothed
+from osop_jax.programs.qp.problem import QPSolution, QuadraticProblem
 
 _SHORT = 4096  # Up to this length, spreading a number into a vector costs next to nothing.
 
@@ -46,7 +45,7 @@ def solve_qp(
     ub: Any = None,
     penalty: Any = None,
     smoothing: Any = None,
-    method: QPMethod | str | None = None,
+    method: ProgramMethod | str | None = None,
     tol: Any = None,
     max_iter: Any = None,
     init: Any = None,
@@ -102,9 +101,8 @@ def solve_qp(
     m, n = A.shape
     chosen = choose_method(method, QuadraticProblem.kind)
     options = choose_options(QuadraticProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
-    solver = choose_linear_solver(linear_solver, Q, A, compact=True)
-    few_iterations = not is_traced(options.max_iter) and int(options.max_iter) <= _BRIEF_ITERATIONS
-    brief = few_iterations and _steps_are_short(solver, Q, A)
+    solver = solver_for(chosen, linear_solver, Q, A, compact=True)
+    brief = allows_at_most(options, _BRIEF_ITERATIONS) and _steps_are_short(solver, Q, A)
     # One kernel compiles on one core, and saves little in a lone call.
     if brief and solver == "dense" and is_eager():
         solver = LAPACK
@@ -123,8 +121,8 @@ def solve_qp(
         seldom_idles=chosen.default_max_iter <= _BRIEF_ITERATIONS,
         streams=not chosen.differentiates_products,
     )
-    guess = _guess(init, m, n, dtype)
-    attach = functools.partial(smooth.attach, Smoothed, smooth.as_smoothing(smoothing, dtype))
+    guess = as_guess(init, QPSolution, {"x": n, "y": m, "y_bounds": n}, dtype)
+    attach = functools.partial(smooth.attach, smooth.as_smoothing(smoothing, dtype))
     if penalty is None:
         return driver.run(problem, chosen, _fitted(guess, problem), options, time_limit, attach)
 
@@ -138,33 +136,12 @@ def solve_qp(
     return soft.without_slacks(solution, softening)
 
 
-def _steps_are_short(solver: str, Q: Operator, A: Operator) -> bool:
+def _steps_are_short(solver: str, Q: Matrix, A: Matrix) -> bool:
     m, n = A.shape
     if solver != "sparse":
         return solver == "dense" and n * (m + n) <= _BRIEF_DENSE_ENTRIES
     entries = sum(M.values.size if isinstance(M, Sparse) else math.prod(M.shape) for M in (Q, A))
     return entries <= _BRIEF_SPARSE_ENTRIES and m + n <= _BRIEF_SPARSE_UNKNOWNS
-
-
-def _zeros(shape: tuple[int, int], dtype: np.dtype) -> Operator:
-    nowhere: Any = np.zeros(0, np.int32)
-    return Sparse(nowhere.astype(dtype), nowhere, nowhere, shape)
-
-
-def quadratic_data(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Operator, Any, Operator]:
-    """Check `Q`, `q` and `A` against each other. A matrix that is left out has no entries."""
-    Q = _zeros((as_array(q, "q").size,) * 2, dtype) if Q is None else as_hessian(Q, "Q", dtype)
-    n = Q.shape[1]
-    if Q.shape[0] != n or not n:
-        raise ValueError(f"`Q` must be square, with a row for each variable, but is {Q.shape}.")
-    q = as_vector(q, "q", n, dtype)
-    A = _zeros((0, n), dtype) if A is None else as_operator(A, "A", dtype)
-    if A.shape[1] != n:
-        raise ValueError(
-            f"`A` must have {n} columns, one for each variable, but has shape {A.shape}. "
-            "Each constraint is a row."
-        )
-    return Q, q, A
 
 
 def _bound(value: Any, name: str, size: int, default: float, dtype: np.dtype) -> Any:
@@ -184,29 +161,12 @@ def _penalty(value: Any, m: int, dtype: np.dtype) -> Any:
     return penalty
 
 
-def _passes(equilibrate: Any, method: QPMethod) -> int:
+def _passes(equilibrate: Any, method: ProgramMethod) -> int:
     if equilibrate is None:
-        return method.ruiz_passes
+        return PASSES if method.equilibrates else 0
     if not isinstance(equilibrate, numbers.Integral) or equilibrate < 0:
         raise ValueError(f"`equilibrate` must be a bool or a count of passes, not {equilibrate!r}.")
     return PASSES if equilibrate is True else int(equilibrate)
-
-
-def _guess(init: Any, m: int, n: int, dtype: np.dtype) -> Guess | None:
-    if init is None:
-        return None
-    if isinstance(init, tuple | list) and len(init) in (2, 3) and np.ndim(init[0]) == 1:
-        names = "init[0]", "init[1]", "init[2]"
-        return Guess(*map(as_vector, init, names, (n, m, n), [dtype] * 3))
-    if not isinstance(init, QPSolution):
-        return Guess(as_vector(init.x if isinstance(init, Solution) else init, "init", n, dtype))
-    return Guess(
-        as_vector(init.x, "init.x", n, dtype),
-        as_vector(init.y, "init.y", m, dtype),
-        as_vector(init.y_bounds, "init.y_bounds", n, dtype),
-        init.status,
-        init.state,
-    )
 
 
 def _fitted(guess: Guess | None, problem: QuadraticProblem) -> Guess | None:

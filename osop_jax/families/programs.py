@@ -16,11 +16,11 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core import Method
 from osop_jax.families.family import Call, Family
 from osop_jax.families.trainer import Outcome, Trainer
-from osop_jax.linalg.scalar_loops import with_reverse_mode
-from osop_jax.programs import fixed_admm
-from osop_jax.programs import fixed_splitting as fixed
-from osop_jax.programs.fixed_splitting import Region, Settings
-from osop_jax.programs.learned import learned_conic, learned_qp
+from osop_jax.linalg.sparse_matrix import with_reverse_mode
+from osop_jax.programs.head_start import epochs, linear_step
+from osop_jax.programs.head_start.learned import learned_conic, learned_qp
+from osop_jax.programs.head_start.linear_step import Settings
+from osop_jax.programs.region import Region
 
 # The loss is the mean logarithm of the error over the later half of so many steps.
 _UNROLLED = 40
@@ -43,7 +43,7 @@ class Parameters(NamedTuple):
 
 @pytree
 class _ProgramTrainer(Trainer):
-    """Learns the head start of `methods.learned`, through its unrolled iterations.
+    """Learns the head start of `head_start.learned`, through its unrolled iterations.
 
     Attributes:
         region: That of some member, for the rows that it couples.
@@ -68,7 +68,7 @@ class _ProgramTrainer(Trainer):
 
     def starts(self, outcome: Outcome) -> list[Parameters]:
         zeros = np.zeros_like(self.typical.rho)
-        levels = np.log(fixed_admm.FACTORS).astype(zeros.dtype)
+        levels = np.log(epochs.FACTORS).astype(zeros.dtype)
         return [Parameters(np.asarray(level), zeros, zeros) for level in levels]
 
     def _settings(self, parameters: Parameters) -> Settings:
@@ -82,13 +82,13 @@ class _ProgramTrainer(Trainer):
         settings = self._settings(parameters)
 
         def of_member(call: Call) -> Array:
-            solver, member, _ = _pose(type(self), call)
-            linear = fixed.Differentiable.of(with_reverse_mode(solver), settings)
+            solver, member, _ = _unscaled(type(self), call)
+            linear = linear_step.Differentiable.of(with_reverse_mode(solver), settings)
             weights = member.weights(settings)
-            enough = fixed_admm.error_for(call.options.tol)
+            enough = epochs.error_for(call.options.tol)
 
             def step(v: Array, _: None) -> tuple[Array, Array]:
-                residual = fixed.residual(linear, member.q, member.region, v)
+                residual = epochs.residual_at(linear, member.q, member.region, v)
                 return v + settings.relaxation * residual, jnp.sum((weights * residual) ** 2)
 
             squares = lax.scan(step, member.first_iterate(settings), length=_UNROLLED)[1]
@@ -97,8 +97,8 @@ class _ProgramTrainer(Trainer):
         return family.map(of_member)
 
     def method(self, parameters: Parameters) -> Method:
-        epochs = np.int32(fixed_admm.worthwhile_epochs(self.variables))
-        return type(self).build(*_settings_of(self, parameters), epochs, self.variables)
+        most = np.int32(epochs.worthwhile_epochs(self.variables))
+        return type(self).build(*_settings_of(self, parameters), most, self.variables)
 
     def cost(self, outcome: Outcome) -> Any:
         iterations = outcome.work.iterations - outcome.ahead.iterations
@@ -137,23 +137,23 @@ class _Unstarted:
     kind: type[_ProgramTrainer] = static()
 
 
-def _pose(kind: type[_ProgramTrainer], call: Call) -> fixed_admm.Posed:
+def _unscaled(kind: type[_ProgramTrainer], call: Call) -> epochs.Unscaled:
     """The problem as the kind's learned methods see it, which is the same for all of them."""
     any_method = kind.build(np.ones(1), np.ones(1), 0, 1)
-    return any_method.pose(call.problem, call.problem.setup(call.init))
+    return epochs.unscaled(call.problem, call.problem.setup(call.init), any_method)
 
 
 @compiled
 def _typical(unstarted: _Unstarted, family: Family) -> Any:
     kind = unstarted.kind
-    posed = family.map(lambda call: _pose(kind, call))
-    first = jax.tree.map(lambda leaf: leaf[0], posed)
+    programs = family.map(lambda call: _unscaled(kind, call))
+    first = jax.tree.map(lambda leaf: leaf[0], programs)
     shared = family.shares(lambda problem: (problem.Q, problem.A))
     return kind(
-        typical=fixed_admm.typical(first.solver, posed.member.region, posed.rho, _MOST_MEASURED),
+        typical=epochs.typical(first.solver, programs.member.region, programs.rho, _MOST_MEASURED),
         region=first.member.region,
         variables=first.member.q.size,
-        shared=shared and fixed.is_a_product(first.solver),
+        shared=shared and linear_step.is_a_product(first.solver),
     )
 
 

@@ -15,13 +15,11 @@ from osop_jax.composite.line_search import Search
 from osop_jax.composite.view import Saved
 from osop_jax.core.optimizers import OptimizerState
 from osop_jax.core.solution import History, Solution
-from osop_jax.programs.conic import certificates as conic_certificates
 from osop_jax.programs.conic import problem as conic
 from osop_jax.programs.conic_drs import weights
 from osop_jax.programs.newton_admm.penalties import Penalties
-from osop_jax.programs.qp import certificates as qp_certificates
 from osop_jax.programs.qp import problem as qp
-from osop_jax.programs.qp.scaled import Scaling
+from osop_jax.programs.scaled import Scaling
 from osop_jax.regression.problem import RegressionSolution
 from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.secants import Secants
@@ -63,9 +61,9 @@ RECORDS: dict[str, Record] = {
     "admm_solution": _record(ADMMSolution, f"{_SHARED} z y certificate"),
     "terms_solution": _record(TermsSolution, f"{_SHARED} y certificate"),
     "conic_solution": _record(conic.ConicSolution, f"{_SHARED} s y certificate degenerate"),
-    "qp_certificate": _record(qp_certificates.Certificate, "x y y_bounds"),
+    "qp_certificate": _record(qp.Certificate, "x y y_bounds"),
     "admm_certificate": _record(infeasibility.Certificate, "y"),
-    "conic_certificate": _record(conic_certificates.Certificate, "x s y"),
+    "conic_certificate": _record(conic.Certificate, "x s y"),
     "history": _record(
         History, "size iterations evaluations value residual envelope x preconditioner"
     ),

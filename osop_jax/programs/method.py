@@ -1,4 +1,4 @@
-"""What the methods for quadratic programs share."""
+"""What the methods for programs share."""
 
 from typing import Any, ClassVar
 
@@ -7,21 +7,26 @@ from jax import Array
 
 from osop_jax.backend.tracing.pytree import same_layout, select
 from osop_jax.core import Budget, Kept, Method, Start, Work
-from osop_jax.programs.qp.scaled import PrimalDual, Progress, ScaledQP
+from osop_jax.programs.scaled import Candidate, ScaledProgram
 
 
-class QPMethod(Method):
-    """A method that `solve_qp` can run: a pytree with a pure `init`/`step` pair.
+class ProgramMethod(Method):
+    """A method that `solve_qp` or `solve_conic` can run, on a `ScaledProgram`.
 
-    Its state has `x`, the stacked multipliers `y` (with `Qx + q + Cᵀy = 0` at a solution) and
-    `evaluations`, the number of linear solves so far.
+    It defines `init(program, x, y)` and `step(program, state)`. For a conic program, `init` also
+    gets the slack of the start. The state has `x`, the stacked multipliers `y` (with
+    `Qx + q + Cᵀy = 0` at a solution) and `evaluations`, the count so far. `observe` gets a
+    `Progress`.
     """
 
-    kinds: ClassVar[tuple[str, ...] | None] = ("qp",)
+    kinds: ClassVar[tuple[str, ...] | None] = ("qp", "conic")
     default_max_iter: ClassVar[int] = 100_000
 
-    ruiz_passes: ClassVar[int] = 0
-    """How many passes of equilibration `solve_qp` applies unless told otherwise."""
+    equilibrates: ClassVar[bool] = False
+    """Whether `solve_qp` equilibrates unless told otherwise. `solve_conic` always does."""
+
+    factors: ClassVar[bool] = True
+    """If not, "auto" neither expands nor factors a matrix, for its checks or for derivatives."""
 
     differentiates_products: ClassVar[bool] = True
     """If not, it is given quicker products with sparse matrices, which have no reverse mode."""
@@ -36,28 +41,19 @@ class QPMethod(Method):
         return 1.0
 
     def patience(self, dtype: Any) -> int:
-        """Return how many iterations without progress mean that the solve has stalled."""
+        """Return how many checks without progress mean that the solve has stalled."""
         return 20_000
-
-    def init(self, qp: ScaledQP, x: Array, y: Array) -> Any:  # type: ignore[override]
-        """Return the state at the primal-dual point `(x, y)`."""
-        raise NotImplementedError
-
-    def step(self, qp: ScaledQP, state: Any) -> Any:
-        """Return the state after one iteration."""
-        raise NotImplementedError
 
     def memory(self, state: Any) -> Any:
         """Return what was learned, for `Solution.state`. It holds no factor and no matrix."""
         return None
 
-    def resume(self, qp: ScaledQP, x: Array, y: Array, memory: Any) -> Any:
-        """Return the state at `(x, y)`, with the `memory` of an earlier solve."""
-        return self.init(qp, x, y)
+    def resume(self, program: ScaledProgram, x: Array, y: Array, memory: Any, /) -> Any:
+        """Return the state at `(x, y)`, with the `memory` of an earlier solve.
 
-    def observe(self, qp: ScaledQP, state: Any, progress: Progress) -> Any:
-        """Return the state after hearing how good its point is."""
-        return state
+        It is needed only if there is a `memory`. After that, it gets whatever else `init` does.
+        """
+        raise NotImplementedError
 
     def keep(self, problem: Any, state: Any) -> Kept:
         return Kept(self.memory(state), self.preconditioner(state))
@@ -78,8 +74,11 @@ class QPMethod(Method):
         )
 
     def candidate(self, problem: Any, state: Any) -> Any:
-        return PrimalDual(state.x, state.y)
+        return Candidate(state.x, state.y)
 
     def _warm(self, problem: Any, start: Start, memory: Any) -> Any:
-        x, y = start.point
-        return self.resume(problem, x, y, memory)
+        x, y, *rest = start.point
+        return self.resume(problem, x, y, memory, *rest)
+
+
+QPMethod = ProgramMethod  # FORWARD

@@ -1,17 +1,114 @@
-"""The choice between a solution's own derivatives and those of a smoothed problem."""
+"""The exact solution of a program, with the derivative of its central point.
+
+There each slack times its multiplier is κ. In a cone, the slack is κ times minus the gradient of
+the dual cone's barrier at `y`: for a PSD block, `SY = κI`. Each kind of program has a barrier of
+its own, which finds that point.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.backend.tracing.pytree import is_traced
+from osop_jax.backend.tracing.pytree import is_traced, pytree
 from osop_jax.core import Problem, implicit
 from osop_jax.core.arrays import as_scalar
+from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Status
+from osop_jax.programs import derivative
+from osop_jax.programs.data import Data
+from osop_jax.programs.derivative import BlockSolve
+from osop_jax.programs.problem import Program
+from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
+
+
+class Centre(Protocol):
+    """What a barrier found at a central point, as a pytree.
+
+    Attributes:
+        sides: As in `derivative`.
+        found: Whether there is such a point.
+    """
+
+    @property
+    def sides(self) -> Array: ...
+
+    @property
+    def found(self) -> Array: ...
+
+    def slack(self, data: Data, units: Scaling, y: Array, kappa: Array) -> Array:
+        """The slack that goes with nearby multipliers. All is in the user's units."""
+
+    def solve(self, program: ScaledProgram, point: PrimalDual, kappa: Array) -> BlockSolve:
+        """The solve with the Newton system there, which is symmetric. All is equilibrated."""
+
+
+class _Exact(NamedTuple):
+    """What the search for the central point starts from."""
+
+    units: Scaling
+    kappa: Array
+    slack: Array | None
+    usable: Array
+
+
+class _Central(NamedTuple):
+    units: Scaling
+    kappa: Array
+    centre: Centre
+
+
+@pytree
+class _Smoothed(Problem):
+    """A problem that is only differentiated. Its root is that of `exact`, moved to the centre.
+
+    `exact.find_centre(program, point, kappa, wanted)` gives that point and a `Centre`.
+    """
+
+    exact: Any
+    kappa: Array
+
+    @property
+    def differentiable(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.exact.differentiable
+
+    def root(self, solution: Any) -> tuple[Array, _Exact]:
+        root, constants = self.exact.root(solution)
+        slack = self.exact.read(solution)[0].slack
+        usable = solution.status <= int(Status.STALLED)
+        return root, _Exact(constants.units, self.kappa, slack, usable)
+
+    def verify(self, root: Array, constants: _Exact | _Central) -> tuple[Array, _Central]:
+        if isinstance(constants, _Central):  # By a derivative of lower order.
+            return root, constants
+        units, kappa, slack, usable = constants
+        x, y = jnp.split(root, [self.exact.q.size])
+        start = units.to_scaled(PrimalDual(x, y, slack))
+        wanted = usable & (kappa > 0) & jnp.isfinite(kappa)
+        program = self.exact.scaled(units)
+        point, centre = self.exact.find_centre(program, start, kappa * units.cost, wanted)
+        root = jnp.concatenate(units.to_user(point)[:2])
+        return root, _Central(units, jnp.where(centre.found, kappa, 1), centre)
+
+    def condition(self, root: Array, constants: _Central) -> Array:
+        units, kappa, centre = constants
+        data = self.exact.data()
+        slack = centre.slack(data, units, root[data.q.size :], kappa)
+        return derivative.condition(data, root, centre.sides, slack)
+
+    def inverse(self, root: Array, constants: _Central) -> tuple[Solve, Solve]:
+        units, kappa, centre = constants
+        program = self.exact.scaled(units)
+        point = units.to_scaled(PrimalDual(*jnp.split(root, [program.q.size])))
+        scaled_solve = centre.solve(program, point, kappa * units.cost)
+        solve = derivative.inverse(program, centre.sides, centre.found, scaled_solve)
+        return solve, solve
+
+    def outputs(self, root: Array, constants: _Central) -> dict[str, Any]:
+        x, y = jnp.split(root, [self.exact.q.size])
+        return {"value": derivative.objective(self.exact.data(), x), **self.exact.results(x, y)}
 
 
 def as_smoothing(value: Any, dtype: np.dtype) -> Any:
@@ -24,11 +121,11 @@ def as_smoothing(value: Any, dtype: np.dtype) -> Any:
     return np.asarray(kappa) if kappa else None
 
 
-def attach(smooth: Callable[[Any, Any], Problem], kappa: Any, problem: Any, solution: Any) -> Any:
-    """Give a solution the derivatives of `smooth(problem, kappa)`; at zero, those of `problem`."""
+def attach(kappa: Any, problem: Program, solution: Any) -> Any:
+    """Give a solution the derivatives of the central point at `kappa`; at zero, its own."""
     if kappa is None:
         return implicit.attach(problem, solution)
-    smoothed = smooth(problem, lax.stop_gradient(kappa))
+    smoothed = _Smoothed(problem, lax.stop_gradient(kappa))
     if not is_traced(kappa):
         return implicit.attach(smoothed, solution)
 

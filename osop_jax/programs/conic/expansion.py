@@ -17,11 +17,11 @@ from osop_jax.cones.geometry import Geometry
 from osop_jax.cones.geometry.base import Batch
 from osop_jax.cones.geometry.second_order import Arrow, SecondOrder
 from osop_jax.core.arrays import divide
-from osop_jax.linalg import Operator, Sparse
-from osop_jax.linalg.solvers.entries import coordinates
+from osop_jax.linalg import Matrix, Sparse
 from osop_jax.linalg.solvers.sparse import SparseSolver
-from osop_jax.linalg.sparse_operator import take
-from osop_jax.programs.conic.scaled import Program
+from osop_jax.linalg.sparse_matrix import coordinates
+from osop_jax.linalg.vectors import take
+from osop_jax.programs.conic.form import ConicForm
 
 NARROW = 6
 """Up to this many rows, a cone's full block costs little."""
@@ -39,10 +39,10 @@ def width(geometry: Geometry) -> int:
     return max((2 if _is_expanded(b) else b.rows.shape[1] for b in geometry.batches), default=1)
 
 
-def fits(program: Program) -> bool:
+def fits(program: ConicForm) -> bool:
     """Whether the matrix is small enough to factor."""
-    entries = max(leaf.size for leaf in jax.tree.leaves(program.A))
-    return max(entries, program.b.size) * width(program.geometry) <= _MOST_ENTRIES
+    entries = max(leaf.size for leaf in jax.tree.leaves(program.solver.A))
+    return max(entries, program.cones.size) * width(program.geometry) <= _MOST_ENTRIES
 
 
 class _Stencil(NamedTuple):
@@ -72,10 +72,10 @@ def _arrow_stencil(root: Arrow, places: np.ndarray, extra_rows: np.ndarray) -> _
     return _Stencil(np.stack(np.broadcast_arrays(places, extra_rows), -1), jnp.stack(factors, -1))
 
 
-def _matrix(program: Program, roots: Sequence[Any]) -> tuple[Sparse, list[Array]]:
+def _matrix(program: ConicForm, roots: Sequence[Any]) -> tuple[Sparse, list[Array]]:
     """The expanded `TA`, and the curvatures of the extra variables."""
     geometry = program.geometry
-    A = coordinates(program.A)  # type: ignore[arg-type]
+    A = coordinates(program.A.with_entries())  # type: ignore[arg-type]
     n = A.shape[1]
     stencils = []
     pieces: list[tuple[Any, Any, Any]] = []
@@ -110,13 +110,13 @@ def _matrix(program: Program, roots: Sequence[Any]) -> tuple[Sparse, list[Array]
 
 
 def factor(
-    program: Program, roots: Sequence[Any], rows: Operator, shift: Any, weights: Array
+    program: ConicForm, roots: Sequence[Any], rows: Matrix, shift: Any, weights: Array
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Factor the system of `newton_system`, whose `TA` is `rows`, and return its solve."""
     m, n = rows.shape
     matrix, curvatures = _matrix(program, roots)
     extras = matrix.shape[1] - n
-    Q = coordinates(program.Q)  # type: ignore[arg-type]
+    Q = coordinates(program.Q.with_entries())  # type: ignore[arg-type]
     solver = SparseSolver.of(Sparse(Q.values, Q.rows, Q.cols, (n + extras,) * 2), matrix)
     # No pivot of an extra variable may be zero.
     diagonal = [jnp.full(n, shift, Q.dtype), *(c + jnp.finfo(Q.dtype).eps for c in curvatures)]
@@ -129,9 +129,9 @@ def factor(
 
     def solve(r: Array, t: Array) -> tuple[Array, Array]:
         """The matrix has no `z` for an expanded cone, so that is eliminated here."""
-        r = r + rows.rmv(jnp.where(expanded, t, 0))
+        r = r + rows.apply_transpose(jnp.where(expanded, t, 0))
         t_left = jnp.where(expanded, 0, t)
         x, z = solver.solve(factors, jnp.pad(r, (0, extras)), jnp.pad(t_left, (0, extras)))
-        return x[:n], jnp.where(expanded, rows.mv(x[:n]) - t, z[:m])
+        return x[:n], jnp.where(expanded, rows.apply(x[:n]) - t, z[:m])
 
     return solve

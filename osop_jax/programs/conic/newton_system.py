@@ -8,7 +8,7 @@ and the multipliers change by `Tᵀz`. In these unknowns the system stays well s
 stiffness spans the whole range of the precision.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,29 +16,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.cones import Cones
 from osop_jax.cones.geometry import geometry_of
 from osop_jax.cones.geometry.base import Root
 from osop_jax.cones.geometry.psd import Congruence
-from osop_jax.linalg import Dense, Operator
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.linalg import Dense, Matrix
+from osop_jax.linalg.krylov import Product, conjugate_residuals
+from osop_jax.linalg.singular import filtered_if_singular, solve_by_filtering
 from osop_jax.linalg.solvers import kkt_solver
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.programs.conic import expansion, pairs
-from osop_jax.programs.conic.scaled import Program
-
-Solve = Callable[[Array, Array], tuple[Array, Array]]
+from osop_jax.programs.conic.form import ConicForm
+from osop_jax.programs.derivative import BlockSolve
 
 # Up to this many variables the condensed matrix takes 128 MB, and a second to factor.
 _MOST_CONDENSED = 4000
+# A GPU forms the columns of that matrix together, as far as they hold this many entries of rows.
+_ENTRIES_AT_ONCE = 2**24
+# Most derivatives need three solves, and an ill-conditioned one another for each small eigenvalue.
+_MOST_EXACT_SOLVES = 60
 
 
 @pytree
-class _Rooted(Operator):
+class _Rooted(Matrix):
     """`TA`, by its products."""
 
     roots: Sequence[Root]
-    A: Operator
+    A: Matrix
     cones: Cones
 
     @property
@@ -49,25 +56,25 @@ class _Rooted(Operator):
     def dtype(self) -> np.dtype:
         return self.A.dtype
 
-    def mv(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         if x.ndim > 1:
-            return jax.vmap(self.mv, 1, 1)(x)
-        return geometry_of(self.cones).apply(self.roots, self.A.mv(x))
+            return jax.vmap(self.apply, 1, 1)(x)
+        return geometry_of(self.cones).apply(self.roots, self.A.apply(x))
 
-    def rmv(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         if y.ndim > 1:
-            return jax.vmap(self.rmv, 1, 1)(y)
-        return self.A.rmv(geometry_of(self.cones).transposed(self.roots, y))
+            return jax.vmap(self.apply_transpose, 1, 1)(y)
+        return self.A.apply_transpose(geometry_of(self.cones).transposed(self.roots, y))
 
 
 class System(NamedTuple):
     """`TA`, and the function from `(r, t)` to `(x, z)`."""
 
-    rows: Operator
-    solve: Solve
+    rows: Matrix
+    solve: BlockSolve
 
 
-def route(program: Program) -> str:
+def route(program: ConicForm) -> str:
     """How the system is solved: "dense", "sparse", "condensed" or "cg"."""
     if program.linear_solver != "sparse":
         return "cg" if program.linear_solver == "cg" else "dense"
@@ -77,13 +84,13 @@ def route(program: Program) -> str:
     return "sparse" if expansion.fits(program) else "cg"
 
 
-def factor(program: Program, roots: Sequence[Root], shift: Any, rigidity: Any = 1) -> System:
+def factor(program: ConicForm, roots: Sequence[Root], shift: Any, rigidity: Any = 1) -> System:
     """Factor the system. The weights are `rigidity` on the equalities, and 1 on all else."""
     geometry = program.geometry
     ones = jnp.ones_like(program.q)
     is_equality = jnp.arange(geometry.padded_size) < program.cones.zero
     weights = jnp.where(is_equality, rigidity, 1).astype(ones.dtype)
-    rows: Operator = _Rooted(roots, program.A, program.cones)
+    rows: Matrix = _Rooted(roots, program.A, program.cones)
     how = route(program)
     if how == "sparse":
         return System(rows, expansion.factor(program, roots, rows, shift, weights))
@@ -91,35 +98,109 @@ def factor(program: Program, roots: Sequence[Root], shift: Any, rigidity: Any = 
         return System(rows, _condensed(program, roots, rows, shift, rigidity, weights))
     if how == "dense":
         scale = jax.vmap(lambda column: geometry.apply(roots, column))
-        rows = Dense(scale(program.A.to_dense().T).T)
-    solver = kkt_solver("cg" if how == "cg" else program.linear_solver, program.Q, rows)
+        rows = Dense(scale(program.A.todense().T).T)
+    Q = program.Q.with_entries()
+    solver = kkt_solver("cg" if how == "cg" else program.linear_solver, Q, rows)
     factors = solver.factor(shift * ones, weights)
     return System(rows, lambda r, t: solver.solve(factors, r, t))
 
 
 def _condensed(
-    program: Program, roots: Any, rows: Operator, shift: Any, rigidity: Any, weights: Array
-) -> Solve:
+    program: ConicForm, roots: Any, rows: Matrix, shift: Any, rigidity: Any, weights: Array
+) -> BlockSolve:
     """Form `AᵀTᵀTA`. A large PSD block makes it full, however sparse `A` is."""
-    A = program.A
+    A = program.A.with_entries()
     n = A.shape[1]
     row_weights = jnp.where(program.is_equality, rigidity, 1).astype(A.dtype)
 
     def column(index: Array) -> Array:
-        entries = A.mv((jnp.arange(n) == index).astype(A.dtype))
-        return A.rmv(row_weights * program.geometry.stiffness(roots, entries))
+        entries = A.apply((jnp.arange(n) == index).astype(A.dtype))
+        return A.apply_transpose(row_weights * program.geometry.stiffness(roots, entries))
 
     is_interior = all(root.factors is None for root in roots if isinstance(root, Congruence))
     if is_interior and pairs.pays(program):
         gram = pairs.gram(program, roots, row_weights)
     else:
-        gram = lax.map(column, jnp.arange(n))
+        at_once = None if on_cpu() else int(np.clip(_ENTRIES_AT_ONCE // A.shape[0], 1, n))
+        gram = lax.map(column, jnp.arange(n), batch_size=at_once)
     no_rows = jnp.zeros((0, n), A.dtype)
-    solver = kkt_solver(LAPACK, Dense(program.Q.to_dense() + (gram + gram.T) / 2), Dense(no_rows))
+    solver = kkt_solver(LAPACK, Dense(program.Q.todense() + (gram + gram.T) / 2), Dense(no_rows))
     factors = solver.factor(jnp.full(n, shift, A.dtype), no_rows[:, 0])
 
     def solve(r: Array, t: Array) -> tuple[Array, Array]:
-        x, _ = solver.solve(factors, r + rows.rmv(weights * t), no_rows[:, 0])
-        return x, weights * (rows.mv(x) - t)
+        x, _ = solver.solve(factors, r + rows.apply_transpose(weights * t), no_rows[:, 0])
+        return x, weights * (rows.apply(x) - t)
 
     return solve
+
+
+def regularisation(like: Array) -> float:
+    """For both blocks of a semismooth step. The factor's condition is then within the precision."""
+    return epsilon(like) ** 0.4
+
+
+def solve_symmetric(
+    program: ConicForm, system: System, softness: Product, r: Array, t: Array
+) -> tuple[Array, Array]:
+    """Solve `Qx + (TA)ᵀz = r` and `TAx − softness(z) = t`, which `system` nearly does.
+
+    Where dependent rows leave no solution, it gives the least-squares one of least norm. Where a
+    flat direction leaves none, what is asked about is not unique, and it gives NaN. So does a
+    solve that fails.
+    """
+    n = r.size
+    eps = epsilon(r)
+
+    def product(v: Array) -> Array:
+        stationarity = program.Q.apply(v[:n]) + system.rows.apply_transpose(v[n:])
+        return jnp.concatenate([stationarity, system.rows.apply(v[:n]) - softness(v[n:])])
+
+    def precondition(v: Array) -> Array:
+        return jnp.concatenate(system.solve(v[:n], v[n:]))
+
+    b = jnp.concatenate([r, t])
+    size = max_abs(b)
+    b = divide(b, size)
+    aim = eps**0.75
+    v = conjugate_residuals(
+        product, b, tol=aim, max_iter=_MOST_EXACT_SOLVES, precondition=precondition
+    )
+
+    def least_squares() -> Array:
+        v = solve_by_filtering(product, precondition, b)
+        return jnp.where(max_abs((b - product(v))[:n]) <= eps**0.33, v, jnp.nan)
+
+    v = size * filtered_if_singular(product, b, v, least_squares, aim, most=eps**0.5)
+    return v[:n], v[n:]
+
+
+def exact_solves(program: ConicForm, v: Array) -> tuple[BlockSolve, BlockSolve]:
+    """The solves that a derivative needs, at a solution with `s − y = v`.
+
+    With the Jacobian `J` of the projection at `v`, the rows say that `(I − J)A dx − J dy = t`. In
+    terms of `dy + t` the system is symmetric, so one factor serves its transpose too.
+    """
+    A = program.A
+    geometry = program.geometry
+    delta = regularisation(v)
+    roots = geometry.linearize(v, delta)
+    system = factor(program, roots, delta)
+
+    def softness(z: Array) -> Array:
+        return z - delta * geometry.apply(roots, geometry.transposed(roots, z))
+
+    def symmetric(r: Array, t: Array) -> tuple[Array, Array]:
+        x, z = solve_symmetric(program, system, softness, r, geometry.apply(roots, t))
+        return x, geometry.transposed(roots, z)
+
+    def solve(r: Array, t: Array) -> tuple[Array, Array]:
+        t = t[: v.size]
+        dx, dy = symmetric(r + A.apply_transpose(t), t)
+        return dx, program.stacked(dy - t)
+
+    def solve_transposed(r: Array, t: Array) -> tuple[Array, Array]:
+        t = t[: v.size]
+        on_columns, on_rows = symmetric(r, t)
+        return on_columns, program.stacked(A.apply(on_columns) + on_rows - t)
+
+    return solve, solve_transposed

@@ -17,16 +17,16 @@ from osop_jax.cones.geometry import Geometry
 from osop_jax.cones.geometry.polyhedral import Equalities, Orthant
 from osop_jax.cones.geometry.psd import Semidefinite
 from osop_jax.linalg import Sparse
-from osop_jax.linalg.sparse_operator import add_at, take
-from osop_jax.programs.conic.scaled import Program
+from osop_jax.linalg.vectors import add_at, take
+from osop_jax.programs.conic.form import ConicForm
 
 _MOST_ENTRIES = 4096  # Their pairs then take 128 MB.
 _CUBES_PER_PAIR = 40  # A pair costs about as much as this much of `order³` in a congruence.
 
 
-def pays(program: Program) -> bool:
+def pays(program: ConicForm) -> bool:
     """Whether the cones allow it, and it costs less than a congruence for each column."""
-    A = program.A
+    A = program.solver.A
     kinds = Equalities | Orthant | Semidefinite
     if not (isinstance(A, Sparse) and all(isinstance(b, kinds) for b in program.geometry.batches)):
         return False
@@ -48,9 +48,9 @@ def _places(geometry: Geometry) -> np.ndarray:
     return joined[1:, np.argsort(joined[0])].T.astype(np.int32)
 
 
-def gram(program: Program, roots: Sequence[Any], row_weights: Array) -> Array:
+def gram(program: ConicForm, roots: Sequence[Any], row_weights: Array) -> Array:
     """`AᵀTᵀ diag(row_weights) TA`, for the roots of an interior point."""
-    A: Any = program.A
+    A: Any = program.A.with_entries()
     geometry = program.geometry
     blocks = zip(geometry.batches, roots, strict=True)
     matrices = [r.G @ r.G.mT if isinstance(b, Semidefinite) else r.factors for b, r in blocks]

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.core import Budget
-from osop_jax.core.hints import fallback
-from osop_jax.linalg.folds import fold
-from osop_jax.programs.conic import central_path
-from osop_jax.programs.conic.scaled import Candidate, Point, Program, Progress
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.conic import barrier
+from osop_jax.programs.conic.form import ConicForm, Point
+from osop_jax.programs.scaled import Progress
 
 SOLVES = 3
 """The linear solves of a step, before refinement."""
@@ -27,15 +26,20 @@ _MOST_DISTANCE = 0.2
 
 
 class Best(NamedTuple):
-    """The point of least error so far."""
+    """The point of least `rank` so far, with that rank and its error."""
 
     point: Point
     error: Array
+    rank: Array
+
+    @classmethod
+    def unchecked(cls, point: Point) -> "Best":
+        inf = jnp.full((), jnp.inf, point.x.dtype)
+        return cls(point, inf, inf)
 
     def or_origin(self, forget: Array) -> "Best":
         """This point, or if told to `forget` it, the origin with an unknown error."""
-        origin = Best(Point(*map(jnp.zeros_like, self.point)), jnp.full_like(self.error, jnp.inf))
-        return select(forget, origin, self)
+        return select(forget, Best.unchecked(Point(*map(jnp.zeros_like, self.point))), self)
 
 
 class Path(NamedTuple):
@@ -63,31 +67,23 @@ class Path(NamedTuple):
         return jnp.isnan(self.change) | (self.strikes >= _STRIKES) | (self.steps >= _MOST_STEPS)
 
 
-def step(
-    program: Program, path: Path, start: Best, last: Point, budget: Budget
-) -> tuple[Candidate, Path, Array]:
-    """Make one step, from the `last` point or at first from `start`. See `Work.deferred` too."""
+def step(program: ConicForm, path: Path, start: Best, last: Point) -> tuple[Point, Path]:
+    """Make one step, from the `last` point or at first from `start`."""
     distance = jnp.clip(_DISTANCE * start.error, _LEAST_DISTANCE, _MOST_DISTANCE)
-    entered = central_path.enter(program, start.point, distance)
-    at = select(path.steps == 0, entered, central_path.Interior(last, path.kappa))
-    newton = central_path.Linearised(program, at.point)
-    new, length = central_path.step(newton, at.kappa, path.length < _SHORT_STEP)
+    entered = barrier.enter(program, start.point, distance)
+    at = select(path.steps == 0, entered, barrier.Interior(last, path.kappa))
+    newton = barrier.Linearised(program, at.point)
+    new, length = barrier.step(newton, at.kappa, path.length < _SHORT_STEP)
     size, gap = fold([new.point.x], [new.point.s * new.point.y])
     gap += new.kappa
     sound = jnp.isfinite(size + gap)
     change = jnp.where(sound, jnp.log(gap / (newton.gap + at.kappa)), jnp.nan)
     new = select(sound, new, at)
-    drift = new.point
-    deferred = False
-    if not program.is_linear:
-        needed = central_path.runs_off(program, at.point.x)
-        drift, deferred = fallback(budget, needed, lambda _: central_path.flattened(newton), drift)
-    path = Path(new.kappa, gap, change, length, path.steps + 1, path.strikes)
-    return Candidate(new.point, drift), path, jnp.asarray(deferred)
+    return new.point, Path(new.kappa, gap, change, length, path.steps + 1, path.strikes)
 
 
-def judged(path: Path, progress: Progress, best_error: Array) -> Path:
+def judged(path: Path, progress: Progress, best: Best) -> Path:
     """Count a strike unless the last step lowered the error, or moved a gap that still matters."""
     moved = (jnp.abs(path.change) > _LEAST_CHANGE) & (path.gap > _FADED * progress.error)
-    progressed = moved | (progress.error < (1 - _LEAST_CHANGE) * best_error)
+    progressed = moved | (progress.rank < (1 - _LEAST_CHANGE) * best.rank)
     return path._replace(strikes=jnp.where(progressed, 0, path.strikes + 1))

@@ -4,22 +4,36 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from osop_jax.backend.control import when
-from osop_jax.backend.tracing.pytree import pytree, same_layout, select, static
-from osop_jax.core import Budget, Kept, Start, Work
-from osop_jax.core.hints import PhasedMethod
-from osop_jax.programs.conic.scaled import Candidate, Point, Program, Progress
-from osop_jax.programs.conic_drs import acceleration, interior, polish, schedule, weights
+from osop_jax.backend.control import when, while_in_blocks
+from osop_jax.backend.tracing.pytree import pytree, select, static
+from osop_jax.core import Budget, Method, Start, Work
+from osop_jax.core.hints import PhasedMethod, fallback
+from osop_jax.core.settings import flag
+from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.programs import douglas_rachford
+from osop_jax.programs.conic.form import ConicForm, Point
+from osop_jax.programs.conic_drs import interior, polish, schedule, weights
 from osop_jax.programs.conic_drs.interior import Best
 from osop_jax.programs.conic_drs.schedule import INTERIOR, POLISH, SPLITTING, Plan, Schedule
-from osop_jax.programs.conic_drs.splitting import ConicSplitting, factorise
-from osop_jax.scaling.learner import Learner
+from osop_jax.programs.method import ProgramMethod
+from osop_jax.programs.scaled import Candidate, Progress, ScaledProgram
+from osop_jax.scaling import anderson
+from osop_jax.scaling.anderson import AndersonState
+from osop_jax.scaling.learner import Learner, make_learner
+from osop_jax.scaling.start import check_start
+
+_LEARNING_RATE = 0.5  # At 1, the weights of geometric programs swing about.
+_FIXED_RULES = ("fixed", "balanced", "scs")
 
 # An epoch at fixed weights lasts one block, or this share of the iterations so far. So the
 # factorisations grow only with the logarithm of the iterations.
 _EPOCH_SHARE = 8
+
+# The weight of `x`, for equilibrated data. It only has to keep the matrix definite.
+_PROXIMAL = 1e-6
 
 
 class _Splitting(NamedTuple):
@@ -31,7 +45,7 @@ class _Splitting(NamedTuple):
         resumes: Whether another phase has run since, or none yet. It then goes on from the best.
     """
 
-    run: acceleration.Run
+    run: AndersonState
     weights: weights.Weights
     factor: Any
     first: Point
@@ -40,9 +54,16 @@ class _Splitting(NamedTuple):
 
 
 class State(NamedTuple):
-    """The latest candidate with its `progress`, the best point, and where each phase stands."""
+    """The latest point with its `progress`, the best point, and where each phase stands.
 
-    candidate: Candidate
+    Attributes:
+        drift: What the point would run off along, if the program has no solution.
+        has_proof: Whether that is near a certificate.
+    """
+
+    point: Point
+    drift: Point
+    has_proof: Array
     progress: Progress
     best: Best
     schedule: Schedule
@@ -51,7 +72,7 @@ class State(NamedTuple):
 
 
 @pytree
-class ConicDRS(PhasedMethod):
+class ConicDRS(ProgramMethod, PhasedMethod):
     """See `os_conic_drs` and `conic_drs`.
 
     Attributes:
@@ -77,121 +98,109 @@ class ConicDRS(PhasedMethod):
         return self.rule != "fixed"
 
     def adapted(
-        self, program: Program, old: weights.Weights, epoch: weights.Epoch
+        self, program: ConicForm, old: weights.Weights, epoch: weights.Epoch
     ) -> weights.Weights:
         """The weights after an epoch."""
         return weights.RULES[self.rule](program, self.learner, old, epoch)
 
-    def _plan(self, program: Program) -> Plan:
-        return schedule.plan(program) if self.finish else Plan()
+    def cold_weights(self, program: ScaledProgram) -> weights.Weights:
+        """The weights before any learning."""
+        return weights.initial(ConicForm.of_view(program), self.learner, self.start)
 
-    def setup(self, problem: Program, start: Start) -> tuple[None, State]:
-        point = start.point
-        cold = weights.initial(problem, self.learner, self.start)
-        chosen = cold
-        if self.rule != "fixed" and same_layout(start.memory, cold.memory()):
-            chosen = select(start.usable, weights.resumed(problem, cold, start.memory), cold)
-        anderson = not self._plan(problem).cheap if self.anderson is None else self.anderson
-        run = acceleration.Run.at(jnp.concatenate([point.x, point.s]), point.s, anderson)
+    def init(  # type: ignore[override]
+        self, program: ScaledProgram, x: Array, y: Array, slack: Array | None = None
+    ) -> State:
+        form = ConicForm.of_view(program)
+        point = form.point(x, y, slack)
+        accelerated = not self._plan(form).cheap if self.anderson is None else self.anderson
+        run = douglas_rachford.init(form, x, jnp.zeros_like(y), accelerated)
         # The first step factors, so that the program holds that code only once.
-        factor = jax.eval_shape(factorise, problem.solver, problem.b)
+        factor = jax.eval_shape(lambda: form.factor(0, form.upper))
         unfactored = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), factor)
-        one = jnp.ones((), point.x.dtype)
-        return None, State(
-            candidate=Candidate(point, jax.tree.map(jnp.zeros_like, point)),
-            progress=Progress(one, one, one, one),
-            best=Best(point, jnp.inf * one),
-            schedule=Schedule.first(one, jnp.asarray(start.usable)),
+        chosen = self.cold_weights(form)
+        one = jnp.ones((), x.dtype)
+        return State(
+            point=point,
+            drift=jax.tree.map(jnp.zeros_like, point),
+            has_proof=jnp.bool_(False),
+            progress=Progress.unknown(x),
+            best=Best.unchecked(point),
+            schedule=Schedule.first(one),
             splitting=_Splitting(run, chosen, unfactored, point, jnp.int32(1), jnp.bool_(True)),
             path=interior.Path.first(one),
         )
 
-    def iterate(self, problem: Program, state: State, budget: Budget) -> tuple[State, Work]:
-        plan = self._plan(problem)
+    def memory(self, state: State) -> weights.Memory:
+        return state.splitting.weights.memory()
+
+    def resume(
+        self, program: ScaledProgram, x: Array, y: Array, memory: Any, slack: Array | None = None
+    ) -> State:
+        state = self.init(program, x, y, slack)
+        if self.rule == "fixed":
+            return state
+        chosen = weights.resumed(ConicForm.of_view(program), state.splitting.weights, memory)
+        return state._replace(splitting=state.splitting._replace(weights=chosen))
+
+    def setup(self, problem: ScaledProgram, start: Start) -> tuple[None, State]:
+        _, state = super().setup(problem, start)
+        return None, state._replace(
+            schedule=state.schedule._replace(warm=jnp.asarray(start.usable))
+        )
+
+    def step(self, program: ScaledProgram, state: State) -> State:
+        """A block of splitting, or the Newton steps that `observe` has chosen in its place."""
+        whole_block = Budget(state.progress.tol, jnp.int32(schedule.BLOCK))
+        return self.iterate(program, state, whole_block)[0]
+
+    def iterate(self, problem: ScaledProgram, state: State, budget: Budget) -> tuple[State, Work]:
+        form = ConicForm.of_view(problem)
+        plan = self._plan(form)
         patience = self.patience(budget.tol.dtype)
         iterations = jnp.minimum(budget.iterations, plan.block).astype(jnp.int32)
         if plan.price is None:
-            work = Work(iterations, jnp.maximum(iterations, 1), patience=patience)
-            return self._split(problem, state, iterations), work
+            state = self._split(form, state, iterations)
+            state = state._replace(has_proof=polish.is_near_a_ray(form, state.drift))
+            return state, Work(iterations, jnp.maximum(iterations, 1), patience=patience)
 
         phase = state.schedule.phase
-        state = when(phase == SPLITTING, lambda old: self._split(problem, old, iterations), state)
+        state = when(phase == SPLITTING, lambda old: self._split(form, old, iterations), state)
 
-        def followed(_: Any) -> tuple[Candidate, interior.Path, Array]:
-            start = state.best.or_origin(state.schedule.attempts > 1)
-            return interior.step(problem, state.path, start, state.candidate.point, budget)
+        def followed(old: State) -> State:
+            start = old.best.or_origin(old.schedule.attempts > 1)
+            point, path = interior.step(form, old.path, start, old.point)
+            # With no solution, the point itself runs off.
+            return old._replace(point=point, drift=point, path=path)
 
-        unmoved = state.candidate, state.path, jnp.bool_(False)
-        candidate, path, deferred = when(phase == INTERIOR, followed, unmoved)
+        state = when(phase == INTERIOR, followed, state)
+        state, steps, deferred = _polished(form, plan, state, budget)
+        iterations = jnp.where(phase == SPLITTING, iterations, 1)
+        solves = jnp.where(phase == INTERIOR, interior.SOLVES, jnp.maximum(iterations, 1)) + steps
+        iterations, solves = select(phase == POLISH, (steps, steps), (iterations, solves))
+        state = state._replace(splitting=state.splitting._replace(resumes=phase != SPLITTING))
+        return state, Work(iterations, jnp.maximum(solves, 1), deferred, patience)
 
-        def polished(_: Any) -> tuple[Point, Array]:
-            steps = jnp.minimum(budget.iterations, polish.MAX_STEPS)
-            return polish.polish(problem, state.best.point, budget.tol, steps, 2 * plan.cheap)
+    def output(self, program: ScaledProgram, state: State) -> Point:
+        return state.point
 
-        point = candidate.point
-        steps = jnp.int32(1)
-        if plan.polishes:
-            point, steps = when(phase == POLISH, polished, (point, steps))
-        iterations = jnp.where(phase == SPLITTING, iterations, steps)
-        solves = jnp.where(phase == INTERIOR, interior.SOLVES, jnp.maximum(iterations, 1))
-        state = state._replace(
-            candidate=candidate._replace(point=point),
-            splitting=state.splitting._replace(resumes=phase != SPLITTING),
-            path=path,
-        )
-        return state, Work(iterations, solves, deferred, patience)
+    def candidate(self, problem: ScaledProgram, state: State) -> Candidate:
+        form = ConicForm.of_view(problem)
+        x, s, y = state.point
+        ray = state.drift.x, form.stacked(state.drift.y)
+        slack = s if s.size else None
+        return Candidate(x, form.stacked(y), slack, ray, state.has_proof)
 
-    def _split(self, program: Program, state: State, iterations: Array) -> State:
-        """Make a block of iterations, at new weights if an epoch has ended."""
-        old = state.splitting
-        made = state.schedule.made
-        ends = (made >= old.epoch_end) & self.adapts
-
-        def at_weights(splitting: _Splitting) -> ConicSplitting:
-            rho = splitting.weights.rows()
-            parts = program.solver, program.q, program.b, program.cones
-            return ConicSplitting(*parts, rho, splitting.factor)
-
-        def begin_epoch(old: _Splitting) -> _Splitting:
-            point = select(old.resumes, state.best.point, state.candidate.point)
-            epoch = weights.Epoch(old.first, point, state.progress)
-            chosen = select(ends, self.adapted(program, old.weights, epoch), old.weights)
-            new = old._replace(weights=chosen, factor=factorise(program.solver, chosen.rows()))
-            return new._replace(
-                run=old.run.restarted(at_weights(new).variable(*point)),
-                first=point,
-                epoch_end=made + jnp.maximum(made // _EPOCH_SHARE, 1),
-                resumes=jnp.bool_(False),
-            )
-
-        new = when(ends | old.resumes, begin_epoch, old)
-        splitting = at_weights(new)
-        # The first check needs a point of the cones, and so one evaluation that is no iteration.
-        run = acceleration.advance(splitting, new.run, jnp.maximum(iterations, 1))
-        variable, slack, image = run.accepted
-        dx, dv = jnp.split(image - variable, [program.q.size])
-        drift = Point(dx, dv, -splitting.weights * dv)
-        return state._replace(
-            candidate=Candidate(Point(*splitting.point(variable, slack)), drift),
-            schedule=state.schedule._replace(made=made + iterations),
-            splitting=new._replace(run=run),
-        )
-
-    def candidate(self, problem: Program, state: State) -> Candidate:
-        return state.candidate
-
-    def observe(self, problem: Program, state: State, progress: Progress) -> State:
-        plan = self._plan(problem)
+    def observe(self, problem: ScaledProgram, state: State, progress: Progress) -> State:
+        plan = self._plan(ConicForm.of_view(problem))
         best = state.best
         if plan.price is not None:
-            path = interior.judged(state.path, progress, best.error)
+            path = interior.judged(state.path, progress, best)
             upcoming = schedule.advance(state.schedule, plan, path, progress, best.error)
             goes_on = state.schedule.phase == INTERIOR
             path = select(goes_on, path, interior.Path.first(jnp.ones_like(best.error)))
             state = state._replace(path=path, schedule=upcoming)
-        latest = Best(state.candidate.point, progress.error)
-        best = select(latest.error < best.error, latest, best)
-        return state._replace(progress=progress, best=best)
+        latest = Best(state.point, progress.error, progress.rank)
+        return state._replace(progress=progress, best=select(latest.rank < best.rank, latest, best))
 
     def stage(self, state: State) -> Array:
         return state.schedule.phase
@@ -201,7 +210,144 @@ class ConicDRS(PhasedMethod):
         return state.schedule.phase != POLISH
 
     def preconditioner(self, state: State) -> Array:
-        return state.splitting.weights.memory().weights
+        return self.memory(state).weights
 
-    def keep(self, problem: Program, state: State) -> Kept:
-        return Kept(state.splitting.weights.memory(), self.preconditioner(state))
+    def _plan(self, program: ConicForm) -> Plan:
+        return schedule.plan(program) if self.finish else Plan()
+
+    def _split(self, program: ConicForm, state: State, iterations: Array) -> State:
+        """Make a block of iterations, at new weights if an epoch has ended."""
+        old = state.splitting
+        made = state.schedule.made
+        ends = (made >= old.epoch_end) & self.adapts
+        m = program.cones.size
+
+        def stacked(chosen: weights.Weights) -> Array:
+            return jnp.concatenate([chosen.rows(), jnp.full_like(program.q, _PROXIMAL)])
+
+        def begin_epoch(old: _Splitting) -> _Splitting:
+            point = select(old.resumes, state.best.point, state.point)
+            adapted = self.adapted(program, old.weights, weights.Epoch(old.first, point))
+            chosen = select(ends, adapted, old.weights)
+            v = jnp.concatenate([program.b - point.s + point.y / chosen.rows(), point.x])
+            return _Splitting(
+                run=anderson.restart(old.run, v),
+                weights=chosen,
+                factor=program.factor(0, stacked(chosen)),
+                first=point,
+                epoch_end=made + jnp.maximum(made // _EPOCH_SHARE, 1),
+                resumes=jnp.bool_(False),
+            )
+
+        new = when(ends | old.resumes, begin_epoch, old)
+        rho = stacked(new.weights)
+        # The first check needs a point of the cones, and so one evaluation that is no iteration.
+        last = new.run.age + jnp.maximum(iterations, 1)
+        run = while_in_blocks(
+            lambda run: run.age < last,
+            lambda run: douglas_rachford.step(program, new.factor, rho, run),
+            new.run,
+            self._plan(program).block if isinstance(program.solver, DenseSolver) else 1,
+        )
+        _, v, slack = run.aux
+        y = rho * program.region.normal(v, slack)
+        dv = run.image - v
+        return state._replace(
+            point=Point(v[m:], program.b if slack is None else slack, y[:m]),
+            drift=Point(dv[m:], -dv[:m], (rho * dv)[:m]),
+            schedule=state.schedule._replace(made=made + iterations),
+            splitting=new._replace(run=run),
+        )
+
+
+def _polished(
+    program: ConicForm, plan: Plan, state: State, budget: Budget
+) -> tuple[State, Array, Any]:
+    """Polish the best point if that is due, or else a drift that is near a ray.
+
+    Also return the number of Newton steps, and `Work.deferred`. One call serves both, so that the
+    program holds that code only once.
+    """
+    phase = state.schedule.phase
+    of_point = phase == POLISH
+    has_proof = ~of_point & polish.is_near_a_ray(program, state.drift)
+    of_ray = has_proof & (budget.tol > 0) & ((phase == INTERIOR) | plan.polishes)
+
+    def run(_: Any) -> tuple[Point, Array]:
+        steps = jnp.minimum(budget.iterations, polish.MAX_STEPS)
+        for_point = polish.Task(program, state.best.point, budget.tol, steps, 2 * plan.cheap)
+        return polish.polish(select(of_point, for_point, polish.for_ray(program, state.drift)))
+
+    unmoved = state.drift, jnp.int32(0)
+    if plan.polishes:
+        (found, steps), deferred = when(of_point | of_ray, run, unmoved), False
+    else:
+        (found, steps), deferred = fallback(budget, of_ray, run, unmoved)
+    point, drift = select(of_point, (found, state.drift), (state.point, found))
+    return state._replace(point=point, drift=drift, has_proof=has_proof), steps, deferred
+
+
+def os_conic_drs(
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    learning_rate: float | None = None,
+    preconditioner: Any = None,
+    anderson: bool | None = None,
+    finish: bool = True,
+) -> Method:
+    """The default of `solve_conic`: Douglas-Rachford splitting with learned weights.
+
+    Each cone has a weight `ρ`. After each epoch, `optimizer` takes a step in `log ρ` on the
+    feedback `log(‖Δy‖²/ρ + ρ‖Δs‖²)`, where `Δy` and `Δs` are that cone's moves. Once splitting
+    looks set to cost more than Newton's method, an interior-point method takes over from its best
+    point, and semismooth Newton steps polish the result. If those fail, splitting goes on.
+
+    Args:
+        optimizer: Learns the weights. By default AdaGrad.
+        learning_rate: The rate of that AdaGrad; by default 0.5.
+        preconditioner: The weights to start from, one for each row, such as an earlier
+            `Solution.preconditioner`. The rows of one cone get their geometric mean.
+        anderson: Whether to use safeguarded Anderson acceleration. By default it is off only for
+            dense problems of up to 100 variables, which go on to Newton's method at once.
+        finish: False leaves out both kinds of Newton step.
+
+    Example:
+        >>> import osop_jax as osop
+        >>> method = osop.methods.os_conic_drs(finish=False)
+        >>> solution = osop.solve_conic([[2.0]], [-6.0], [[1.0]], [1.0], {"l": 1}, method=method)
+        >>> round(float(solution.x[0]), 3)
+        1.0
+    """
+    return ConicDRS(
+        learner=make_learner(optimizer, learning_rate, _LEARNING_RATE),
+        start=None if preconditioner is None else check_start(preconditioner),
+        rule="learned",
+        anderson=None if anderson is None else flag(anderson, "anderson"),
+        finish=flag(finish, "finish"),
+    )
+
+
+def conic_drs(
+    *, weights: str = "fixed", preconditioner: Any = None, anderson: bool = False
+) -> Method:
+    """Plain Douglas-Rachford splitting for conic programs, which is ADMM, relaxed by 1.6.
+
+    Args:
+        weights: "fixed" keeps them. "balanced" moves one common weight, to balance the primal
+            and dual residuals. "scs" also multiplies each cone's weight by the fourth root of its
+            relative residual over the geometric mean of all, as SCS does.
+        preconditioner: The weights to start from, as for `os_conic_drs`.
+        anderson: Whether to use safeguarded Anderson acceleration.
+    """
+    if not isinstance(weights, str) or weights not in _FIXED_RULES:
+        raise ValueError(
+            f"`weights` must be one of {_FIXED_RULES}, but is {weights!r}. For values, pass "
+            "`preconditioner`."
+        )
+    return ConicDRS(
+        learner=make_learner(None, None, _LEARNING_RATE),
+        start=None if preconditioner is None else check_start(preconditioner),
+        rule=weights,
+        anderson=flag(anderson, "anderson"),
+        finish=False,
+    )

@@ -1,22 +1,67 @@
 """Semismooth Newton steps, which are exact to rounding near a regular solution.
 
 An interior point with a gap of `μ` may be `√μ` away from the solution along a curved cone. These
-steps remove that error, and from the solution of nearby data they need no other help.
+steps remove that error, and from the solution of nearby data they need no other help. They also
+make a ray exact, since that is a solution of the program with `q` and `b` at zero.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.core.arrays import epsilon
-from osop_jax.linalg.folds import fold
-from osop_jax.programs.conic import derivative, newton_system
-from osop_jax.programs.conic.scaled import Point, Program
+from osop_jax.core.arrays import divide, epsilon
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.conic import newton_system
+from osop_jax.programs.conic.form import ConicForm, Point
 
 MAX_STEPS = 8  # Convergence is quadratic, or there is none.
+
+# The share of a drift that `Q` may still see. That part fades only as the root of the rest.
+_FLAT = 0.05
+_RAY_PATIENCE = 2  # Many cones of a ray are at their apex, where a step may change the face.
+
+
+class Task(NamedTuple):
+    """What to polish, and how far.
+
+    Attributes:
+        patience: How many steps may fail to halve the residual. A step that changes the active
+            set often does, and yet leads on.
+    """
+
+    program: ConicForm
+    start: Point
+    tol: Array
+    max_steps: Any
+    patience: Any
+
+
+def is_near_a_ray(program: ConicForm, drift: Point) -> Array:
+    """Whether a drift is near enough to a certificate to be worth more work."""
+    x, s, y = drift
+    blocked, support = fold([program.A.apply(x) + s], [program.b * y])
+    size, pull, bend, slope = fold(
+        [x, program.A.apply_transpose(y), program.Q.apply(x)], [program.q * x]
+    )
+    eps = epsilon(slope)
+    reach = eps**-0.45 / 10  # Somewhat short of how far a proof must hold.
+    # Where `Q` bends the path, the interior-point method does not get as far.
+    falls = (jnp.where(bend > 0, eps**-0.25, reach) * blocked < -slope) & (bend < _FLAT * size)
+    return falls | (reach * pull < -support)
+
+
+def for_ray(program: ConicForm, drift: Point) -> Task:
+    """The task of making a drift an exact ray."""
+    moves = program.region.recession_cone()
+    q = jnp.zeros_like(program.q)
+    homogeneous = dataclasses.replace(program, q=q, lower=moves.lower, upper=moves.upper)
+    size = jnp.maximum(*fold([drift.x, drift.y]))
+    start = Point(*(divide(v, size) for v in drift))
+    return Task(homogeneous, start, jnp.zeros_like(size), MAX_STEPS, _RAY_PATIENCE)
 
 
 class _Search(NamedTuple):
@@ -31,17 +76,11 @@ class _Search(NamedTuple):
     again: Array
 
 
-def polish(
-    program: Program, start: Point, tol: Array, max_steps: Array, patience: int
-) -> tuple[Point, Array]:
-    """Return the best point found, and the number of Newton steps.
-
-    Args:
-        patience: How many steps may fail to halve the residual. A step that changes the active
-            set often does, and yet leads on.
-    """
+def polish(task: Task) -> tuple[Point, Array]:
+    """Return the best point found, and the number of Newton steps."""
+    program, start, tol, max_steps, patience = task
     geometry = program.geometry
-    delta = derivative.regularisation(start.x)
+    delta = newton_system.regularisation(start.x)
     # The steps are so quick to gain digits that they go well past the tolerance.
     target = jnp.maximum(tol * 1e-3, 4 * epsilon(tol))
 
@@ -59,7 +98,7 @@ def polish(
             roots = geometry.linearize(v, delta)
             system = newton_system.factor(program, roots, delta)
             dx, z = system.solve(-dual, -geometry.apply(roots, primal))
-            return x + dx, v - primal - program.A.mv(dx) - geometry.transposed(roots, z)
+            return x + dx, v - primal - program.A.apply(dx) - geometry.transposed(roots, z)
 
         x, v = when(again, newton, (old.x, old.v))
         best, error = select(error < old.error, (point, error), (old.best, old.error))

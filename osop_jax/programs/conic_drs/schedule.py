@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.programs.conic import newton_system, pairs
-from osop_jax.programs.conic.scaled import Program, Progress
+from osop_jax.programs.conic.form import ConicForm
 from osop_jax.programs.conic_drs.interior import Path
+from osop_jax.programs.scaled import Progress
 
 SPLITTING, INTERIOR, POLISH = range(3)
 
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
         return _CHEAP_BLOCK if self.cheap else BLOCK
 
 
-def plan(program: Program) -> Plan:
+def plan(program: ConicForm) -> Plan:
     """Weigh a Newton step against an iteration of splitting."""
     route = newton_system.route(program)
     orders = program.cones.psd
@@ -58,7 +59,7 @@ def plan(program: Program) -> Plan:
     possible = m and program.geometry.has_barrier and max(orders, default=0) <= _LARGEST_ORDER
     if route == "cg" or not possible:
         return Plan()
-    entries = max(leaf.size for leaf in jax.tree.leaves(program.A))
+    entries = max(leaf.size for leaf in jax.tree.leaves(program.solver.A))
     congruence = _PER_FLOP * sum(4 * order**3 for order in orders)
     eigenvalues = sum(order**2 for order in orders) / 10 + 2.5 * congruence
     products = entries * (_PER_ENTRY / 5 if route == "dense" else _PER_ENTRY)
@@ -97,9 +98,10 @@ class Schedule(NamedTuple):
     warm: Array
 
     @classmethod
-    def first(cls, like: Array, warm: Array) -> "Schedule":
+    def first(cls, like: Array) -> "Schedule":
         none = jnp.int32(0)
-        return cls(jnp.int32(SPLITTING), none, none, none, jnp.zeros((), like.dtype), warm)
+        rate = jnp.zeros((), like.dtype)
+        return cls(jnp.int32(SPLITTING), none, none, none, rate, jnp.bool_(False))
 
 
 def advance(
@@ -107,7 +109,7 @@ def advance(
 ) -> Schedule:
     """Choose the next phase, once the last step's point has been checked."""
     assert plan.price is not None
-    passed = progress.error <= progress.tol
+    passed = progress.passed
     gain = jnp.log(jnp.maximum(jnp.minimum(best_error, 1) / progress.error, 1))
     rate = (old.rate + jnp.nan_to_num(gain)) / 2
     # As with renting or buying: go on while the rest looks cheaper, but never past the price.

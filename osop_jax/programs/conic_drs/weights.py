@@ -9,15 +9,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.linalg.folds import fold
-from osop_jax.programs.conic.scaled import Point, Program, Progress
-from osop_jax.scaling.balance import balance_feedback
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.conic.form import ConicForm, Point
 from osop_jax.scaling.learner import Learned, Learner
+from osop_jax.scaling.log_weights import LogWeightLearner
 
 _FIRST_WEIGHT = 3.0  # In equilibrated units. Both balancing and learning do better than from 1.
 _EQUALITY_WEIGHT = 1e3  # An equality is always active, so it can be stiff. SCS and OSQP agree.
@@ -59,16 +58,15 @@ class Weights(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """The points at both ends of a stretch at fixed weights, and how good the last is."""
+    """The points at both ends of a stretch at fixed weights."""
 
     first: Point
     last: Point
-    progress: Progress
 
 
-def initial(program: Program, learner: Learner, given: Array | None) -> Weights:
+def initial(program: ConicForm, learner: Learner, given: Array | None) -> Weights:
     """The weights before any learning. `given` ones are in the user's units."""
-    unit = program.units.rows**2 / program.units.cost
+    unit = program.scaling.rows**2 / program.scaling.cost
     modest = program.solver.iterative or unit.dtype == jnp.float32
     on_equalities = math.log(_MODEST_EQUALITY_WEIGHT if modest else _EQUALITY_WEIGHT)
     base = jnp.where(program.is_equality, on_equalities, jnp.zeros_like(program.b))
@@ -84,7 +82,7 @@ def initial(program: Program, learner: Learner, given: Array | None) -> Weights:
     return Weights(unit, base, learner.init(jnp.zeros(base.size + 1, base.dtype)))
 
 
-def resumed(program: Program, cold: Weights, memory: Memory) -> Weights:
+def resumed(program: ConicForm, cold: Weights, memory: Memory) -> Weights:
     """The weights of an earlier solve, within the bounds that this one has."""
     shifts = jnp.log(memory.weights / cold.unit) - cold.base
     counts = ~program.is_equality & jnp.isfinite(shifts)
@@ -93,7 +91,7 @@ def resumed(program: Program, cold: Weights, memory: Memory) -> Weights:
     return cold._replace(learned=Learned(theta, memory.optimizer_state))
 
 
-def _bounded(program: Program, common: Array, own: Array, bound: float) -> Array:
+def _bounded(program: ConicForm, common: Array, own: Array, bound: float) -> Array:
     """The parameter, with one `θᵢ` for each cone whatever an optimiser did to its rows."""
     widest = _WIDEST[jnp.finfo(own.dtype).bits]
     own = jnp.where(program.is_equality, 0, jnp.clip(program.geometry.mean(own), -bound, bound))
@@ -105,41 +103,50 @@ def _moved(weights: Weights, theta: Array) -> Weights:
     return weights._replace(learned=dataclasses.replace(weights.learned, parameter=theta))
 
 
-def learn(program: Program, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
+def learn(program: ConicForm, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
     """Take an optimiser's step on how far the slacks and the multipliers moved."""
     mean = program.geometry.mean
     rho = weights.rows()
-    theta = weights.learned.parameter
     dual = jnp.where(program.is_equality, 0, mean((epoch.last.y - epoch.first.y) ** 2) / rho)
     primal = jnp.where(program.is_equality, 0, mean((epoch.last.s - epoch.first.s) ** 2) * rho)
     # `θ₀` hears of all the cones together, and each `θᵢ` of its own.
     moves = (jnp.concatenate([jnp.sum(move)[None], move]) for move in (dual, primal))
-    value, gradient = jax.value_and_grad(balance_feedback)(jnp.zeros_like(theta), *moves)
-    learned = learner.update(weights.learned, gradient, value=value)
+    learned = LogWeightLearner(learner, _WIDEST[jnp.finfo(rho.dtype).bits]).update(
+        weights.learned, *moves
+    )
     theta = _bounded(program, learned.parameter[0], learned.parameter[1:], _OWN_BOUND)
     return _moved(weights._replace(learned=learned), theta)
 
 
-def _balanced(theta: Array, progress: Progress) -> Array:
-    """The `θ₀` that would make the two relative residuals equal."""
-    change = jnp.log(progress.primal / progress.dual) / 2
+def _relative(*terms: Array) -> Array:
+    """How far the terms are from adding up to zero."""
+    error, *sizes = fold([sum(terms[1:], terms[0]), *terms])
+    return error / (1 + jnp.max(jnp.stack(sizes)))
+
+
+def _balanced(program: ConicForm, theta: Array, point: Point) -> Array:
+    """The `θ₀` that would make the splitting's two relative residuals equal."""
+    primal = _relative(program.A.apply(point.x), point.s, -program.b)
+    dual = _relative(program.Q.apply(point.x), program.q, program.A.apply_transpose(point.y))
+    change = jnp.log(primal / dual) / 2
     # One residual may be exactly zero, which says little of how far to go.
     change = jnp.clip(change, -4 * _WORTH_A_FACTOR, 4 * _WORTH_A_FACTOR)
     return theta[0] + jnp.where(jnp.abs(change) > _WORTH_A_FACTOR, change, 0)
 
 
-def balance(program: Program, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
+def balance(program: ConicForm, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
     """Residual balancing, of one weight for all rows."""
     theta = weights.learned.parameter
-    return _moved(weights, _bounded(program, _balanced(theta, epoch.progress), theta[1:], 0))
+    common = _balanced(program, theta, epoch.last)
+    return _moved(weights, _bounded(program, common, theta[1:], 0))
 
 
-def follow_scs(program: Program, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
+def follow_scs(program: ConicForm, learner: Learner, weights: Weights, epoch: Epoch) -> Weights:
     """Balancing, and for each cone the fourth root of its relative residual over the usual one."""
     mean = program.geometry.mean
     theta = weights.learned.parameter
     x, s, _ = epoch.last
-    Ax = program.A.mv(x)
+    Ax = program.A.apply(x)
     size = jnp.maximum(jnp.maximum(jnp.abs(Ax), jnp.abs(s)), jnp.abs(program.b))
     squares = divide(mean((Ax + s - program.b) ** 2), mean(size**2))
     logarithms = jnp.log(squares + epsilon(x) ** 2) / 2
@@ -147,10 +154,11 @@ def follow_scs(program: Program, learner: Learner, weights: Weights, epoch: Epoc
         *fold(sums=[jnp.where(program.is_equality, 0, logarithms), ~program.is_equality])
     )
     own = theta[1:] + (logarithms - usual) / 4
-    return _moved(weights, _bounded(program, _balanced(theta, epoch.progress), own, _SCS_BOUND))
+    common = _balanced(program, theta, epoch.last)
+    return _moved(weights, _bounded(program, common, own, _SCS_BOUND))
 
 
-RULES: dict[str, Callable[[Program, Learner, Weights, Epoch], Weights]] = {
+RULES: dict[str, Callable[[ConicForm, Learner, Weights, Epoch], Weights]] = {
     "fixed": lambda program, learner, weights, epoch: weights,
     "balanced": balance,
     "scs": follow_scs,

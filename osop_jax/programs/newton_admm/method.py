@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from osop_jax.backend.control import when
@@ -15,18 +15,21 @@ from osop_jax.core import Kept, Problem, Setup
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart, PhasedMethod
 from osop_jax.core.options import Options
-from osop_jax.linalg.folds import fold
-from osop_jax.programs import fixed_admm
-from osop_jax.programs.method import QPMethod
-from osop_jax.programs.newton_admm import batches, epoch, penalties, regularisation, schedule
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs import douglas_rachford
+from osop_jax.programs.branches import when_cheap
+from osop_jax.programs.head_start import batches, epochs
+from osop_jax.programs.method import ProgramMethod
+from osop_jax.programs.newton_admm import penalties, regularisation, schedule
 from osop_jax.programs.newton_admm.regularisation import Magnitudes, Regularisation
 from osop_jax.programs.newton_admm.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.programs.qp import barrier, newton_system
 from osop_jax.programs.qp.newton_system import Blocks, refined_solve
-from osop_jax.programs.qp.scaled import PrimalDual, Progress, ScaledQP
+from osop_jax.programs.scaled import Candidate, PrimalDual, Progress, ScaledProgram
 from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.scaling.start import check_start
 
+_BLOCK = 10  # The iterations of ADMM in an epoch are a multiple of this.
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
 _BARRIER_RTOL = 1.2e-4  # A tighter solve costs a pass, and saves no step.
 
@@ -62,7 +65,7 @@ class State(NamedTuple):
     x: Array
     y: Array
     evaluations: Array
-    progress: Progress
+    progress: schedule.Errors
     schedule: schedule.Schedule
     penalties: penalties.Penalties
     admm: tuple[Array, Array, Array]
@@ -81,7 +84,7 @@ class State(NamedTuple):
 
 
 @pytree
-class NewtonADMM(QPMethod, PhasedMethod):
+class NewtonADMM(ProgramMethod, PhasedMethod):
     """See `os_newton_admm`."""
 
     learner: Learner
@@ -90,7 +93,8 @@ class NewtonADMM(QPMethod, PhasedMethod):
     finish: bool = static()
     first_preconditioner: Any = None
 
-    ruiz_passes: ClassVar[int] = 10
+    kinds: ClassVar[tuple[str, ...] | None] = ("qp",)
+    equilibrates: ClassVar[bool] = True
     differentiates_products: ClassVar[bool] = False
     default_max_iter: ClassVar[int] = 2000
 
@@ -102,7 +106,7 @@ class NewtonADMM(QPMethod, PhasedMethod):
     def patience(self, dtype: Any) -> int:
         return 200 if jnp.finfo(dtype).bits == 64 else 50
 
-    def init(self, qp: ScaledQP, x: Array, y: Array) -> State:  # type: ignore[override]
+    def init(self, qp: ScaledProgram, x: Array, y: Array) -> State:  # type: ignore[override]
         Cx = qp.rows(x)
         one = jnp.ones((), x.dtype)
         ones = jnp.ones((2, y.size), y.dtype)
@@ -110,7 +114,7 @@ class NewtonADMM(QPMethod, PhasedMethod):
             x=x,
             y=y,
             evaluations=jnp.int32(0),
-            progress=Progress(one, one, one, jnp.bool_(False)),
+            progress=schedule.Errors(one, one, one, jnp.bool_(False)),
             schedule=schedule.initial(x, self._effort(qp).epochs),
             penalties=self._first_penalties(qp),
             admm=(x, qp.project(Cx), y),
@@ -126,23 +130,24 @@ class NewtonADMM(QPMethod, PhasedMethod):
     def memory(self, state: State) -> penalties.Penalties:
         return state.penalties
 
-    def resume(self, qp: ScaledQP, x: Array, y: Array, memory: penalties.Penalties) -> State:
+    def resume(self, qp: ScaledProgram, x: Array, y: Array, memory: penalties.Penalties) -> State:
         state = self.init(qp, x, y)._replace(penalties=memory)
         return state._replace(schedule=schedule.warm(state.schedule)) if self.finish else state
 
     def preconditioner(self, state: State) -> Array:
         return jnp.exp(state.penalties.theta.parameter)
 
-    def keep(self, problem: ScaledQP, state: State) -> Kept:
+    def keep(self, problem: ScaledProgram, state: State) -> Kept:
         return Kept(state.penalties, penalties.in_user_units(problem, state.penalties))
 
-    def candidate(self, problem: ScaledQP, state: State) -> PrimalDual:
+    def candidate(self, problem: ScaledProgram, state: State) -> Candidate:
         current = state.schedule.phase != ADMM
         dx, dy = (jnp.where(current, part, 0) for part in state.null_vector)
-        return PrimalDual(state.x, state.y, (dx, dy))
+        return Candidate(state.x, state.y, ray=(dx, dy))
 
-    def observe(self, qp: ScaledQP, state: State, progress: Progress) -> State:
-        return state._replace(progress=progress)
+    def observe(self, qp: ScaledProgram, state: State, progress: Progress) -> State:
+        errors = schedule.Errors(progress.primal, progress.dual, progress.by_norms, progress.passed)
+        return state._replace(progress=errors)
 
     def stage(self, state: State) -> Array:
         upcoming = schedule.advance(state.schedule, state.progress, *state.counts)
@@ -153,11 +158,9 @@ class NewtonADMM(QPMethod, PhasedMethod):
         again = schedule.retries(state.schedule, state.progress, *state.counts)
         return (state.schedule.phase == NEWTON) & ~again if self.finish else True
 
-    def pose(self, problem: Problem, setup: Setup) -> fixed_admm.Posed:
-        """The problem in the units of the data, where a batch can share a factor."""
-        qp = problem.view(setup.context, setup.monitor)
-        rho = penalties.in_user_units(qp, self._first_penalties(qp))
-        return fixed_admm.Posed(qp.solver, batches.member_of(qp, *setup.start.point), rho)
+    def first_weights(self, qp: ScaledProgram) -> Array:
+        """The first `ρ` of each row of `C`, in the units of the data."""
+        return penalties.in_user_units(qp, self._first_penalties(qp))
 
     def head_start(self, problem: Problem, setup: Setup, options: Options) -> HeadStart | None:
         """A large batch first runs a method that is quicker, but less sure."""
@@ -165,12 +168,12 @@ class NewtonADMM(QPMethod, PhasedMethod):
         if options.is_watched or not (self.finish and self.learning):
             return None
         is_cold = ~jnp.asarray(setup.start.usable)
-        return batches.head_start(self.pose(problem, setup), is_cold, options)
+        return batches.head_start(epochs.unscaled(problem, setup, self), is_cold, options)
 
-    def take_over(self, qp: ScaledQP, state: State, found: fixed_admm.Result) -> State:
+    def take_over(self, qp: ScaledProgram, state: State, found: epochs.Result) -> State:
         near = found.is_near
-        x = jnp.where(near, found.z[-qp.q.size :] / qp.scaling.columns, state.x)
-        y = jnp.where(near, found.y * qp.scaling.cost / qp.scaling.stacked, state.y)
+        point = qp.scaling.to_scaled(PrimalDual(found.z[-qp.q.size :], found.y))
+        x, y = select(near, (point.x, point.y), (state.x, state.y))
         handed = schedule.handed_over(state.schedule, found.finished)
         changes, active = state.counts
         return self.init(qp, x, y)._replace(
@@ -179,7 +182,7 @@ class NewtonADMM(QPMethod, PhasedMethod):
             counts=(jnp.where(near & (handed.phase == ADMM), 0, changes), active),
         )
 
-    def step(self, qp: ScaledQP, state: State) -> State:
+    def step(self, qp: ScaledProgram, state: State) -> State:
         state = self._plan(qp, state)
         in_admm = state.schedule.phase == ADMM
         rho = penalties.rho(qp, state.penalties)
@@ -192,20 +195,20 @@ class NewtonADMM(QPMethod, PhasedMethod):
         found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
         return _record(*when(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found))
 
-    def _first_penalties(self, qp: ScaledQP) -> penalties.Penalties:
+    def _first_penalties(self, qp: ScaledProgram) -> penalties.Penalties:
         if self.first_preconditioner is None:
             return penalties.initial(qp, self.learner)
         return penalties.from_user_units(qp, self.learner, self.first_preconditioner)
 
-    def _effort(self, qp: ScaledQP) -> _Effort:
+    def _effort(self, qp: ScaledProgram) -> _Effort:
         if self.finish and qp.solver.factors_cheaply:
             return _Effort(epochs=1, blocks=1, anderson=bool(self.anderson), spread=0.1)
         anderson = self.anderson is not False
-        if self.finish and qp.solver.factor_cost <= epoch.BLOCK:
+        if self.finish and qp.solver.factor_cost <= _BLOCK:
             return _Effort(epochs=2, blocks=1, anderson=anderson, spread=0.15)
         return _Effort(20 if qp.solver.iterative else 2, blocks=2, anderson=anderson, spread=0.3)
 
-    def _plan(self, qp: ScaledQP, state: State) -> State:
+    def _plan(self, qp: ScaledProgram, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
         old = state.schedule
         learned = state.penalties
@@ -220,7 +223,7 @@ class NewtonADMM(QPMethod, PhasedMethod):
             for wanted, least in zip(state.overshoot, usual, strict=True)
         ]
         entering = (new.home == BARRIER) & ((old.home == ADMM) | (state.overshoot.x > 0))
-        interior = when(
+        interior = when_cheap(
             entering, lambda _: barrier.enter(qp, *state.admm, *spreads), state.interior
         )
         amounts = select(entering, regularisation.initial(state.x), state.regularisation)
@@ -228,35 +231,46 @@ class NewtonADMM(QPMethod, PhasedMethod):
             penalties=learned, schedule=new, interior=interior, regularisation=amounts
         )
 
-    def _epoch(self, qp: ScaledQP, factor: Any, rho: Array, state: State) -> tuple[State, Outcome]:
+    def _epoch(
+        self, qp: ScaledProgram, factor: Any, rho: Array, state: State
+    ) -> tuple[State, Outcome]:
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
         x, z, y = state.admm
         effort = self._effort(qp)
         blocks = effort.blocks + jnp.minimum(state.schedule.age // 8, 20)
-        x, v = epoch.run(qp, factor, rho, x, z + y / rho, blocks, effort.anderson)
+
+        def block(_: Array, run: Any) -> Any:
+            return lax.fori_loop(
+                0, _BLOCK, lambda _, old: douglas_rachford.step(qp, factor, rho, old), run
+            )
+
+        run = douglas_rachford.init(qp, x, z + y / rho, effort.anderson)
+        run = lax.fori_loop(0, blocks, block, run)
+        x = run.aux.x
+        v = run.image
         new_z = qp.project(v)
         new_y = rho * (v - new_z)
         learned = state.penalties
         if self.learning:
             learned = penalties.learn(qp, learned, self.learner, new_z - z, new_y - y)
-        found = Outcome(x, new_y, newton_system.active_sides(qp, v), blocks * epoch.BLOCK)
+        found = Outcome(x, new_y, newton_system.active_sides(qp, v), blocks * _BLOCK)
         return state._replace(admm=(x, new_z, new_y), penalties=learned), found
 
 
-def _softness(qp: ScaledQP, state: State) -> Array:
+def _softness(qp: ScaledProgram, state: State) -> Array:
     smooth = barrier.softness(qp, state.interior)
     return jnp.where(
         state.schedule.phase == BARRIER, smooth, newton_system.softness(qp, state.sides)
     )
 
 
-def _newton_matrix(qp: ScaledQP, state: State) -> tuple[Array, Array]:
+def _newton_matrix(qp: ScaledProgram, state: State) -> tuple[Array, Array]:
     """Return `σ` and `ρ` for either Newton phase."""
     on_x, on_y = regularisation.amounts(qp, state.regularisation, state.sizes)
     return on_x, 1 / (_softness(qp, state) + on_y)
 
 
-def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcome]:
+def _newton_step(qp: ScaledProgram, factor: Any, state: State) -> tuple[State, Outcome]:
     """Take a Newton step on the barrier's conditions, or on the active set's: one system serves."""
     smooth = state.schedule.phase == BARRIER
     old = state.interior
@@ -282,7 +296,7 @@ def _newton_step(qp: ScaledQP, factor: Any, state: State) -> tuple[State, Outcom
 
     sound = move.error < 2  # A solve that doubles the residual had a broken factor.
     new, length = barrier.advance(
-        qp, old, Cx, target, (move.x, move.y), smooth & sound, state.progress.error
+        qp, old, Cx, target, (move.x, move.y), smooth & sound, state.progress.by_norms
     )
     x = x + move.x
     y = jnp.where(sides == 0, 0, y + move.y)
@@ -326,7 +340,7 @@ def os_newton_admm(
     anderson: bool | None = None,
     finish: bool = True,
     preconditioner: ArrayLike | None = None,
-) -> QPMethod:
+) -> ProgramMethod:
     """The default of `solve_qp`: ADMM with learned row penalties, finished by Newton's method.
 
     One iteration is one factorisation of `Q + σI + Cᵀ diag(ρ) C`, where `C = [A; I]`, and then

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core.arrays import divide
-from osop_jax.programs.qp.scaled import Progress, ScaledQP
+from osop_jax.programs.newton_admm.schedule import Errors
+from osop_jax.programs.scaled import ScaledProgram
 from osop_jax.scaling.learner import Learned, Learner
+from osop_jax.scaling.log_weights import LogWeightLearner
 from osop_jax.scaling.start import start_like
 
 # A row's penalty stays within a factor of 1000 of γ, which bounds the factor's conditioning.
@@ -30,66 +32,65 @@ class Penalties(NamedTuple):
     theta: Learned
 
 
-def initial(qp: ScaledQP, learner: Learner) -> Penalties:
+def initial(qp: ScaledProgram, learner: Learner) -> Penalties:
     """Return the penalties before any learning."""
     theta = jnp.zeros_like(qp.lower)
     return Penalties(jnp.full((), _FIRST_GAMMA, theta.dtype), learner.init(theta))
 
 
-def _free(qp: ScaledQP) -> Array:
-    return jnp.isinf(qp.lower) & jnp.isinf(qp.upper)
+def _unlearned(qp: ScaledProgram) -> Array:
+    """Equalities and free rows follow γ alone."""
+    return qp.region.free_rows | qp.region.equalities
 
 
-def rho(qp: ScaledQP, penalties: Penalties) -> Array:
+def rho(qp: ScaledProgram, penalties: Penalties) -> Array:
     """Return each row's penalty: stiff on equalities, and only a proximal term on free rows."""
     single = jnp.finfo(qp.q.dtype).bits < 64
     # float32 has too few digits for a factor with the wider spread.
     stiff = 1e2 if single else 1e3
     loose = 1e-3 if single else 1e-6
-    learned = jnp.where(_free(qp), loose, jnp.exp(penalties.theta.parameter))
+    learned = jnp.where(qp.region.free_rows, loose, jnp.exp(penalties.theta.parameter))
     return penalties.gamma * jnp.where(qp.lower == qp.upper, stiff, learned)
 
 
-def in_user_units(qp: ScaledQP, penalties: Penalties) -> Array:
+def in_user_units(qp: ScaledProgram, penalties: Penalties) -> Array:
     """Return each row's penalty for the problem as it was given."""
     return rho(qp, penalties) * qp.scaling.stacked / qp.scaling.cost * qp.scaling.stacked
 
 
-def from_user_units(qp: ScaledQP, learner: Learner, given: Any) -> Penalties:
+def from_user_units(qp: ScaledProgram, learner: Learner, given: Any) -> Penalties:
     """Return the penalties that are nearest to `given`, which is like `in_user_units`."""
     first = initial(qp, learner)
     default = in_user_units(qp, first)
     logs = jnp.log(start_like(given, default) / default)
-    # Equalities and free rows follow γ alone, so they set it as far as the others' range allows.
-    fixed = _free(qp) | (qp.lower == qp.upper)
+    # The rows that follow γ set it, as far as the others' range allows.
+    fixed = _unlearned(qp)
     common = divide(jnp.sum(logs, where=fixed), jnp.sum(fixed), jnp.mean(logs))
     lowest = jnp.max(logs, where=~fixed, initial=-jnp.inf) - _RANGE
     highest = jnp.min(logs, where=~fixed, initial=jnp.inf) + _RANGE
     common = jnp.clip(common, lowest, highest).astype(logs.dtype)
     gamma = jnp.clip(first.gamma * jnp.exp(common), *_GAMMA_BOUNDS)
-    theta = jnp.clip(jnp.where(fixed, 0, logs - common), -_RANGE, _RANGE)
-    return Penalties(gamma, learner.init(theta))
+    theta = jnp.where(fixed, 0, logs - common)
+    return Penalties(gamma, LogWeightLearner(learner, _RANGE).init(theta))
 
 
-def learn(qp: ScaledQP, penalties: Penalties, learner: Learner, dz: Array, dy: Array) -> Penalties:
+def learn(
+    qp: ScaledProgram, penalties: Penalties, learner: Learner, dz: Array, dy: Array
+) -> Penalties:
     """Take one online step on the convex feedback `Σᵢ log(Δyᵢ²/ρᵢ + ρᵢΔzᵢ²)`.
 
     That is the logarithm of the distance which each row travelled in ADMM's own norm. A row whose
     multiplier moved gets stiffer, and a row whose value moved gets looser.
     """
     current = rho(qp, penalties)
-    dual = dy**2 / current
-    primal = current * dz**2
-    # The floor keeps the logarithm finite for a row that stood still.
-    travel = primal + dual + jnp.finfo(dz.dtype).tiny
-    fixed = _free(qp) | (qp.lower == qp.upper)
-    gradient = jnp.where(fixed, 0, (primal - dual) / travel)
-    theta = learner.update(penalties.theta, gradient, value=jnp.sum(jnp.log(travel)))
-    clipped = jnp.clip(theta.parameter, -_RANGE, _RANGE)
-    return Penalties(penalties.gamma, Learned(clipped, theta.optimizer_state))
+    fixed = _unlearned(qp)
+    dual = jnp.where(fixed, 0, dy**2 / current)
+    primal = jnp.where(fixed, 0, current * dz**2)
+    theta = LogWeightLearner(learner, _RANGE).update(penalties.theta, dual, primal)
+    return penalties._replace(theta=theta)
 
 
-def balance(penalties: Penalties, progress: Progress) -> Penalties:
+def balance(penalties: Penalties, progress: Errors) -> Penalties:
     """Move the common penalty towards equal primal and dual residuals."""
     eps = jnp.finfo(penalties.gamma.dtype).eps
     imbalance = (progress.primal + eps) / (progress.dual + eps)

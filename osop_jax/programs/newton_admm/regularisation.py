@@ -14,7 +14,7 @@ from jax import Array
 
 from osop_jax.core.arrays import epsilon
 from osop_jax.programs.qp.newton_system import Blocks, Direction
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.scaled import ScaledProgram
 
 # A breakdown wastes a factorisation, so the boost rises fast and falls slowly.
 _RISE = 30.0
@@ -64,7 +64,7 @@ def initial(like: Array) -> Regularisation:
     return Regularisation(one, one, jnp.zeros_like(one))
 
 
-def amounts(qp: ScaledQP, state: Regularisation, sizes: Magnitudes) -> tuple[Array, Array]:
+def amounts(qp: ScaledProgram, state: Regularisation, sizes: Magnitudes) -> tuple[Array, Array]:
     """Return what to add to the diagonal for `x` and for `y`, in the units of the iterate."""
     most = _MOST_BALANCE[jnp.finfo(sizes.x.dtype).bits]
     balance = state.skew * jnp.clip(sizes.y / sizes.x, 1 / most, most)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.programs.qp.scaled import Progress
 
 ADMM, NEWTON, BARRIER = range(3)
 
@@ -23,6 +22,15 @@ _TRIES = 3  # A set that is nearly right settles within so many steps.
 # of the barrier's last steps.
 _RETRY_GAINS = 10, 1000
 _PROBE = 3  # An idle barrier tries its active set once in so many steps.
+
+
+class Errors(NamedTuple):
+    """The part of a check's `Progress` that this method acts on."""
+
+    primal: Array
+    dual: Array
+    by_norms: Array
+    passed: Array
 
 
 class Schedule(NamedTuple):
@@ -67,14 +75,14 @@ def handed_over(schedule: Schedule, finished: Array) -> Schedule:
     return warm(schedule)._replace(phase=jnp.where(finished, jnp.int32(NEWTON), ADMM))
 
 
-def retries(old: Schedule, progress: Progress, changes: Array, active: Array) -> Array:
+def retries(old: Schedule, progress: Errors, changes: Array, active: Array) -> Array:
     """Whether an active-set step that missed deserves another: only a few rows must change."""
     # The barrier's guess is good. If many of its rows are wrong, the set is degenerate.
     few = 2 + active / jnp.where(old.home == BARRIER, 50, 5)
     return (changes > 0) & (changes <= few) & (old.tries > 1) & ~progress.passed
 
 
-def advance(old: Schedule, progress: Progress, changes: Array, active: Array) -> Schedule:
+def advance(old: Schedule, progress: Errors, changes: Array, active: Array) -> Schedule:
     """Choose the next phase, given how many rows are `active` and how many of them changed."""
     phase = jnp.where(retries(old, progress, changes, active), NEWTON, old.home)
     after_active_set = old._replace(phase=phase, tries=old.tries - 1)
@@ -82,8 +90,8 @@ def advance(old: Schedule, progress: Progress, changes: Array, active: Array) ->
     return select(old.phase == NEWTON, after_active_set, after_home_step)
 
 
-def _after_home_step(old: Schedule, progress: Progress, settled: Array) -> Schedule:
-    error = progress.error
+def _after_home_step(old: Schedule, progress: Errors, settled: Array) -> Schedule:
+    error = progress.by_norms
     in_admm = old.home == ADMM
     age = old.age + 1
     fell = error < old.mark * jnp.where(in_admm, _EPOCH_GAIN, 0.9)

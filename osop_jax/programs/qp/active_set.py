@@ -13,14 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.linalg.folds import fold
-from osop_jax.linalg.solvers.entries import row_norms
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.data import Data
+from osop_jax.programs.equilibration import Sizes
+from osop_jax.programs.kkt import Products
 from osop_jax.programs.qp import newton_system
-from osop_jax.programs.qp.data import QP
-from osop_jax.programs.qp.kkt import Products
 from osop_jax.programs.qp.newton_system import refined_solve
-from osop_jax.programs.qp.scaled import ScaledQP
-from osop_jax.programs.qp.sizes import Sizes
+from osop_jax.programs.scaled import PrimalDual, ScaledProgram
 
 # The conditioning of the active rows may magnify a point's error this much in a slack or a
 # multiplier. A set with no more margin than that is degenerate.
@@ -51,13 +50,13 @@ class Weights(NamedTuple):
     multiplier: Array
 
 
-def weigh(problem: QP, sizes: Sizes, point: Products) -> Weights:
+def weigh(data: Data, sizes: Sizes, point: Products) -> Weights:
     """A slack counts against its row's terms, and a multiplier against its columns'."""
-    m = problem.A.shape[0]
+    m = data.A.shape[0]
     units = sizes.units
-    rows = point.row_terms(problem) + sizes.bounds.least / units.stacked
-    columns = point.column_terms(problem) + sizes.costs.least / (units.cost * units.columns)
-    on_rows = row_norms(problem.A, 1 / columns) if m else rows[:0]
+    rows = point.row_terms(data) + sizes.bounds.least / units.stacked
+    columns = point.column_terms(data) + sizes.costs.least / (units.cost * units.columns)
+    on_rows = data.A.row_norms(1 / columns) if m else rows[:0]
     return Weights(1 / rows, jnp.concatenate([on_rows, 1 / columns]))
 
 
@@ -79,18 +78,18 @@ class Reading(NamedTuple):
     certain: Array
 
 
-def read(problem: QP, sizes: Sizes, x: Array, y: Array, error: Array) -> Reading:
+def read(data: Data, sizes: Sizes, x: Array, y: Array, error: Array) -> Reading:
     """Return the constraints whose multiplier outweighs their slack."""
-    point = Products.at(problem, x, y)
-    weights = weigh(problem, sizes, point)
+    point = Products.at(data, x, y)
+    weights = weigh(data, sizes, point)
     Cx = jnp.concatenate([point.Ax, x])
-    below = Cx - problem.lower
-    above = problem.upper - Cx
+    below = Cx - data.lower
+    above = data.upper - Cx
     slack = jnp.where(y > 0, above, jnp.where(y < 0, below, jnp.minimum(below, above)))
     slack = weights.slack * jnp.maximum(slack, 0)
     force = weights.multiplier * jnp.abs(y)
 
-    equality = problem.lower == problem.upper
+    equality = data.lower == data.upper
     active = equality | (force > jnp.maximum(slack, _zero(x)))
     sides = jnp.where(active, jnp.where(y < 0, -1, 1), 0).astype(jnp.int8)
 
@@ -126,7 +125,9 @@ class _Round(NamedTuple):
     settled: Array
 
 
-def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def verify(
+    qp: ScaledProgram, weights: Weights, sides: Array, x: Array, y: Array
+) -> tuple[Array, Array]:
     """Solve on a set and correct it until its signs and slacks hold. Also return whether they do.
 
     The point is an exact solution of a nearby problem. Along the way from that problem to the true
@@ -196,6 +197,6 @@ def verify(qp: ScaledQP, weights: Weights, sides: Array, x: Array, y: Array) -> 
 
     one = jnp.ones((), x.dtype)
     no = jnp.bool_(False)
-    scaled = x / units.columns, y * units.cost / units.stacked
+    scaled = units.to_scaled(PrimalDual(x, y))[:2]
     end = lax.while_loop(unsettled, correct, _Round(sides, *scaled, one, one, jnp.int32(0), no, no))
     return jnp.where(end.settled, end.sides, sides), end.settled | ~end.changed

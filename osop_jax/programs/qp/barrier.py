@@ -13,9 +13,9 @@ from jax import Array
 
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide
-from osop_jax.linalg.folds import fold
+from osop_jax.linalg.vectors import fold
 from osop_jax.programs.qp.newton_system import SLACK
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.scaled import ScaledProgram
 
 # A step stops short of the nearest bound by a share that follows the error, within these limits. So
 # the last steps are long, and the first do not jam against a bound.
@@ -49,17 +49,17 @@ def _swapped(sides: Array) -> Array:
     return _both(sides[1], sides[0])
 
 
-def barred_sides(qp: ScaledQP) -> Array:
+def barred_sides(qp: ScaledProgram) -> Array:
     """Return which sides have a barrier."""
     return jnp.isfinite(_both(qp.lower, qp.upper)) & (qp.lower != qp.upper)
 
 
-def room(qp: ScaledQP, Cx: Array) -> Array:
+def room(qp: ScaledProgram, Cx: Array) -> Array:
     """Return the distance to each side's bound, or 1 where there is no barrier."""
     return jnp.where(barred_sides(qp), _both(Cx - qp.lower, qp.upper - Cx), 1)
 
 
-def enter(qp: ScaledQP, x: Array, z: Array, y: Array, primal: Array, dual: Array) -> Interior:
+def enter(qp: ScaledProgram, x: Array, z: Array, y: Array, primal: Array, dual: Array) -> Interior:
     """Centre ADMM's `(x, z, y)`, moving slacks by about `primal` and forces by about `dual`."""
     v = room(qp, z) / primal - jnp.maximum(_both(-y, y), 0) / dual
     root = jnp.abs(v) + 2 / (jnp.abs(v) + jnp.sqrt(v * v + 4))
@@ -70,25 +70,25 @@ def enter(qp: ScaledQP, x: Array, z: Array, y: Array, primal: Array, dual: Array
     return Interior(x, slack, force, jnp.where(qp.lower == qp.upper, y, 0))
 
 
-def softness(qp: ScaledQP, point: Interior) -> Array:
+def softness(qp: ScaledProgram, point: Interior) -> Array:
     """Return the diagonal of the Newton system, which is slack over force."""
     stiffness = point.force / point.slack
     return jnp.where(qp.lower == qp.upper, 0, 1 / (stiffness[0] + stiffness[1] + 1 / SLACK))
 
 
-def _push(qp: ScaledQP, point: Interior, Cx: Array, target: Array) -> Array:
+def _push(qp: ScaledProgram, point: Interior, Cx: Array, target: Array) -> Array:
     """Return the change of each force if `x` stood still and `slack·force` went to `target`."""
     return jnp.where(barred_sides(qp), (target - point.force * room(qp, Cx)) / point.slack, 0)
 
 
-def distance(qp: ScaledQP, point: Interior, Cx: Array, target: Array) -> Array:
+def distance(qp: ScaledProgram, point: Interior, Cx: Array, target: Array) -> Array:
     """Return the rows' right-hand side of the Newton system that aims `slack·force` at `target`."""
     lower, upper = _push(qp, point, Cx, target)
     return jnp.where(qp.lower == qp.upper, qp.upper - Cx, softness(qp, point) * (lower - upper))
 
 
 def _changes(
-    qp: ScaledQP, point: Interior, Cx: Array, target: Array, dy: Array
+    qp: ScaledProgram, point: Interior, Cx: Array, target: Array, dy: Array
 ) -> tuple[Array, Array, list[Array]]:
     """Return the changes of slack and force that go with `dy`, and each one's fastest fall."""
     _, slack, force, _ = point
@@ -115,7 +115,7 @@ def _lengths(rates: list[Array], reach: Any, in_step: bool = False) -> tuple[Arr
 
 
 def aim(
-    qp: ScaledQP, factor: Any, point: Interior, Cx: Array, r: Array, unresolved: Array
+    qp: ScaledProgram, factor: Any, point: Interior, Cx: Array, r: Array, unresolved: Array
 ) -> tuple[Array, Array]:
     """Return the target for each `slack·force`, and their present mean `μ`.
 
@@ -134,7 +134,7 @@ def aim(
 
 
 def advance(
-    qp: ScaledQP,
+    qp: ScaledProgram,
     point: Interior,
     Cx: Array,
     target: Array,
@@ -161,7 +161,7 @@ def advance(
     return select(sound & (length > 0), moved, point), length
 
 
-def pressed_sides(qp: ScaledQP, old: Interior, new: Interior) -> Array:
+def pressed_sides(qp: ScaledProgram, old: Interior, new: Interior) -> Array:
     """Guess the active set: the sides whose slack shrank by a larger factor than their force."""
     lower, upper = new.force * old.slack > new.slack * old.force
     return jnp.where(upper | (qp.lower == qp.upper), 1, jnp.where(lower, -1, 0)).astype(jnp.int8)

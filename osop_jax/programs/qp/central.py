@@ -1,6 +1,7 @@
 """The central point, where each slack times its multiplier is κ, found from the exact solution.
 
-All here is in equilibrated units.
+There the multiplier of a row is `κ/(u − Cx) − κ/(Cx − l)`. Solved for the slack on the nearer
+side, that is the condition on an active set with one more term, and it stays accurate for any κ.
 """
 
 from typing import NamedTuple
@@ -8,23 +9,78 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.linalg.folds import fold
 from osop_jax.linalg.krylov import Product, conjugate_residuals
-from osop_jax.linalg.least_squares import filtered_if_singular, solve_by_filtering
+from osop_jax.linalg.singular import filtered_if_singular, solve_by_filtering
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.data import Data
+from osop_jax.programs.derivative import BlockSolve
 from osop_jax.programs.qp import barrier
 from osop_jax.programs.qp.barrier import Interior
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.qp.newton_system import MOST_EXACT_SOLVES, SLACK
+from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 
 # A slack or a force can do little more than double in a step, and may have 2⁶⁰ to go.
 _MOST_STEPS = 100
-_MOST_SOLVES = 60  # As for the derivative on an active set.
-_ROUNDINGS = 30  # A residual of this many roundings of the point is only noise.
+_NOISE_ROUNDINGS = 30  # A residual of this many roundings of the point is only noise.
 _CLEARLY_LESS = 0.1
 
 
-def solve_newton(
-    qp: ScaledQP, softness: Array, r: Array, t: Array, least_norm: bool = False
+class Centre(NamedTuple):
+    """A `smoothing.Centre`, whose `sides` are each row's nearer bound.
+
+    Attributes:
+        softness: The diagonal of the Newton system, in equilibrated units.
+    """
+
+    sides: Array
+    found: Array
+    softness: Array
+
+    def slack(self, data: Data, units: Scaling, y: Array, kappa: Array) -> Array:
+        return self.sides * _nearer_slack(data, self.sides, y, kappa)
+
+    def solve(self, program: ScaledProgram, point: PrimalDual, kappa: Array) -> BlockSolve:
+        def solve(r: Array, t: Array) -> tuple[Array, Array]:
+            x, y, left, size = _solve_newton(program, self.softness, r, t, least_norm=True)
+            # The solve aims at every digit, and has failed with fewer than a third of them.
+            sound = left <= epsilon(r) ** (1 / 3) * size
+            return jnp.where(sound, x, jnp.nan), jnp.where(sound, y, jnp.nan)
+
+        return solve
+
+
+def find_centre(
+    qp: ScaledProgram, start: PrimalDual, kappa: Array, wanted: Array
+) -> tuple[PrimalDual, Centre]:
+    """Return the central point, or `start` if none is found. All is equilibrated."""
+    point, found = _search(qp, kappa, start.x, start.y, wanted)
+    softness = barrier.softness(qp, point)
+    # A row that is as soft as one with no bounds counts as one.
+    held = found & (softness < SLACK / 2)
+    sides = jnp.where(held, jnp.where(point.y < 0, -1, 1), 0).astype(jnp.int8)
+    return select(found, PrimalDual(point.x, point.y), start), Centre(sides, found, softness)
+
+
+def _nearer_slack(data: Data, sides: Array, y: Array, kappa: Array) -> Array:
+    """Return the slack that gives each row the multiplier `y`, or 0 where it has no barrier."""
+    barred = (sides != 0) & (data.lower != data.upper)
+    two_sided = barred & jnp.isfinite(data.lower) & jnp.isfinite(data.upper)
+    half_width = jnp.where(two_sided, data.upper - data.lower, 2) / 2
+    force = jnp.where(barred, sides * y, 1)
+    # The result does not depend on this unit of force, which keeps the squares within range.
+    unit = lax.stop_gradient(force + jnp.where(two_sided, kappa / half_width, 0))
+    force = force / unit
+    length = kappa / unit
+    # What either bound would exert on a row at the middle of its range.
+    middle = jnp.where(two_sided, length / half_width, 0)
+    both = jnp.sqrt(force**2 + middle**2)
+    return jnp.where(barred, length * (1 + middle / (both + force)) / (middle + both), 0)
+
+
+def _solve_newton(
+    qp: ScaledProgram, softness: Array, r: Array, t: Array, least_norm: bool = False
 ) -> tuple[Array, ...]:
     """Solve `Qx + Cᵀy = r`, `Cx − softness·y = t`. Return `x`, `y`, the residual and its start.
 
@@ -58,7 +114,7 @@ def solve_newton(
     b = divide(b, size)
     # Near a vertex `x` moves far less than `y`, so it needs every digit that there is.
     tight = preconditioner(*qp.solver.regularisation)
-    v = conjugate_residuals(product, b, tol=eps, max_iter=_MOST_SOLVES, precondition=tight)
+    v = conjugate_residuals(product, b, tol=eps, max_iter=MOST_EXACT_SOLVES, precondition=tight)
     if least_norm:  # The caller judges the residual, so none is too large here.
         v = filtered_if_singular(product, b, v, filtered, aim=eps, most=jnp.inf)
     return size * v[:n], size * weights * v[n:], size * max_abs(b - product(v)), size
@@ -78,8 +134,8 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def find_centre(
-    qp: ScaledQP, kappa: Array, x: Array, y: Array, wanted: Array
+def _search(
+    qp: ScaledProgram, kappa: Array, x: Array, y: Array, wanted: Array
 ) -> tuple[Interior, Array]:
     """Return the central point by damped Newton steps from `(x, y)`, and whether it was found."""
     eps = epsilon(x)
@@ -93,12 +149,12 @@ def find_centre(
         old = last.point
         Cx = qp.rows(old.x)
         t = barrier.distance(qp, old, Cx, kappa)
-        dx, dy, left, size = solve_newton(qp, barrier.softness(qp, old), -_imbalance(qp, old), t)
+        dx, dy, left, size = _solve_newton(qp, barrier.softness(qp, old), -_imbalance(qp, old), t)
         far = jnp.ones_like(left)
         new, _ = barrier.advance(qp, old, Cx, kappa, (dx, dy), left <= size, far, in_step=True)
         ratios = new.slack / old.slack, new.force / old.force, new.slack * new.force / kappa
         change = max_abs(jnp.where(barred, jnp.stack(ratios) - 1, 0))
-        noise = _ROUNDINGS * eps * (1 + sum(fold([old.x, old.y])))
+        noise = _NOISE_ROUNDINGS * eps * (1 + sum(fold([old.x, old.y])))
         solved = left <= _CLEARLY_LESS * size + noise
         at_rounding = (change <= close) & (change >= last.change / 2)
         done = (solved & ((change <= eps**0.5) | at_rounding)) | ~(left <= size)
@@ -112,11 +168,11 @@ def find_centre(
     return end.point, end.solved & (end.change <= close) & ~_has_run_off(qp, start, end.point)
 
 
-def _imbalance(qp: ScaledQP, point: Interior) -> Array:
+def _imbalance(qp: ScaledProgram, point: Interior) -> Array:
     return qp.hessian(point.x) + qp.q + qp.adjoint(point.y)
 
 
-def _has_run_off(qp: ScaledQP, start: Interior, end: Interior) -> Array:
+def _has_run_off(qp: ScaledProgram, start: Interior, end: Interior) -> Array:
     """Whether the search stopped only because rounding hides that there is no centre.
 
     If the constraints have no interior, some force grows without end, and its slack is never more

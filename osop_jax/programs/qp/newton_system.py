@@ -10,13 +10,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.linalg.folds import fold
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.linalg.krylov import Product, conjugate_residuals
+from osop_jax.linalg.singular import filtered_if_singular, solve_by_filtering
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.derivative import BlockSolve
+from osop_jax.programs.scaled import ScaledProgram
 
 SLACK = 1e20
 """The softness of a row that exerts no force."""
 
-_MAX_SOLVES = 6  # A sound factor gains several digits a pass.
+MOST_EXACT_SOLVES = 60
+"""For a derivative, the tight factor is the last attempt at an exact solution, so it gets many."""
+
+_QUICK_SOLVES = 8  # A well-conditioned system needs only a few with the loose factor.
+_MOST_REFINEMENTS = 6  # A sound factor gains several digits a pass.
 
 
 class Blocks(NamedTuple):
@@ -47,7 +55,7 @@ class Direction(NamedTuple):
 
 
 def refined_solve(
-    qp: ScaledQP,
+    qp: ScaledProgram,
     factor: Any,
     softness: Array,
     r: Array,
@@ -76,7 +84,7 @@ def refined_solve(
         if enough is not None:
             short |= (left.dual > enough.dual) | (left.primal > enough.primal)
         gaining = (new.error < old.error / 2) | ((new.solves == 1) & (new.error < 2))
-        again = short & gaining & (new.solves < _MAX_SOLVES)
+        again = short & gaining & (new.solves < _MOST_REFINEMENTS)
         return new, dual, primal, again
 
     zeros = jnp.zeros_like(r), jnp.zeros_like(t)
@@ -90,17 +98,87 @@ def active_sides(qp: Any, v: Array) -> Array:
     return jnp.where(upper, 1, jnp.where(v < qp.lower, -1, 0)).astype(jnp.int8)
 
 
-def softness(qp: ScaledQP, sides: Array) -> Array:
+def softness(qp: ScaledProgram, sides: Array) -> Array:
     """Return the diagonal of the Newton system: active rows are rigid and the others slack."""
     return jnp.where(sides == 0, SLACK, 0).astype(qp.q.dtype)
 
 
-def revised(qp: ScaledQP, sides: Array, x: Array, y: Array) -> Array:
+def revised(qp: ScaledProgram, sides: Array, x: Array, y: Array) -> Array:
     """Release the rows whose multiplier has the wrong sign, and add those that `x` violates."""
     held = jnp.where((sides * y > 0) | (qp.lower == qp.upper), sides, 0)
     return jnp.where(sides == 0, active_sides(qp, qp.rows(x)), held)
 
 
-def distance(qp: ScaledQP, sides: Array, Cx: Array) -> Array:
+def distance(qp: ScaledProgram, sides: Array, Cx: Array) -> Array:
     """Return how far each active row must move to reach its bound."""
     return jnp.where(sides == 0, 0, jnp.where(sides > 0, qp.upper, qp.lower) - Cx)
+
+
+class _Attempt(NamedTuple):
+    """The latest solution `v` for the right-hand side `b`, and the size of its residual."""
+
+    tries: Array
+    error: Array
+    v: Array
+    b: Array
+
+
+def exact_solve(qp: ScaledProgram, sides: Array) -> BlockSolve:
+    """Return the solve on an active set that a derivative needs. It is its own transpose.
+
+    Where dependent rows or flat directions leave a right-hand side without a solution, it gives
+    the least-squares one of least norm. Where the solve fails, it gives NaN.
+    """
+    n = qp.q.size
+    eps = epsilon(qp.q)
+    active = sides != 0
+    # A factor with this regularisation magnifies rounding along a null space only to ε^0.65.
+    loose = eps**0.35
+    aim = eps**0.8
+
+    def join(x: Array, y: Array) -> Array:
+        return jnp.concatenate([x, jnp.where(active, y, 0)])
+
+    def product(v: Array) -> Array:
+        stationarity = qp.hessian(v[:n]) + qp.adjoint(v[n:])
+        return join(stationarity, qp.rows(v[:n]))
+
+    def preconditioner(primal: Any, dual: Any) -> Product:
+        factor = qp.factor(primal, 1 / (softness(qp, sides) + dual))
+        return lambda v: join(*qp.solve(factor, v[:n], v[n:]))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        """A loose factor adds no noise along a null space; a tight one bears bad conditioning."""
+        b = last.b
+        first = last.tries == 0
+        regularisation = [
+            jnp.where(first, loose, tight).astype(b.dtype) for tight in qp.solver.regularisation
+        ]
+        v = conjugate_residuals(
+            product,
+            b,
+            tol=aim,
+            max_iter=jnp.where(first, _QUICK_SOLVES, MOST_EXACT_SOLVES),
+            precondition=preconditioner(*regularisation),
+        )
+        return _Attempt(last.tries + 1, max_abs(b - product(v)), v, b)
+
+    def unsettled(last: _Attempt) -> Array:
+        # The true residual may lag a little behind the ε^0.8 that the iteration aims at.
+        accurate = last.error <= eps**0.7
+        return (last.tries < 2) & ~accurate
+
+    def solve(r: Array, t: Array) -> tuple[Array, Array]:
+        b = jnp.concatenate([r, t])
+        size = max_abs(b)  # At size 1 the errors are relative.
+        b = divide(b, size)
+        untried = _Attempt(jnp.int32(0), jnp.ones_like(size), b, b)
+        last = lax.while_loop(unsettled, attempt, untried)
+
+        def least_squares() -> Array:
+            return solve_by_filtering(product, preconditioner(loose, loose), b)
+
+        v = size * filtered_if_singular(product, b, last.v, least_squares, aim, most=eps**0.4)
+        return v[:n], v[n:]
+
+    return solve

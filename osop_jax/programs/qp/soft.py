@@ -16,11 +16,11 @@ from osop_jax.backend.compile import compiled, solver_settings
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.core.solution import Fault, Status
-from osop_jax.linalg import Operator
+from osop_jax.linalg import Matrix
 from osop_jax.linalg.bordered import Bordered, Padded
-from osop_jax.linalg.solvers.entries import row_norms
-from osop_jax.programs.qp.data import INFINITY
-from osop_jax.programs.qp.problem import Guess, QPSolution, QuadraticProblem
+from osop_jax.programs.data import INFINITY
+from osop_jax.programs.problem import Guess
+from osop_jax.programs.qp.problem import QPSolution, QuadraticProblem
 
 
 class _Vectors(NamedTuple):
@@ -58,7 +58,7 @@ def soften(problem: QuadraticProblem, penalty: Array) -> tuple[QuadraticProblem,
 
 
 @compiled
-def _slacken(A: Operator, given: _Vectors, penalty: Array) -> tuple[_Vectors, Array, Softening]:
+def _slacken(A: Matrix, given: _Vectors, penalty: Array) -> tuple[_Vectors, Array, Softening]:
     m, n = A.shape
     l, u, penalty = (jnp.broadcast_to(v, m) for v in (given.l, given.u, penalty))
     finite = jnp.abs(jnp.stack([l, u])) < INFINITY
@@ -77,7 +77,7 @@ def _slacken(A: Operator, given: _Vectors, penalty: Array) -> tuple[_Vectors, Ar
     l = jnp.where(lost[0], -jnp.inf, l)
     u = jnp.where(lost[1], jnp.inf, u)
 
-    size = row_norms(lax.stop_gradient(A), jnp.ones_like(given.q))
+    size = lax.stop_gradient(A).row_norms(jnp.ones_like(given.q))
     size = jnp.where(jnp.isfinite(size) & (size > 0), size, 1)
     wanted = soft & ~free & finite
     coefficients = jnp.where(wanted, size, 0)
@@ -102,7 +102,7 @@ def with_slacks(problem: QuadraticProblem, guess: Guess) -> Guess:
 @compiled
 def _extend(problem: Any, guess: Guess) -> Guess:
     A = problem.A
-    Ax = A.base.mv(guess.x)
+    Ax = A.base.apply(guess.x)
     needed = jnp.clip(Ax, problem.l, problem.u) - Ax
     wanted = A.border != 0
     slacks = jnp.where(wanted, needed / jnp.where(wanted, A.border, 1), 0)
@@ -121,12 +121,14 @@ def attach_with_zeros(
 
     As such a penalty grows, a row that is violated pushes back with just that force.
     """
-    Ax = problem.A.mv(solution.x)
+    Ax = problem.A.apply(solution.x)
     sides = jnp.where(Ax > softening.upper, 1, jnp.where(Ax < softening.lower, -1, 0))
     violated = (sides != 0) & _is_usable(solution)
     force = jnp.where(violated, sides * softening.zeros, 0)
     bound = jnp.where(violated, jnp.where(sides > 0, softening.upper, softening.lower), 0)
-    solution = attach(dataclasses.replace(problem, q=problem.q + problem.A.rmv(force)), solution)
+    solution = attach(
+        dataclasses.replace(problem, q=problem.q + problem.A.apply_transpose(force)), solution
+    )
     return dataclasses.replace(solution, y=solution.y + force, value=solution.value - force @ bound)
 
 

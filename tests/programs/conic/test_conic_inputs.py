@@ -14,18 +14,23 @@ import osop_jax as osop
 from experiments.bench.conic_ablation import with_rule
 from experiments.planted.conic_families import complementary, planted
 from osop_jax import Cones, Status, methods
-from osop_jax.api.qp import quadratic_data
+from osop_jax.api.programs import quadratic_data
 from osop_jax.linalg import Dense
-from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.programs import douglas_rachford
 from osop_jax.programs.conic import pairs
-from osop_jax.programs.conic.scaled import Data, Program
-from osop_jax.programs.conic_drs.splitting import ConicSplitting, factorise
-from osop_jax.programs.qp.scaled import Scaling
+from osop_jax.programs.conic.form import ConicForm
+from osop_jax.programs.scaled import ScaledProgram
 from tests.compiling import quick_jit
 
 CONES = Cones(zero=1, nonnegative=4, second_order=[3, 3])
 PROGRAM = planted(CONES, "quadratic", 0, n=5)
 DATA = dict(zip("QqAb", PROGRAM[:4], strict=True)) | {"cones": CONES}
+
+
+def bounds(b, cones, n):
+    """Those of the region of a conic program."""
+    lower = np.where(np.arange(b.size) < cones.zero, b, -np.inf)
+    return np.r_[lower, np.full(n, -np.inf)], np.r_[b, np.full(n, np.inf)]
 
 
 @pytest.mark.parametrize(
@@ -113,15 +118,17 @@ def test_a_solution_hands_on_its_weights_and_its_point():
 
 
 def test_an_iteration_can_be_differentiated_in_its_weights():
-    solver = DenseSolver(Dense(PROGRAM.Q), Dense(PROGRAM.A))
+    Q, q, A, b = PROGRAM[:4]
+    program = ScaledProgram.of(Dense(Q), q, Dense(A), *bounds(b, CONES, 5), CONES, None, "lapack")
 
     def residual(log_weights):
-        weights = jnp.exp(log_weights)[CONES.blocks]
-        factor = factorise(solver, weights)
-        splitting = ConicSplitting(solver, PROGRAM.q, PROGRAM.b, CONES, weights, factor)
-        start = jnp.zeros(5 + CONES.size)
-        u, _ = jax.lax.scan(lambda u, _: splitting.step(u), start, length=5)
-        return jnp.sum((u[:5] - PROGRAM.x) ** 2)
+        rho = jnp.concatenate([jnp.exp(log_weights)[CONES.blocks], jnp.full(5, 1e-6)])
+        factor = program.factor(0, rho)
+        state = douglas_rachford.init(program, jnp.zeros(5), jnp.zeros_like(rho), False)
+        state = jax.lax.fori_loop(
+            0, 5, lambda _, old: douglas_rachford.step(program, factor, rho, old), state
+        )
+        return jnp.sum((state.aux.x - PROGRAM.x) ** 2)
 
     both = quick_jit(jax.value_and_grad(residual))
     direction = np.random.default_rng(0).normal(size=CONES.block_count)
@@ -156,8 +163,8 @@ def test_pairs_of_entries_give_the_same_matrix_as_congruences():
 
     @quick_jit
     def both(s, y):
-        data = Data(*quadratic_data(None, np.ones(6), A, s.dtype), s, cones)
-        program = Program.of(data, Scaling(np.ones(6), np.ones(cones.size), 1.0), "sparse", True)
+        data = *quadratic_data(None, np.ones(6), A, s.dtype), *bounds(np.ones(s.size), cones, 6)
+        program = ConicForm.of(*data, cones, None, "sparse")
         geometry = program.geometry
         roots = [scaled.root for scaled in geometry.scale(s, y)]
         images = jax.vmap(lambda column: geometry.stiffness(roots, column))(A.toarray().T)

@@ -9,7 +9,7 @@ from experiments import qp_family_generators as families
 from experiments.bench.qp_checks import kkt_residual
 from osop_jax import Status
 from osop_jax.linalg.solvers import FACTORS
-from osop_jax.programs.qp import equilibration
+from osop_jax.programs import equilibration
 from tests.compiling import quick_jit
 
 FAMILY = families.masses(count=2, horizon=4)
@@ -69,7 +69,7 @@ def test_no_budget_means_no_work(solve_batch):
 
 def test_shared_matrices_are_equilibrated_once(monkeypatch):
     calls = []
-    column_norms = equilibration.column_norms
+    column_norms = osop.linalg.Dense.column_norms
 
     def counted(A, weights):
         jax.debug.callback(calls.append, weights)  # Under vmap, once for each member.
@@ -78,10 +78,10 @@ def test_shared_matrices_are_equilibrated_once(monkeypatch):
     def units(q, scale):
         Q, _, A, l, u, lb, ub = FAMILY.base
         operators = osop.linalg.Dense(scale[:, None] * Q * scale), osop.linalg.Dense(A * scale)
-        problem = equilibration.QP(operators[0], q, operators[1], np.r_[l, lb], np.r_[u, ub])
+        problem = equilibration.Data(operators[0], q, operators[1], np.r_[l, lb], np.r_[u, ub])
         return equilibration.equilibrate(problem, equilibration.PASSES, np.ones(q.size))
 
-    monkeypatch.setattr(equilibration, "column_norms", counted)
+    monkeypatch.setattr(osop.linalg.Dense, "column_norms", counted)
     together = quick_jit(jax.vmap(units, (0, None)))
     q = FAMILY.members(20, seed=1)["q"]
     jax.block_until_ready(together(q, np.ones(8)))

@@ -1,17 +1,18 @@
-"""A quadratic program's data, and the checks on its values."""
+"""A program's data, and the checks on its values."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.core.arrays import epsilon
+from osop_jax.cones import Cones
+from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.solution import Fault
-from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.bordered import Padded
-from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.entries import diagonal, row_norms
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.region import NO_CONES, Region
 
 INFINITY = 1e19  # Files spell it 1e20, and rounding leaves some just below that.
 
@@ -22,25 +23,27 @@ NOISE = 1e-12
 _ROUNDED_DATA = 1e-5
 
 
-class QP(NamedTuple):
-    """Minimise `½xᵀQx + qᵀx` subject to `lower ≤ [A; I]x ≤ upper`, with a symmetric `Q`."""
+class Data(NamedTuple):
+    """Minimise `½xᵀQx + qᵀx` subject to `[A; I]x ∈ region`, with a symmetric `Q`."""
 
-    Q: Operator
+    Q: Matrix
     q: Array
-    A: Operator
+    A: Matrix
     lower: Array
     upper: Array
+    cones: Cones = NO_CONES
+
+    @property
+    def region(self) -> Region:
+        return Region(self.lower, self.upper, self.cones)
 
 
-def stack_bounds(on_rows: Array, on_x: Array, shape: tuple[int, int]) -> Array:
-    """Join one side's bounds, and make those of magnitude `INFINITY` or more infinite."""
-    both = jnp.concatenate(
-        [jnp.broadcast_to(on_rows, shape[:1]), jnp.broadcast_to(on_x, shape[1:])]
-    )
-    return jnp.where(both >= INFINITY, jnp.inf, jnp.where(both <= -INFINITY, -jnp.inf, both))
+def is_empty(matrix: Matrix) -> bool:
+    """Whether a matrix is known to have no entries."""
+    return isinstance(matrix, Sparse) and not matrix.values.size
 
 
-def _inspect(matrix: Operator) -> tuple[Array, Array]:
+def _inspect(matrix: Matrix) -> tuple[Array, Array]:
     """Return whether a matrix is finite, and whether it has entries in one triangle only."""
     if isinstance(matrix, Padded):
         return _inspect(matrix.base)
@@ -59,9 +62,9 @@ def _inspect(matrix: Operator) -> tuple[Array, Array]:
     return broken == 0, (above == 0) != (below == 0)
 
 
-def find_fault(problem: QP, given_Q: Operator) -> Array:
+def find_fault(data: Data, given_Q: Matrix) -> Array:
     """Return the `Fault` of the data. `given_Q` is the matrix before it was made symmetric."""
-    _, q, A, lower, upper = problem
+    _, q, A, lower, upper, cones = data
     finite, one_triangle = _inspect(given_Q)
     slope, undefined, crossed = fold(
         [
@@ -71,6 +74,8 @@ def find_fault(problem: QP, given_Q: Operator) -> Array:
         ]
     )
     finite &= A.is_finite() & (slope < jnp.inf) & (undefined == 0)
+    if cones.size:
+        finite &= all_finite(data.region.b)
     fault = jnp.where(one_triangle, int(Fault.ONE_TRIANGLE), int(Fault.NONE))
     fault = jnp.where(crossed > 0, int(Fault.CROSSED_BOUNDS), fault)
     return jnp.where(finite, fault, int(Fault.NOT_FINITE))
@@ -78,7 +83,7 @@ def find_fault(problem: QP, given_Q: Operator) -> Array:
 
 def is_convex(solver: KKTSolver) -> Array:
     """Whether `Q`, brought to a unit diagonal, is semidefinite but for rounded entries."""
-    size = jnp.abs(diagonal(solver.Q))
+    size = jnp.abs(solver.Q.diagonal())
     noise = 8 * epsilon(size) * fold([size])[0] + jnp.finfo(size.dtype).tiny ** 0.4
     root = jnp.sqrt(size + noise)
-    return solver.is_definite(noise + _ROUNDED_DATA * root * row_norms(solver.Q, 1 / root))
+    return solver.is_definite(noise + _ROUNDED_DATA * root * solver.Q.row_norms(1 / root))

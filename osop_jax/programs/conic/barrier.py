@@ -14,15 +14,13 @@ from jax import Array, lax
 from osop_jax.cones.geometry.base import Move
 from osop_jax.cones.geometry.product import padded
 from osop_jax.core.arrays import epsilon
-from osop_jax.linalg.folds import fold
+from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system
-from osop_jax.programs.conic.scaled import Point, Program
+from osop_jax.programs.conic.form import ConicForm, Point
 
 _TO_THE_BOUNDARY = 0.99  # The customary share of the longest step.
 _TRUSTED = 0.3  # A predictor that is shorter says little about the curvature of the path.
 _MAX_SOLVES = 4  # A sound factor gains several digits a pass.
-_FLAT = 0.05  # The share of a ray that `Q` may still see when it is first flattened.
-_FLATTENING_PASSES = 6  # Each leaves about `shift` of what resists.
 
 
 class Interior(NamedTuple):
@@ -32,7 +30,7 @@ class Interior(NamedTuple):
     kappa: Array
 
 
-def enter(program: Program, point: Point, distance: Array) -> Interior:
+def enter(program: ConicForm, point: Point, distance: Array) -> Interior:
     """Move a point of the cones into their interior."""
     geometry = program.geometry
     shift = distance * geometry.centre(point.x.dtype)
@@ -51,7 +49,7 @@ class Linearised:
     """
 
     def __init__(
-        self, program: Program, at: Point, regularisation: tuple[float, float] | None = None
+        self, program: ConicForm, at: Point, regularisation: tuple[float, float] | None = None
     ) -> None:
         self.program = program
         self.at = at
@@ -87,8 +85,8 @@ class Linearised:
             dx, dz = self.system.solve(r_left, t_left)
             x = x + dx
             z = z + dz
-            r_left = r - self.program.Q.mv(x) - rows.rmv(z)
-            t_left = t - rows.mv(x) + self.softness(z)
+            r_left = r - self.program.Q.apply(x) - rows.apply_transpose(z)
+            t_left = t - rows.apply(x) + self.softness(z)
             error = jnp.maximum(*fold([r_left / r_size, t_left / t_size]))
             again = (error > enough) & (error < last_error / 2) & (solves < _MAX_SOLVES)
             return solves + 1, again, error, x, z, r_left, t_left
@@ -100,31 +98,8 @@ class Linearised:
     def change(self, share: Any, x: Array, z: Array) -> Point:
         """The change of the point that goes with a solution."""
         program = self.program
-        s = jnp.where(program.is_equality, 0, -share * self.primal - program.A.mv(x))
+        s = jnp.where(program.is_equality, 0, -share * self.primal - program.A.apply(x))
         return Point(x, s, program.geometry.transposed(self.roots, z))
-
-
-def runs_off(program: Program, x: Array) -> Array:
-    """Whether `x` is far out, in a direction that is downhill and nearly flat, but not quite."""
-    size, bend, slope = fold([x, program.Q.mv(x)], [program.q * x])
-    return (size > epsilon(x) ** -0.25) & (bend > 0) & (bend < _FLAT * size) & (slope < 0)
-
-
-def flattened(newton: Linearised) -> Point:
-    """The point as a ray, without the parts that `Q` or an active cone resists.
-
-    In the embedding those fade only with the root of `τ`, which is too slow to give a proof.
-    """
-    program = newton.program
-    # This lies between the stiffness of what resists, about 1, and that of the rest, about `τ`.
-    shift = epsilon(newton.gap) ** 0.25
-    system = newton_system.factor(program, newton.roots, shift, 1 / shift)
-
-    def damp(_: Array, x: Array) -> Array:
-        return system.solve(shift * x, jnp.zeros_like(newton.point))[0]
-
-    x = lax.fori_loop(0, _FLATTENING_PASSES, damp, newton.at.x)
-    return Point(x, jnp.where(program.is_equality, 0, -program.A.mv(x)), newton.at.y)
 
 
 class _Direction(NamedTuple):

@@ -1,7 +1,8 @@
 """The head start of a large batch that nobody has trained on.
 
 If it shares `Q` and `A`, a trial on a few members chooses ADMM's penalties, and one factor then
-serves them all. Small dense members with matrices of their own get a dual active-set method.
+serves them all. Small dense members with matrices of their own get a dual active-set method, on
+a CPU.
 """
 
 from typing import NamedTuple
@@ -12,18 +13,17 @@ from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.sharing import if_shared, unless_shared
+from osop_jax.backend.platform import on_cpu
 from osop_jax.core import Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart
 from osop_jax.core.options import Options
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.small import SmallSolver
-from osop_jax.programs import dual_active_set, fixed_admm
-from osop_jax.programs import fixed_splitting as fixed
-from osop_jax.programs.dual_active_set import DenseQP
-from osop_jax.programs.fixed_admm import Goal, Posed, Result
-from osop_jax.programs.fixed_splitting import Member, Settings
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.linalg.solvers.dense import SmallSolver
+from osop_jax.programs.head_start import dual_active_set, epochs, linear_step
+from osop_jax.programs.head_start.dual_active_set import DenseQP
+from osop_jax.programs.head_start.epochs import Goal, Member, Result, Unscaled
+from osop_jax.programs.head_start.linear_step import Settings
 
 # The trial costs about as much as twenty members, and either start a second to compile. So a
 # smaller batch goes without.
@@ -38,20 +38,6 @@ _EXACT_DIGITS = 0.7
 _PIVOTS_PER_VARIABLE = 8
 
 
-def member_of(qp: ScaledQP, x: Array, y: Array) -> Member:
-    """Return the vectors of a scaled problem and of a start, in the units of the data."""
-    columns, _, cost = qp.scaling
-    stacked = qp.scaling.stacked
-    return Member(
-        q=qp.q / (cost * columns),
-        region=fixed.Box(qp.lower / stacked, qp.upper / stacked),
-        Cx=qp.rows(x) / stacked,
-        y=y * stacked / cost,
-        row_units=stacked,
-        force_units=cost / stacked,
-    )
-
-
 class _Own(NamedTuple):
     """A member's vectors, in the units of the data, and what it may spend."""
 
@@ -61,22 +47,23 @@ class _Own(NamedTuple):
     is_cold: Array
 
 
-def head_start(posed: Posed, is_cold: Array, options: Options) -> HeadStart | None:
+def head_start(program: Unscaled, is_cold: Array, options: Options) -> HeadStart | None:
     """Return that nothing was found, except in a large batch."""
-    solver, member, rho = posed
-    if solver.iterative or not fixed.is_a_product(solver):
+    solver, member, rho = program
+    if solver.iterative or not linear_step.is_a_product(solver):
         return None
     tol = options.tol
-    error = jnp.minimum(fixed_admm.error_for(tol), epsilon(tol) ** _EXACT_DIGITS)
+    error = jnp.minimum(epochs.error_for(tol), epsilon(tol) ** _EXACT_DIGITS)
     # At a `tol` of 0 the user has asked for so many of the member's own iterations.
     allowed = (options.max_iter > 0) & (tol > 0)
-    epochs = jnp.where(allowed, jnp.int32(fixed_admm.worthwhile_epochs(member.q.size)), 0)
-    own = _Own(member, Goal(error, epochs), rho, is_cold)
-    nothing = fixed_admm.nothing(rho), jnp.int32(0)
+    most = jnp.where(allowed, jnp.int32(epochs.worthwhile_epochs(member.q.size)), 0)
+    own = _Own(member, Goal(error, most), rho, is_cold)
+    nothing = epochs.nothing(rho), jnp.int32(0)
     found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
     # Only those members skip the loop. For the others it is one kernel, and quicker than a detour.
     skips_loop = found.finished
-    if isinstance(solver, SmallSolver):
+    # A pivot is a few numbers' work, for which a GPU would wait on the host.
+    if isinstance(solver, SmallSolver) and on_cpu():
         found, solves = unless_shared(_by_pivots, solver, own, (found, solves), _LEAST_BATCH)
     # As ever, an iteration is a factorisation. One that did not finish takes none of the budget.
     iterations = (found.finished & (found.epochs > 0)).astype(jnp.int32)
@@ -88,7 +75,6 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
     m, n = solver.A.shape
     member = own.member
     box = member.region
-    assert isinstance(box, fixed.Box)
     # From an earlier solution, one active-set step is quicker.
     wanted = own.is_cold & (own.goal.epochs > 0)
     most_pivots = jnp.where(wanted, jnp.int32(_PIVOTS_PER_VARIABLE * n), 0)
@@ -106,7 +92,7 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
         )
         x, y, pivots, error = dual_active_set.solve(qp, most_pivots)
         x = columns * x
-        z = box.project(jnp.concatenate([solver.A.mv(x), x]))
+        z = box.project(jnp.concatenate([solver.A.apply(x), x]))
         finished = wanted & (error <= own.goal.error)
         found = Result(z, y / member.force_units, error, finished.astype(jnp.int32), finished)
         return found, jnp.where(wanted, pivots + 1, 0)
@@ -119,21 +105,22 @@ def _with_one_factor(solver: KKTSolver, own: _Own) -> tuple[Result, Array]:
     stride = len(rho) // _TRIAL_MEMBERS  # A batch may be sorted, so the trial is spread over it.
     few = slice(stride // 2, stride * _TRIAL_MEMBERS, stride)
     settings = _choose(solver, *jax.tree.map(lambda v: v[few], (members, rho, goals.error)))
-    found = fixed_admm.run_batch(solver, settings, members, goals)
+    found = epochs.run_batch(solver, settings, members, goals)
     return found, found.solves
 
 
 def _choose(solver: KKTSolver, members: Member, rho: Array, error: Array) -> Settings:
     """Return the multiple of the typical penalties that takes these members nearest to `error`."""
-    first = fixed_admm.typical(solver, members.region, rho, fixed.MOST_EXPLICIT)
+    first = epochs.typical(solver, members.region, rho, linear_step.MOST_EXPLICIT)
     goals = Goal(error, jnp.full(error.shape, _TRIAL_EPOCHS))
 
     def score(factor: Array) -> Array:
-        linear = fixed.for_a_batch(solver, first._replace(rho=factor * first.rho))
-        reached = jax.vmap(fixed_admm.run_with, (None, 0, 0))(linear, members, goals).error
+        linear = linear_step.for_a_batch(solver, first._replace(rho=factor * first.rho))
+        reached = jax.vmap(epochs.run_with, (None, 0, 0))(linear, members, goals).error
         # A member with bad data says nothing of the penalties.
         return jnp.nanmean(jnp.log(jnp.maximum(reached, error)))
 
-    factors = jnp.asarray(fixed_admm.FACTORS, error.dtype)
-    scores = jnp.nan_to_num(lax.map(score, factors), nan=jnp.inf)
+    factors = jnp.asarray(epochs.FACTORS, error.dtype)
+    scores = lax.map(score, factors) if on_cpu() else jax.vmap(score)(factors)
+    scores = jnp.nan_to_num(scores, nan=jnp.inf)
     return first._replace(rho=factors[jnp.argmin(scores)] * first.rho)

@@ -15,12 +15,21 @@ from osop_jax.backend.control import when
 from osop_jax.backend.cpu.batching import gathered_while_loop
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.sharing import when_shared
+from osop_jax.core import Problem, Setup
 from osop_jax.core.arrays import epsilon
-from osop_jax.linalg.folds import fold
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.small import SmallSolver
-from osop_jax.programs import fixed_splitting as fixed
-from osop_jax.programs.fixed_splitting import LinearStep, Member, Region, Settings
+from osop_jax.linalg.solvers.dense import SmallSolver
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs import douglas_rachford
+from osop_jax.programs.douglas_rachford import RELAXATION
+from osop_jax.programs.head_start.linear_step import (
+    Explicit,
+    Factored,
+    LinearStep,
+    Settings,
+    for_a_batch,
+)
+from osop_jax.programs.region import Region
 
 EPOCH = 10
 """The steps between two looks at the error."""
@@ -29,7 +38,6 @@ FACTORS = 2.5 ** np.arange(-1, 7)
 """The multiples of the `typical` penalties that are worth a trial. The more rows are active, the
 larger the best one."""
 
-_RELAXATION = 1.6  # The customary one.
 # A row's stiffness may take its penalty this far from the one that its units suggest.
 _REACH = 100
 # An equality's penalty over its stiffness, by the bits of a float. More would magnify rounding.
@@ -46,12 +54,54 @@ _NEAR = 1e-3
 _EPOCH_LIMITS = 20, 100
 
 
-class Posed(NamedTuple):
-    """A problem as these epochs see it, with the penalties `rho` that suit its own units."""
+class Member(NamedTuple):
+    """One problem's vectors, and its start `(Cx, y)`.
+
+    Attributes:
+        row_units, force_units: The factors that equilibrate `Cx` and `y`.
+    """
+
+    q: Array
+    region: Region
+    Cx: Array
+    y: Array
+    row_units: Array
+    force_units: Array
+
+    def first_iterate(self, settings: Settings) -> Array:
+        """Return the `v` of the start."""
+        return self.region.project(self.Cx) + self.y / settings.rho
+
+    def weights(self, settings: Settings) -> Array:
+        """Return what turns `Cx − z` into the larger of the equilibrated errors in `z` and `y`."""
+        # An equality's multiplier may have either sign, so it takes up its own error.
+        forces = jnp.where(self.region.equalities, 0, settings.rho * self.force_units)
+        return jnp.maximum(self.row_units, forces)
+
+
+class Unscaled(NamedTuple):
+    """A program in the units of its data, with the penalties `rho` that suit its own scale."""
 
     solver: KKTSolver
     member: Member
     rho: Array
+
+
+def unscaled(problem: Problem, setup: Setup, method: Any) -> Unscaled:
+    """Undo a program's equilibration. The `method` gives its `first_weights`."""
+    program = problem.view(setup.context, setup.monitor)
+    x, y, *_ = setup.start.point
+    columns, _, cost = program.scaling
+    stacked = program.scaling.stacked
+    member = Member(
+        q=program.q / (cost * columns),
+        region=Region(program.lower / stacked, program.upper / stacked, program.cones),
+        Cx=program.rows(x) / stacked,
+        y=y * stacked / cost,
+        row_units=stacked,
+        force_units=cost / stacked,
+    )
+    return Unscaled(program.solver, member, method.first_weights(program))
 
 
 class Goal(NamedTuple):
@@ -104,19 +154,24 @@ def typical(solver: KKTSolver, regions: Region, rho: Array, most_rows: int) -> S
     """
     sound = jnp.isfinite(rho) & (rho > 0)
     mean = jnp.exp(jnp.mean(jnp.log(rho), axis=0, where=sound))
-    kinds = jax.vmap(lambda region: (region.equalities(), region.free_rows()))(regions)
+    kinds = jax.vmap(lambda region: (region.equalities, region.free_rows))(regions)
     equality, free = (2 * jnp.sum(kind, axis=0) > len(rho) for kind in kinds)
     # Over-relaxation makes an equality or a free row swing about its solution.
-    settings = Settings(mean, jnp.where(equality | free, 1, _RELAXATION).astype(rho.dtype))
+    settings = Settings(mean, jnp.where(equality | free, 1, RELAXATION).astype(rho.dtype))
     if mean.size > most_rows:
         return settings
 
     # An inequality converges best at the stiffness that the rest of the problem sets against it.
     faint = settings._replace(rho=jnp.where(equality | free, mean, mean / _REACH))
-    stiffness = jnp.nan_to_num(fixed.Explicit.of(solver, faint).stiffness())
+    stiffness = jnp.nan_to_num(Explicit.of(solver, faint).stiffness())
     wanted = jnp.where(equality, _RIGID[jnp.finfo(rho.dtype).bits] * stiffness, stiffness)
     wanted = jnp.clip(wanted, mean / _REACH, mean * _REACH)
     return settings._replace(rho=jnp.where(free, mean, wanted))
+
+
+def residual_at(linear: LinearStep, q: Array, region: Region, v: Array) -> Array:
+    """Return `Cx − z`."""
+    return douglas_rachford.residual(lambda w: (linear.gap(q, w), None), v, region.project(v))[0]
 
 
 class _Given(NamedTuple):
@@ -138,7 +193,7 @@ class _Run(NamedTuple):
 def _look(given: _Given, v: Array, epochs: Array) -> _Run:
     """Go on only while the error keeps the pace that would take it from 1 to the goal in time."""
     goal = given.goal
-    residual = fixed.residual(given.linear, given.q, given.region, v)
+    residual = residual_at(given.linear, given.q, given.region, v)
     (error,) = fold([given.weights * residual])
     elapsed = (epochs - _GRACE).astype(error.dtype) / goal.epochs
     on_pace = (epochs < _GRACE) | (error <= goal.error**elapsed)
@@ -146,7 +201,19 @@ def _look(given: _Given, v: Array, epochs: Array) -> _Run:
 
 
 def _epoch(given: _Given, run: _Run) -> _Run:
-    v = fixed.advance(given.linear, given.region, run.v, run.residual, EPOCH)
+    """The steps work on the change of `v`, so what they round off shrinks with the residual."""
+    linear = given.linear
+    project = given.region.around(run.v, linear.precision)
+    relaxation = linear.settings.relaxation.astype(linear.precision)
+    first = run.residual.astype(linear.precision)
+
+    def solve(dw: Array) -> tuple[Array, None]:
+        return first + linear.change(dw), None
+
+    def step(_: Array, dv: Array) -> Array:
+        return dv + relaxation * douglas_rachford.residual(solve, dv, project(dv))[0]
+
+    v = run.v + lax.fori_loop(1, EPOCH, step, relaxation * first)
     return _look(given, v, run.epochs + 1)
 
 
@@ -163,13 +230,13 @@ def run_with(linear: LinearStep, member: Member, goal: Goal, loop: Any = _plain_
     v = run.v + run.residual  # The last solve gives one more step.
     z = member.region.project(v)
     # In this order the sum keeps the digits of a stiff equality's multiplier.
-    outside = jnp.where(member.region.equalities(), (run.v - z) + run.residual, v - z)
+    outside = jnp.where(member.region.equalities, (run.v - z) + run.residual, v - z)
     return Result(z, settings.rho * outside, run.error, run.epochs, run.error <= goal.error)
 
 
 def run_batch(solver: KKTSolver, settings: Settings, members: Member, goals: Goal) -> Result:
     """Iterate on a batch that shares the matrices. A member that has ended costs no more."""
-    linear = fixed.for_a_batch(solver, settings)
+    linear = for_a_batch(solver, settings)
     return jax.vmap(functools.partial(run_with, linear, loop=gathered_while_loop))(members, goals)
 
 
@@ -191,7 +258,7 @@ def run(
         member, goal, wanted = own
 
         def solve(_: Result) -> Result:
-            return run_with(fixed.Factored.of(*shared), member, goal)
+            return run_with(Factored.of(*shared), member, goal)
 
         def if_wanted() -> Result:
             return when(wanted & (goal.epochs > 0), solve, nothing(member.y))

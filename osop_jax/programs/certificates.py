@@ -1,0 +1,185 @@
+"""Proofs that a program has no solution.
+
+On such a program the iterates run away along a ray, so the change between two of them is the
+candidate. Each equation of a ray must hold to near the rounding of its own terms, which does not
+depend on any units. And the ray must still prove its claim far beyond the program's own size.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osop_jax.backend.tracing.pytree import select
+from osop_jax.cones import Cones
+from osop_jax.cones.psd import length_of, row_of
+from osop_jax.core.arrays import divide, epsilon
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs.data import Data
+from osop_jax.programs.scaled import PrimalDual, Scaling
+
+# A slope, a curvature or an entry of a projection is zero up to this many roundings of its terms.
+_ZERO_ROUNDINGS = 32
+
+
+class Findings(NamedTuple):
+    """Whether `ray.y` proves infeasibility, and whether the cost falls for ever along `ray.x`."""
+
+    infeasible: Array
+    falls: Array
+    ray: PrimalDual
+
+
+def exactness(like: Array, iterative: bool) -> float:
+    """Return the share of its terms that an equation of a ray may miss by.
+
+    It is the least that a regularised linear solve reliably gives.
+    """
+    if like.dtype == jnp.float32:
+        return 1e-5
+    return 1e-8 if iterative else 1e-11
+
+
+def search(data: Data, units: Scaling, move: PrimalDual, x: Array, exact: float) -> Findings:
+    """Make rays of a move that ended at `x`, and test them."""
+
+    def attempt(noise: float | Array) -> Findings:
+        d, rows, slack = _rays(data, units, move, noise)
+        infeasible, y = _infeasibility(data, units, rows, x, exact)
+        falls, slack = _unboundedness(data, units, d, slack, exact)
+        return Findings(infeasible, falls, PrimalDual(d, y, slack))
+
+    if not data.cones.size:
+        return attempt(exact)
+    # Along a curved cone, what has no share in the proof fades only as the root of the error.
+    both = lax.map(attempt, jnp.array([exact, exact**0.25], x.dtype))
+    first, second = (jax.tree.map(lambda v, k=k: v[k], both) for k in range(2))
+    ray = select(first.falls, first.ray, second.ray)
+    ray = ray._replace(y=jnp.where(first.infeasible, first.ray.y, second.ray.y))
+    return Findings(first.infeasible | second.infeasible, first.falls | second.falls, ray)
+
+
+def _cleaned(ray: Array, units: Array, noise: float | Array) -> Array:
+    """Return the ray at size one in those units, without the entries that are only noise.
+
+    What is left is tested as it stands, so dropping too much can only lose a proof.
+    """
+    (size,) = fold([ray / units])
+    ray = divide(ray, size)
+    return jnp.where(jnp.abs(ray) > noise * units, ray, 0)
+
+
+def _rays(
+    data: Data, units: Scaling, move: PrimalDual, noise: float | Array
+) -> tuple[Array, Array, Array | None]:
+    """Return a move `d` within the bounds, normal multipliers of the rows, and a slack for `Ad`."""
+    m = data.A.shape[0]
+    region = data.region
+    moves = region.recession_cone()
+    d = _cleaned(jnp.clip(move.x, moves.lower[m:], moves.upper[m:]), units.columns, noise)
+    y = _cleaned(region.signed(move.y)[:m], units.rows, noise)
+    if not region.is_curved:
+        return d, y, None
+    wanted_slack, wanted_y, rows = (v[: data.cones.size] for v in (-data.A.apply(d), y, units.rows))
+    slack, outside = jax.vmap(data.cones.project)(jnp.stack([wanted_slack, -wanted_y]))
+    # Where the move points away from the dual cone, this sum is all rounding, and in no cone.
+    normal = wanted_y + outside
+    normal = jnp.where(
+        jnp.abs(normal) > _ZERO_ROUNDINGS * epsilon(y) * jnp.abs(wanted_y), normal, 0
+    )
+    y = region.join(y, _tidied(data.cones, normal, wanted_y, rows))
+    return d, y, _tidied(data.cones, slack, wanted_slack, 1 / rows)
+
+
+def _tidied(cones: Cones, projected: Array, wanted: Array, units: Array) -> Array:
+    """Remove what eigendecompositions leave of rounding in a projection.
+
+    A diagonal entry that vanishes takes its whole row along. Otherwise `[[0, ε], [ε, 1]]` would
+    pass for semidefinite, and a solution of size `1/ε` for none.
+    """
+    if not cones.psd:
+        return projected
+    first = cones.zero + cones.nonnegative + sum(cones.second_order)
+    diagonals = _diagonals(cones)
+    rows = slice(first, first + diagonals.shape[1])
+    rounding = _ZERO_ROUNDINGS * epsilon(units) * units[rows]
+    entries = jnp.where(jnp.abs(projected[rows]) > rounding, projected[rows], 0)
+    entries = jnp.where(jnp.abs(projected - wanted)[rows] > rounding, entries, wanted[rows])
+    is_positive = entries > rounding
+    entries = jnp.where(is_positive[diagonals[0]] & is_positive[diagonals[1]], entries, 0)
+    return jnp.concatenate([projected[: rows.start], entries, projected[rows.stop :]])
+
+
+def _diagonals(cones: Cones) -> np.ndarray:
+    """For the entry `(i, j)` of each PSD block, the places of `(i, i)` and of `(j, j)`."""
+    places = []
+    first = 0
+    for order in cones.psd:
+        indices = np.stack(np.triu_indices(order))
+        places.append(first + row_of(indices, indices, order))
+        first += length_of(order)
+    return np.concatenate(places, axis=1).astype(np.int32)
+
+
+def _proves(fits: Array, slope: Array, leak: Array, terms: Array) -> Array:
+    """Judge a ray that `fits` its equations by its `slope`, against all that could explain it.
+
+    `leak` is what its residual is worth over a unit distance, and `terms` the size of the terms in
+    `slope`.
+    """
+    eps = epsilon(slope)
+    far = eps**-0.4  # 2e6 units, and 600 in float32, whose rays are no better than that.
+    return fits & (slope < -(far * leak + _ZERO_ROUNDINGS * eps * terms))
+
+
+def _infeasibility(
+    data: Data, units: Scaling, rows: Array, x: Array, exact: float
+) -> tuple[Array, Array]:
+    """Return whether `rows` give a ray `y` with `Cᵀy = 0` and a negative support, and that ray."""
+    region = data.region
+    pull = data.A.apply_transpose(rows)
+    pulls = data.A.column_norms(rows)
+    y = region.signed(jnp.concatenate([rows, -pull]))
+    residual = jnp.abs(pull + y[rows.size :])
+    support = y * region.pressed_bounds(y)
+    misfit, slope, terms, noise, leak = fold(
+        [divide(residual, pulls)],
+        [
+            support,
+            jnp.abs(support),
+            jnp.abs(rows) * jnp.minimum(1 / units.rows, 1),  # Bounds of 1e-16 mean zero.
+            residual * (units.columns + jnp.abs(x) / 100),
+        ],
+    )
+    return _proves(misfit <= exact, slope, leak, terms + 10 * noise), y
+
+
+def _unboundedness(
+    data: Data, units: Scaling, d: Array, slack: Array | None, exact: float
+) -> tuple[Array, Array | None]:
+    """Return whether `d` is a feasible ray with `Qd = 0` and `qᵀd < 0`, and its slack."""
+    Ad = data.A.apply(d)
+    inside = data.region.recession_cone().head(Ad.size).project(Ad, slack)
+    excess = jnp.abs(Ad - inside)
+    Qd = data.Q.apply(d)
+    bends = data.Q.row_norms(d)
+    row_terms = data.A.row_norms(d)
+    # A cone may ask for a slack in a row that has no terms, and nothing excuses that.
+    misses = data.region.splice(
+        divide(excess, row_terms), lambda: divide(excess, row_terms + excess)
+    )
+    violation, blocked = fold([misses], [units.rows * excess])
+    costs = data.q * d
+    bend, slope, terms, lift, curvature, curvature_terms = fold(
+        [divide(Qd, bends)],
+        [costs, jnp.abs(costs), units.columns * jnp.abs(Qd), d * Qd, jnp.abs(d) * bends],
+    )
+    # The curvature is of second order in the ray's error, so it shows a small eigenvalue best.
+    flat = curvature <= _ZERO_ROUNDINGS * epsilon(d) * curvature_terms
+    leak = blocked / units.cost + lift
+    falls = flat & _proves(jnp.maximum(violation, bend) <= exact, slope, leak, terms)
+    return falls, -inside[: data.cones.size] if data.cones.size else None

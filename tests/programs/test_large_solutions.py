@@ -1,0 +1,72 @@
+"""A program whose solution is merely large gets no certificate, and one with a true ray does."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import osop_jax as osop
+from osop_jax import Status
+from tests.compiling import quick_jit
+
+ROOT = np.sqrt(2)
+LINEAR = osop.Cones(nonnegative=3)
+MATRIX = osop.Cones(nonnegative=1, psd=[2])
+PRECISIONS = [np.float32, pytest.param(np.float64, marks=pytest.mark.full)]
+
+
+@functools.cache
+def compiled(cones):
+    return quick_jit(lambda *data: osop.solve_conic(None, *data, cones, max_iter=5000))
+
+
+def solve(cones, dtype, *data):
+    return compiled(cones)(*(np.array(part, dtype) for part in data))
+
+
+def assert_no_false_verdict(solution, value):
+    assert solution.status <= Status.STALLED
+    assert not solution.success or solution.value == pytest.approx(value, rel=1e-2)
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize(
+    ("q", "A", "b", "value"),
+    [
+        ([0, 1], [[-1, 1], [1, -1.001], [0, 0]], [-1, 0, 1], 1000),
+        ([0, -1], [[-1, 1], [1, -0.999], [0, 0]], [0, 1, 1], -1000),
+    ],
+    ids=["least y", "largest y"],
+)
+def test_two_rows_at_a_small_angle(q, A, b, value, dtype):
+    solution = solve(LINEAR, dtype, q, A, b)
+    assert_no_false_verdict(solution, value)
+    assert solution.success or dtype == np.float32
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize("bound", [1e-2, 1e-3, 1e-8])
+def test_a_matrix_with_one_small_diagonal_entry(bound, dtype):
+    """The least `x` with `[[x, 1], [1, y]] ⪰ 0` and `y ≤ bound`."""
+    A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
+    solution = solve(MATRIX, dtype, [1, 0], A, [bound, 0, ROOT, 0])
+    assert_no_false_verdict(solution, 1 / bound)
+    assert solution.success or bound < 1e-2
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize("price", [1e-2, 1e-3, 1e-8])
+def test_a_cost_that_falls_for_long_but_not_for_ever(price, dtype):
+    """The least `price·x − 2v` with `[[x, v], [v, 1]] ⪰ 0`."""
+    A = [[0, 0], [-1, 0], [0, -ROOT], [0, 0]]
+    assert_no_false_verdict(solve(MATRIX, dtype, [price, -2], A, [1, 0, 0, 1]), -1 / price)
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_rays_on_a_face_of_the_cone_are_still_proofs(dtype):
+    # `[[x, v + 1], [v + 1, 1]] ⪰ 0` allows any large `x`.
+    A = [[0, 0], [-1, 0], [0, -ROOT], [0, 0]]
+    assert solve(MATRIX, dtype, [-1, 0.3], A, [1, 0, ROOT, 1]).status == Status.DUAL_INFEASIBLE
+    # `[[x, 1], [1, y]] ⪰ 0` allows no `y ≤ −1`.
+    A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
+    assert solve(MATRIX, dtype, [1, 0], A, [-1, 0, ROOT, 0]).status == Status.PRIMAL_INFEASIBLE
