@@ -29,7 +29,8 @@ def theory_limit(Q, A):
 
 def scaled(Q, q, A, b):
     lower, upper = np.r_[b, np.zeros(N)], np.r_[b, np.full(N, np.inf)]
-    return ScaledQP.of(Dense(Q), q, Dense(A), jnp.asarray(lower), jnp.asarray(upper))
+    bounds = jnp.asarray(lower), jnp.asarray(upper)
+    return ScaledQP.of(Dense(Q), q, Dense(A), *bounds, linear_solver="dense")
 
 
 @jax.jit
@@ -395,7 +396,7 @@ def test_defaults_converge_alike_at_any_scale_of_the_objective(name):
         Q, A = scale * jnp.diag(jnp.array([2.0, 4])), jnp.ones((1, 2))
         upper = jnp.array([2.5, jnp.inf, jnp.inf])
         q, lower = scale * jnp.array([-6.0, -4]), jnp.full(3, -jnp.inf)
-        qp = ScaledQP.of(Dense(Q), q, Dense(A), lower, upper)
+        qp = ScaledQP.of(Dense(Q), q, Dense(A), lower, upper, linear_solver="dense")
         return jax.lax.fori_loop(0, 200, lambda _, s: method.step(qp, s), method.init(qp)).x
 
     found = jax.lax.map(solve, jnp.array([1e-6, 1, 1e6]))
