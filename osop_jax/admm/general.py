@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.admm import blocks
-from osop_jax.admm.blocks import Block
-from osop_jax.admm.max_norm import with_free_steps
+from osop_jax.admm.blocks import Block, with_free_steps
 from osop_jax.admm.quadratic import QuadraticBlock, hessian_of, make_system
 from osop_jax.admm.splitting import ADMMSplitting, Pair, Point, first_positive, weigh
 from osop_jax.backend.tracing.pytree import pytree, static

@@ -10,7 +10,7 @@ import osop_jax as osop
 from experiments.planted.two_block import FAMILIES, regression
 from osop_jax import functions as fn
 from osop_jax.admm.arguments import check_arguments
-from osop_jax.admm.max_norm import with_free_steps
+from osop_jax.admm.blocks import with_free_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 
