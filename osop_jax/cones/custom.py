@@ -13,7 +13,7 @@ from jax import Array
 
 from osop_jax.cones.base import Batch, Blocks, Group, Linear, root_stiffness
 from osop_jax.cones.padding import Padding
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.vectors import probe_vector
 
 
 class Cone(abc.ABC):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.cones.base import Linear
-from osop_jax.linalg.sparse_operator import take
+from osop_jax.linalg.vectors import take
 
 # Padding may add half to a batch's work, and beyond that what one more batch would cost to launch.
 _WASTE = 1.5

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.cones.base import Batch, Group, Linear, Move, ScaledPair
-from osop_jax.linalg.folds import fold
+from osop_jax.linalg.vectors import fold
 
 
 class Zero(Group):

@@ -15,7 +15,7 @@ from osop_jax.cones.base import Batch, Group, Linear, Move, ScaledPair, inner, r
 from osop_jax.cones.padding import Padding, moved, similar_sizes
 from osop_jax.core.arrays import divide
 from osop_jax.functions.sets import ConePosition, onto_second_order, with_head
-from osop_jax.linalg.folds import fold
+from osop_jax.linalg.vectors import fold
 
 
 class SecondOrder(Group):

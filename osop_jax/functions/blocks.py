@@ -15,7 +15,7 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, is_complex
 from osop_jax.functions.kinks import products, root, squared
 from osop_jax.functions.slices import Axes, slice_maxima, slice_sums, to_each_entry
-from osop_jax.linalg.sparse_operator import add_at
+from osop_jax.linalg.vectors import add_at
 
 IsInside = Callable[[Array, Array], Array]
 
@@ -55,7 +55,7 @@ class Groups:
         return numbers[self.ids, None]
 
 
-Blocks = Slices | Groups
+Partition = Slices | Groups
 
 
 class Squares(NamedTuple):
@@ -65,7 +65,7 @@ class Squares(NamedTuple):
     scale: Array
 
     @staticmethod
-    def of(x: Array, blocks: Blocks) -> "Squares":
+    def of(x: Array, blocks: Partition) -> "Squares":
         fixed = lax.stop_gradient(x)
         sizes = jnp.abs(fixed.real) + jnp.abs(fixed.imag) if is_complex(x) else jnp.abs(fixed)
         peak = blocks.maxima(sizes)
@@ -81,7 +81,7 @@ class Squares(NamedTuple):
     def norms(self) -> Array:
         return root(self.values) / self.scale
 
-    def directions(self, x: Array, blocks: Blocks) -> Array:
+    def directions(self, x: Array, blocks: Partition) -> Array:
         """Each block of the array over its norm, or 0."""
         return divide(blocks.to_entries(self.scale) * x, blocks.to_entries(root(self.values)))
 
@@ -112,7 +112,7 @@ def clipping(squares: Array, radius: Array, inside: Array, whole: Any = 1) -> Ar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def onto_balls(is_inside: IsInside, blocks: Blocks, v: Array, radius: Array) -> Array:
+def onto_balls(is_inside: IsInside, blocks: Partition, v: Array, radius: Array) -> Array:
     """The projection of each block on its ball. `is_inside` picks the derivative at a tie."""
     squares, scale = Squares.of(v, blocks)
     inside = is_inside(squares, radius * scale)

@@ -30,10 +30,10 @@ from osop_jax.functions.slices import (
     slice_maxima,
 )
 from osop_jax.functions.templates import Set, is_negligible, is_within
-from osop_jax.linalg import Operator, as_operator
+from osop_jax.linalg import Matrix, as_operator
 from osop_jax.linalg.krylov import solve_definite
-from osop_jax.linalg.operators import probe_vectors
 from osop_jax.linalg.real_form import RealForm, to_parts
+from osop_jax.linalg.vectors import probe_vectors
 
 # A row's scale is its largest product with these many probes. One alone could nearly cancel.
 _ROW_PROBES = 8
@@ -94,7 +94,7 @@ class Halfspace(Set):
 class Affine(Set):
     """`Ax = b`. `factor` fills in a scale for each row, and the scaled rows' pseudo-inverse."""
 
-    A: Operator
+    A: Matrix
     b: Array
     scales: Array | None = None
     inverse: Array | None = None

@@ -13,9 +13,9 @@ from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_array, divide, float_dtype
 from osop_jax.functions.base import Function, is_mean
 from osop_jax.functions.blocks import (
-    Blocks,
     Groups,
     IsInside,
+    Partition,
     Slices,
     Squares,
     is_at_most,
@@ -60,7 +60,7 @@ class _OfBlockNorms(ArrayFunction):
     size_field: str
     takes_complex = True
 
-    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+    def _blocks(self, x: Array) -> tuple[Partition, Array]:
         """The blocks, and the size for each. By default all entries are one block."""
         return Slices((0,)), getattr(self, self.size_field)
 
@@ -143,7 +143,7 @@ class _OnSlices(_OfBlockNorms):
         size = getattr(self, self.size_field)
         return kept_shape(size, self.size_field, shape_of(x), axes_of(x, self.axes))
 
-    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+    def _blocks(self, x: Array) -> tuple[Partition, Array]:
         size = jnp.asarray(getattr(self, self.size_field), precision_of(x))
         return Slices(axes_of(x, self.axes)), size.reshape(self._size_shape(x))
 
@@ -239,7 +239,7 @@ class GroupL2(Norms):
         by_entry = self.ids is not None and self.ids.ndim > 1
         return as_rows(x, math.prod(shape_of(x)) if by_entry else shape_of(x)[0])
 
-    def _blocks(self, x: Array) -> tuple[Blocks, Array]:
+    def _blocks(self, x: Array) -> tuple[Partition, Array]:
         tau = jnp.asarray(self.tau, float_dtype(x))
         if self.ids is None:
             return Slices((1,)), jnp.broadcast_to(tau, len(x))[:, None]

@@ -20,13 +20,12 @@ from osop_jax.core.arrays import (
     max_abs,
 )
 from osop_jax.functions.base import Function
-from osop_jax.functions.kinks import norm
 from osop_jax.functions.newton import Smooth, direct_prox
 from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import as_step, number, require_shape
-from osop_jax.linalg import Dense, Operator, Sparse, as_operator, largest_eigenvalue
-from osop_jax.linalg.krylov import solve_definite
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg import Dense, Matrix, Sparse, as_operator, largest_eigenvalue
+from osop_jax.linalg.krylov import lanczos, solve_definite
+from osop_jax.linalg.matrices import SymmetricPart
 from osop_jax.linalg.real_form import RealForm, to_parts
 
 # A decomposition takes cubic time, so past this side a prox is found by iteration.
@@ -39,32 +38,7 @@ _CURVATURE_STEPS = 200
 _NEGATIVE_ROUNDINGS = 100
 
 
-@pytree
-class SymmetricPart(Operator):
-    """`(Q + Qᵀ)/2`."""
-
-    Q: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.Q.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.Q.dtype
-
-    def mv(self, x: Array) -> Array:
-        return (self.Q.mv(x) + self.Q.rmv(x)) / 2
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
-
-    def to_dense(self) -> Array:
-        matrix = self.Q.to_dense()
-        return (matrix + matrix.T) / 2
-
-
-def _holds_one_triangle(Q: Operator) -> Any:
+def _holds_one_triangle(Q: Matrix) -> Any:
     """Whether it stores entries on just one side of its diagonal. NumPy input stays on the host."""
     if isinstance(Q, Dense):
         values = Q.matrix
@@ -77,7 +51,7 @@ def _holds_one_triangle(Q: Operator) -> Any:
     return (stored & (rows < cols)).any() != (stored & (rows > cols)).any()
 
 
-def _symmetric_part(Q: Operator, given: Any) -> Operator:
+def _symmetric_part(Q: Matrix, given: Any) -> Matrix:
     """The operator for `(Q + Qᵀ)/2`, formed once where the entries are at hand.
 
     For a complex `Q` it is the real form of `(Q + Qᴴ)/2`.
@@ -87,12 +61,10 @@ def _symmetric_part(Q: Operator, given: Any) -> Operator:
     if scipy.sparse.issparse(given):
         matrix = given.astype(Q.dtype)
         return as_operator((matrix + matrix.T) / 2, "Q", Q.dtype)
-    if isinstance(Q, Dense):
-        return Dense((Q.matrix + Q.matrix.T) / 2)
-    return SymmetricPart(Q)
+    return Q.symmetric_part() if isinstance(Q, Dense) else SymmetricPart(Q)
 
 
-def can_factor(A: Operator) -> bool:
+def can_factor(A: Matrix) -> bool:
     """Whether the entries are stored, and few enough to decompose."""
     A = A.Q if isinstance(A, SymmetricPart) else A
     m, n = A.shape
@@ -135,7 +107,7 @@ class Spectrum:
         return self.vectors.mv(scale_rows(factors, self.vectors.rmv(b)))
 
 
-def is_semidefinite(Q: Operator) -> Array:
+def is_semidefinite(Q: Matrix) -> Array:
     """False if a symmetric matrix has an eigenvalue that is negative beyond rounding.
 
     A matrix that cannot be factored is searched by Lanczos, which may miss a slightly negative one.
@@ -152,25 +124,11 @@ def is_semidefinite(Q: Operator) -> Array:
     return jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
 
 
-def _tridiagonalise(Q: Operator) -> Array:
+def _tridiagonalise(Q: Matrix) -> Array:
     """The Lanczos matrix, whose eigenvalues lie between the extreme ones of `Q`."""
 
-    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Any]:
-        previous, v, beta = carry
-        w = Q.mv(v) - beta * previous
-        alpha = v @ w
-        w = w - alpha * v
-        beta = norm(w)
-        # A smaller remainder is mostly rounding, so the recurrence ends there.
-        breakdown = epsilon(w) ** 0.5 * jnp.abs(alpha)
-        beta = jnp.where(beta > breakdown, beta, 0)
-        following = jnp.where(beta > 0, divide(w, beta), 0)
-        return (v, following, beta), (alpha, beta)
-
-    start = probe_vector(Q.shape[0], Q.dtype)
-    carry = jnp.zeros_like(start), start / norm(start), jnp.zeros((), Q.dtype)
     steps = min(Q.shape[0], _CURVATURE_STEPS)
-    _, (alphas, betas) = lax.scan(extend, carry, length=steps)
+    alphas, betas = lanczos(Q.mv, Q.shape[0], Q.dtype, steps, kept=2)
     betas = betas[:-1]
     return jnp.diag(alphas) + jnp.diag(betas, -1) + jnp.diag(betas, 1)
 
@@ -179,7 +137,7 @@ def _tridiagonalise(Q: Operator) -> Array:
 class Quadratic(Smooth):
     """`½xᵀQx + qᵀx + constant`, with `Q` symmetric. `factor` fills in its spectrum."""
 
-    Q: Operator
+    Q: Matrix
     q: Array
     constant: Any = 0.0
     spectrum: Spectrum | None = None
@@ -228,12 +186,12 @@ class Quadratic(Smooth):
         return direct_prox(self, v, gamma, lambda b: resolve(b - gamma * self.q), resolve)
 
 
-def _real_form(Q: Operator) -> Operator:
+def _real_form(Q: Matrix) -> Matrix:
     """That of a real symmetric matrix, in the nesting that `can_factor` knows."""
     return SymmetricPart(RealForm(Q.Q)) if isinstance(Q, SymmetricPart) else RealForm(Q)
 
 
-def _quadratic_on_parts(Q: Operator, q: Array, constant: Any, name: str) -> Function:
+def _quadratic_on_parts(Q: Matrix, q: Array, constant: Any, name: str) -> Function:
     """The quadratic of complex points, from the real form of its matrix."""
     owner = f"A quadratic with `Q` of shape {q.shape * 2}"
     return OnParts(Quadratic(Q, to_parts(q), constant), q.shape, owner, name)

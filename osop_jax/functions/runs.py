@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from osop_jax.backend.platform import on_cpu
 from osop_jax.functions.kinks import with_value
-from osop_jax.linalg.sparse_operator import add_at
+from osop_jax.linalg.vectors import add_at
 
 
 def isotonic_runs(v: Array, *, increasing: bool, pools_ties: bool) -> Array:

@@ -35,7 +35,7 @@ from osop_jax.functions.points import (
     require_shape,
 )
 from osop_jax.functions.quadratics import Spectrum, can_factor, scale_rows
-from osop_jax.linalg import Operator, as_operator, squared_norm
+from osop_jax.linalg import Matrix, as_operator, squared_norm
 from osop_jax.linalg.maps import LinearMap, in_precision, times
 from osop_jax.linalg.real_form import RealForm, to_parts, twice
 from osop_jax.operators import bound
@@ -45,7 +45,7 @@ from osop_jax.operators import bound
 class LinearLoss(Smooth):
     """`Σᵢ weightsᵢ · lossᵢ((Ax)ᵢ)`. The methods of `z = Ax` give each row's term, unweighted."""
 
-    A: Operator
+    A: Matrix
     target: Array
     weights: Array
 
@@ -101,7 +101,7 @@ class LinearLoss(Smooth):
         name = "A" if is_complex(self.A) else "b"
         return OnParts(self._of_parts(*data), self._point_shape, self._owner, name)
 
-    def _of_parts(self, A: Operator, target: Array, weights: Array) -> "LinearLoss":
+    def _of_parts(self, A: Matrix, target: Array, weights: Array) -> "LinearLoss":
         """The loss whose rows are the real parts of this one's, and then the imaginary parts."""
         raise refusal_of_complex(type(self).__name__.lower())
 
@@ -125,7 +125,7 @@ class LeastSquares(LinearLoss):
     def curvature(self, z: Array) -> Array:
         return jnp.ones_like(z)
 
-    def _of_parts(self, A: Operator, target: Array, weights: Array) -> LinearLoss:
+    def _of_parts(self, A: Matrix, target: Array, weights: Array) -> LinearLoss:
         return LeastSquares(A, target, weights)
 
     @property
@@ -210,7 +210,7 @@ class Huber(LinearLoss):
     def valid(self) -> Array:
         return super().valid() & (self.delta > 0)
 
-    def _of_parts(self, A: Operator, target: Array, weights: Array) -> LinearLoss:
+    def _of_parts(self, A: Matrix, target: Array, weights: Array) -> LinearLoss:
         return _HuberOfModuli(A, target, weights, self.delta)
 
 
@@ -315,7 +315,7 @@ def label_signs(labels: Any, dtype: Any = None) -> tuple[Any, Any]:
     return xp.where(positive, 1, -1).astype(dtype), valid
 
 
-def _weights(sample_weight: Any, A: Operator, *, mean: bool) -> Any:
+def _weights(sample_weight: Any, A: Matrix, *, mean: bool) -> Any:
     m = A.shape[0]
     dtype = float_dtype(A)
     if sample_weight is None:
@@ -326,7 +326,7 @@ def _weights(sample_weight: Any, A: Operator, *, mean: bool) -> Any:
         return weights / abs(weights.sum()) if mean else weights
 
 
-def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Operator, Any, Any]:
+def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Matrix, Any, Any]:
     dtype = float_dtype(A, b)
     A = as_operator(A, "A", dtype_for(A, dtype))
     b = as_array(b, "b", dtype_for(b, dtype))
