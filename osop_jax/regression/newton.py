@@ -50,6 +50,8 @@ _STRETCH, _LONGEST_STEP = 1.3, 3
 _FAR = 1e-2
 # Armijo's usual share of the promised decrease.
 _SUFFICIENT_DECREASE = 1e-4
+# The objective is a long sum, and exact within this many roundings.
+_NOISE = 50
 # Forty halvings. A direction that still gains nothing is mere rounding.
 _SHORTEST_STEP = 1e-12
 # The parallel form tries these all at once, longest first. Short steps are rare, so they thin out.
@@ -210,7 +212,7 @@ def line_search(
     promised = sum_of(changes)
     far = (promised < 0) & (fit.residual > _FAR)
     # Near the solution a true decrease is smaller than the rounding of the sum.
-    ceiling = fit.value * (1 + 50 * epsilon(w))
+    ceiling = fit.value * (1 + _NOISE * epsilon(w))
 
     def attempt(t: Array) -> tuple[Array, Array]:
         value = objective.value(*at(t))
@@ -226,14 +228,14 @@ _Attempt = Callable[[Array], tuple[Array, Array]]
 
 
 def _search_at_once(attempt: _Attempt, far: Array, dtype: Any) -> tuple[Array, Array]:
-    """The best length that is sufficient, and its value. A tie goes to the longer."""
+    """The longest sufficient step up to 1, unless a longer one clearly gains; and its value."""
     lengths = jnp.array(_LENGTHS, dtype)
     values, sufficient = jax.vmap(attempt)(lengths)
-    # Near the solution the values differ by rounding alone, so the longest up to 1 is taken.
-    merits = jnp.where(far, values, -lengths)
-    allowed = sufficient & (far | (lengths <= 1))
-    best = jnp.argmin(jnp.where(allowed, merits, jnp.inf))
-    found = allowed[best]
+    plain = jnp.argmax(sufficient & (lengths <= 1))
+    # Near the solution the values differ by rounding alone, so the least is no guide.
+    gains = sufficient & (lengths > 1) & (values < values[plain] * (1 - _NOISE * epsilon(values)))
+    best = jnp.where(far & jnp.any(gains), jnp.argmin(jnp.where(gains, values, jnp.inf)), plain)
+    found = sufficient[best]
     return jnp.where(found, lengths[best], 0), jnp.where(found, values[best], jnp.inf)
 
 

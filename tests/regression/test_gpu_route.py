@@ -188,3 +188,13 @@ def test_a_working_set_of_copied_entries(loss, dtype, monkeypatch):
     for index, tau in enumerate(taus):
         member = jax.tree.map(lambda leaf, i=index: leaf[i], batch)
         assert_optimal(loss, A, y, tau, member, weights, intercept=True)
+
+
+def test_the_line_search_is_not_misled_by_rounding():
+    """With a small τ the gap is still large when float32's values no longer tell steps apart."""
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(300, 40, 3)) * [1, 30, 100]).astype("f4")
+    labels = rng.choice([-1, 1], (300, 40))
+    with osop.route_for("gpu"):
+        batch = quick_jit(jax.vmap(osop.solve_logistic, (0, 0, None)))(A, labels, np.float32(0.02))
+    assert batch.success.all()
