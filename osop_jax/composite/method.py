@@ -137,16 +137,20 @@ class CompositeMethod(Method):
         return splitting, state.growing(splitting) if problem.step_may_grow else state
 
     def iterate(self, problem: Splitting, state: State, budget: Budget) -> tuple[State, Work]:
+        # The first step evaluates `T` at the start, so the program needs no `init`.
+        new = self.step(problem, state)
         if on_cpu():
-            # The first step evaluates `T` at the start, so the program holds `step` only once.
-            return self.step(problem, state), Work(budget.iterations > 0, evaluations=1)
+            return new, Work(budget.iterations > 0, evaluations=1)
         # The last iterations of the budget are made one by one, so that none is discarded.
-        has_room = budget.iterations > _BLOCK
-        state = when(has_room, lambda old: self._steps(problem, old, _BLOCK - 1), state)
-        steps = jnp.where(has_room, _BLOCK, 1)
+        fills_block = budget.iterations > _BLOCK
+        if state.growth is not None:
+            # So are those while γ grows, which may take dozens of tries.
+            grew = new.point.gamma > state.point.gamma
+            fills_block &= ~(grew | (state.point.is_pending & state.growth.has_grown))
+        new = when(fills_block, lambda old: self._steps(problem, old, _BLOCK - 1), new)
+        steps = jnp.where(fills_block, _BLOCK, 1)
         iterations = jnp.minimum(steps, budget.iterations)
-        work = Work(iterations, steps, patience=Problem.patience // _BLOCK)
-        return self.step(problem, state), work
+        return new, Work(iterations, steps, patience=Problem.patience // _BLOCK)
 
     def _steps(self, problem: Splitting, state: State, count: int) -> State:
         """Steps with no branch in them. They may cut γ, but do not try to lengthen it."""

@@ -92,8 +92,8 @@ def test_the_quasi_newton_direction_is_that_of_the_two_loops(count):
 
 @pytest.mark.full
 def test_the_step_size_grows_after_a_steep_start():
-    solution = osop.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), None, np.array([30.0, -5.0]))
-    assert solution.success and solution.iterations < 1000
+    solution = osop.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), None, np.array([300.0, -5.0]))
+    assert solution.success and solution.iterations < 2000
     np.testing.assert_allclose(solution.x, 1, atol=1e-6)
 
 
