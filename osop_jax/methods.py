@@ -10,17 +10,16 @@ from osop_jax.admm.named import (
     os_fast_admm,
     os_rb_admm,
     os_secant_admm,
+    os_weighted_admm,
     rb_admm,
 )
-from osop_jax.admm.weighted import os_weighted_admm
 from osop_jax.backend.tracing.pytree import pytree as method
-from osop_jax.composite.fista import fista
+from osop_jax.composite.baselines import drs, fbs, fista
 from osop_jax.composite.line_search import anderson, panoc
 from osop_jax.composite.method import CompositeMethod
 from osop_jax.composite.osop import os_drs, os_fbs
-from osop_jax.composite.plain import drs, fbs
 from osop_jax.composite.scaled_lbfgs import os_lbfgs
-from osop_jax.programs.conic_drs.named import conic_drs, os_conic_drs
+from osop_jax.programs.conic_drs.method import conic_drs, os_conic_drs
 from osop_jax.programs.newton_admm.method import os_newton_admm
 from osop_jax.regression.method import os_prox_newton
 from osop_jax.terms.fixed import chambolle_pock, condat_vu, davis_yin, pd3o

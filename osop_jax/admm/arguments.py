@@ -16,8 +16,9 @@ from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_array, as_vector, float_dtype
 from osop_jax.functions import as_function
 from osop_jax.functions.base import Function
-from osop_jax.functions.flattening import Flat, layout_of
-from osop_jax.linalg import Dense, Operator, Sparse, as_operator
+from osop_jax.functions.flattening import Flat
+from osop_jax.functions.points import layout_of
+from osop_jax.linalg import Dense, Matrix, Sparse, as_operator
 from osop_jax.linalg.solvers import SolverLimits
 
 
@@ -79,7 +80,7 @@ def check_arguments(
 
 
 def _is_operator(node: Any) -> bool:
-    return isinstance(node, Operator)
+    return isinstance(node, Matrix)
 
 
 def _matrix(given: Any, name: str, dtype: np.dtype) -> Any:
@@ -111,7 +112,7 @@ def _rows(A: Any, B: Any, b: Any, parts: list[Any]) -> int:
     return sizes[0]
 
 
-def _with_size(matrix: Any, m: int) -> Operator:
+def _with_size(matrix: Any, m: int) -> Matrix:
     """The operator, as a `ScaledIdentity` wherever it is known to be one."""
     if not _is_operator(matrix):
         return ScaledIdentity(matrix, m)
@@ -129,7 +130,7 @@ def _with_size(matrix: Any, m: int) -> Operator:
     return ScaledIdentity(entries[0], m) if uniform and np.count_nonzero(values) == m else matrix
 
 
-def _bind(function: Any, K: Operator, shape: Any, name: str, matrix_name: str) -> Function:
+def _bind(function: Any, K: Matrix, shape: Any, name: str, matrix_name: str) -> Function:
     """The function as one of vectors, given the `shape` of its argument if that is no vector."""
     shapes = shape or K.shape[:1], shape or K.shape[1:], ()
     v, u, gamma = (jax.ShapeDtypeStruct(s, K.dtype) for s in shapes)

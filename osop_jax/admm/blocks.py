@@ -21,10 +21,10 @@ from osop_jax.functions.flattening import Flat
 from osop_jax.functions.kinks import norm
 from osop_jax.functions.newton import Map, differentiable_root, minimise
 from osop_jax.functions.norms import LInf
-from osop_jax.linalg import Operator, squared_norm
+from osop_jax.linalg import Matrix, squared_norm
 from osop_jax.linalg.krylov import solve_definite
-from osop_jax.linalg.least_squares import solve_by_normal_equations
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.singular import solve_by_normal_equations
+from osop_jax.linalg.vectors import probe_vector
 
 # An inner solve may stop short: the next one resumes from it, and `stationarity` sees the error.
 _MAX_INNER_STEPS = 1000
@@ -35,7 +35,7 @@ _INNER_BLOCK = 8
 
 
 @pytree
-class ScaledIdentity(Operator):
+class ScaledIdentity(Matrix):
     """`scale · I`."""
 
     scale: Array
@@ -49,11 +49,11 @@ class ScaledIdentity(Operator):
     def dtype(self) -> np.dtype:
         return self.scale.dtype
 
-    def mv(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self.scale * x
 
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
     def is_finite(self) -> Array:
         return jnp.isfinite(self.scale) & (self.scale != 0)
@@ -74,7 +74,7 @@ class Block:
     """
 
     function: Function
-    K: Operator
+    K: Matrix
     gain: Array
     settled: bool = static()
     weights: Array | None = dataclasses.field(default=None, kw_only=True)
@@ -107,7 +107,7 @@ class Block:
 
     def pull(self, gamma: Array, v: Array, u: Array) -> Array:
         """The gradient of the subproblem's penalty."""
-        return gamma * self.K.rmv(weigh(self.weights, self.K.mv(u) - v))
+        return gamma * self.K.apply_transpose(weigh(self.weights, self.K.apply(u) - v))
 
     def value(self, u: Array) -> Array:
         """`h(u)` at a minimiser."""
@@ -122,7 +122,7 @@ class Block:
         if self.function.smooth:
             return max_abs(self.gradient(u) + pull)
         # Rounding in Ku could hide an error of this size.
-        return implied + epsilon(u) * gamma * self.gain * max_abs(self.K.mv(u))
+        return implied + epsilon(u) * gamma * self.gain * max_abs(self.K.apply(u))
 
     def curvature(self) -> Array:
         """An estimate of the mean eigenvalue of `∇²h(0)`; 0 if there is none."""
@@ -215,7 +215,7 @@ class SmoothBlock(Block):
         unit = gamma * self.gain**2  # Over this, the penalty's mean curvature is 1.
 
         def objective(u: Array) -> tuple[Array, Array]:
-            penalty = gamma / 2 * jnp.sum(weigh(self.weights, (self.K.mv(u) - v) ** 2))
+            penalty = gamma / 2 * jnp.sum(weigh(self.weights, (self.K.apply(u) - v) ** 2))
             return (self.value(u) + penalty) / unit, slope(u) / unit
 
         return minimise(objective, near)

@@ -14,15 +14,15 @@ from osop_jax.admm.splitting import ADMMSplitting, Pair, Point, first_positive, 
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.functions.base import Function
-from osop_jax.linalg import Operator, squared_norm
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg import Matrix, squared_norm
 from osop_jax.linalg.solvers import SolverLimits
+from osop_jax.linalg.vectors import probe_vector
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
 
 
-def make_block(function: Function, K: Operator, settled: bool, limits: SolverLimits) -> Block:
+def make_block(function: Function, K: Matrix, settled: bool, limits: SolverLimits) -> Block:
     """The subproblem of a function and a matrix, with the best way to solve it."""
     frozen = lax.stop_gradient(K)
     squares = frozen.column_squares(jnp.ones(K.shape[0], K.dtype))
@@ -92,9 +92,9 @@ class TwoBlocks(ADMMSplitting):
         B = self.second.K
         variable = jnp.zeros_like(self.b) if y is None else y
         if z is not None:
-            variable = variable - self._penalties(gamma) * B.mv(z)
+            variable = variable - self._penalties(gamma) * B.apply(z)
         elif x is not None:
-            variable = variable - self._penalties(gamma) * (self.b - A.mv(x))
+            variable = variable - self._penalties(gamma) * (self.b - A.apply(x))
         x = jnp.zeros(A.shape[1], A.dtype) if x is None else x
         z = jnp.zeros(B.shape[1], B.dtype) if z is None else z
         pair = self.z_update(factor, gamma, variable, z)
@@ -104,19 +104,19 @@ class TwoBlocks(ADMMSplitting):
         _, second_factor = factor
         penalties = self._penalties(gamma)
         z = self.second.minimise(second_factor, gamma, -variable / penalties, guess)
-        Bz = self.second.K.mv(z)
+        Bz = self.second.K.apply(z)
         return Pair(z, Bz, variable + penalties * Bz)
 
     def x_update(self, factor: Any, gamma: Array, pair: Pair, guess: Array) -> Point:
         first_factor, _ = factor
         target = self.b - pair.Bz - pair.nu / self._penalties(gamma)
         x = self.first.minimise(first_factor, gamma, target, guess)
-        r = self.first.K.mv(x) + pair.Bz - self.b
+        r = self.first.K.apply(x) + pair.Bz - self.b
         value = self.first.value(x) + self.second.value(pair.z)
         return Point(pair.z, pair.Bz, pair.nu, x, r, value, gamma, self.first.weights)
 
     def pull_back(self, v: Array) -> Array:
-        return self.first.K.rmv(v)
+        return self.first.K.apply_transpose(v)
 
     def magnitude(self, point: Point) -> Array:
         first = self.first.gain * max_abs(point.x)
@@ -126,7 +126,7 @@ class TwoBlocks(ADMMSplitting):
 
 def _rise(block: Block, b: Array) -> Array:
     """The second difference of a block's function about 0, over a step that could meet `b`."""
-    step = block.K.rmv(b) / block.gain**2
+    step = block.K.apply_transpose(b) / block.gain**2
     mean = (block.value(step) + block.value(-step)) / 2
     return mean - block.value(jnp.zeros_like(step))
 
@@ -154,8 +154,8 @@ class Data:
 
     phi: Function
     psi: Function
-    A: Operator
-    B: Operator
+    A: Matrix
+    B: Matrix
     b: Array
     shape: tuple[int, ...] | None = static()
     limits: SolverLimits = static()

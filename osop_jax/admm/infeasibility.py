@@ -19,12 +19,11 @@ from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Shifted
-from osop_jax.functions.entrywise import ElasticNet
-from osop_jax.functions.flat import Homogeneous, Set
+from osop_jax.functions.entrywise import ElasticNet, Kinked
 from osop_jax.functions.flattening import Flat
-from osop_jax.functions.piecewise import Kinked
-from osop_jax.functions.slice_norms import SliceNorms
+from osop_jax.functions.norms import SliceNorms
 from osop_jax.functions.slices import Sliced
+from osop_jax.functions.templates import Homogeneous, Set
 from osop_jax.linalg import conjugate_gradients
 
 
@@ -143,11 +142,13 @@ def _refined(problem: TwoBlocks, ray: Array, hopeful: Array) -> Array:
     units = divide(1, jnp.concatenate([to_columns(block, sizes) for block in blocks]))
 
     def pull(v: Array) -> Array:
-        return units * jnp.concatenate([block.K.rmv(v) for block in blocks])
+        return units * jnp.concatenate([block.K.apply_transpose(v) for block in blocks])
 
     def correction(u: Array) -> Array:
         parts = jnp.split(units * u, [blocks[0].K.shape[1]])
-        return sizes**2 * sum(block.K.mv(part) for block, part in zip(blocks, parts, strict=False))
+        return sizes**2 * sum(
+            block.K.apply(part) for block, part in zip(blocks, parts, strict=False)
+        )
 
     miss = pull(ray)
     is_near = hopeful & (max_abs(miss) <= _ROUGH)
@@ -177,7 +178,7 @@ class _Descent(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, u: Array, ray: Array, violation: Array) -> "_Descent":
-        slope = block.K.rmv(ray)
+        slope = block.K.apply_transpose(ray)
         terms = jnp.maximum(to_columns(block, jnp.abs(ray)), jnp.abs(slope))
         size = magnitudes(block.function, u) + violation / block.gain
         return cls(slope, _pool(block, terms), _pool(block, size))

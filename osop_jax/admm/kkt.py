@@ -107,7 +107,7 @@ def _lift(problem: TwoBlocks, scales: Scales, y: Array) -> Array:
     total = jnp.zeros((), y.dtype)
     for block, curvature in zip((problem.first, problem.second), scales.curvatures, strict=True):
         if block.function.smooth:
-            total += divide(jnp.sum(block.K.rmv(y) ** 2), curvature)
+            total += divide(jnp.sum(block.K.apply_transpose(y) ** 2), curvature)
     return total
 
 
@@ -133,13 +133,13 @@ def _stationarity_by_norms(problem: TwoBlocks, scales: Scales, point: Point) -> 
     carried = jnp.minimum(point.gamma, scales.penalty) * problem.magnitude(point)
 
     def test(block: Block, u: Array, implied: Array, curvature: Array) -> _NormTest:
-        pull = block.K.rmv(y)
+        pull = block.K.apply_transpose(y)
         error = block.stationarity(u, pull, implied, point.gamma)
         terms = curvature * max_abs(u) + block.gain * (carried + max_abs(y))
         return _NormTest(error, _multiplier_size(block, y, pull), terms)
 
     # `x` was found for the multiplier `y`, but `z` for `ν = y − γr`.
-    lag = point.gamma * max_abs(problem.second.K.rmv(weigh(point.weights, point.r)))
+    lag = point.gamma * max_abs(problem.second.K.apply_transpose(weigh(point.weights, point.r)))
     first_curvature, second_curvature = scales.curvatures
     return [
         test(problem.first, point.x, jnp.zeros_like(point.gamma), first_curvature),
@@ -235,14 +235,16 @@ def _stationarity(
 ) -> _EntryTest:
     """The distance of `−Kᵀy` from `∂h(u)`, where `u` was found for the multiplier `y − γ·lag`."""
     y = point.multiplier
-    pull = block.K.rmv(y)
+    pull = block.K.apply_transpose(y)
     if block.function.smooth:
         errors = jnp.abs(block.gradient(u) + pull)
     else:
         # A move of under half a unit in the last place of `u` is lost.
         stiffness = column_squares(block, point.weights)
         hidden = epsilon(u) / 2 * stiffness * magnitudes(block.function, u)
-        errors = point.gamma * (jnp.abs(block.K.rmv(weigh(point.weights, lag))) + hidden)
+        errors = point.gamma * (
+            jnp.abs(block.K.apply_transpose(weigh(point.weights, lag))) + hidden
+        )
     terms = sizes.gradient + to_columns(block, multipliers)
     return _EntryTest(errors, _multiplier_size(block, y, pull), terms)
 

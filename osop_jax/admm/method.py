@@ -19,12 +19,12 @@ from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import Budget, Kept, Start, Work
 from osop_jax.core.arrays import epsilon
-from osop_jax.programs.method import QPMethod
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.method import ProgramMethod
+from osop_jax.programs.scaled import ScaledProgram
 from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.online import OnlineScaling
 
-Problem = ADMMSplitting | ScaledQP
+Problem = ADMMSplitting | ScaledProgram
 
 # On a GPU the host waits for each check, so one comes only after this many iterations or at a turn
 # of the penalty rule. A block that a turn cuts short is still paid for, so it is not longer.
@@ -72,7 +72,7 @@ class State:
 
 
 @pytree
-class ADMMMethod(QPMethod):
+class ADMMMethod(ProgramMethod):
     """A method for `solve_admm` and `solve_qp`: a pure `init`/`step` pair.
 
     `lax.scan` over its steps can be differentiated in both modes, in the data and in the settings.
@@ -175,7 +175,7 @@ class ADMMMethod(QPMethod):
         return new, Work(count, new.evaluations - before, patience=patience)
 
     def candidate(self, problem: Problem, state: State) -> Any:
-        if isinstance(problem, ScaledQP):
+        if isinstance(problem, ScaledProgram):
             return super().candidate(problem, state)
         return Blocks(state.x, state.z, state.y, state.iterate)
 
@@ -252,7 +252,7 @@ class ADMMMethod(QPMethod):
             schedule = Schedule(point, jnp.int32(0), jnp.int32(self.penalty.period), natural)
         inertia = None if self.momentum is None else self.momentum.init(point)
         # A quadratic program's first check is of the point given, so that a solution passes it.
-        given = isinstance(qp, ScaledQP) and x is not None and y is not None
+        given = isinstance(qp, ScaledProgram) and x is not None and y is not None
         if not given:
             x = problem.output(point)
             y = point.multiplier
@@ -282,7 +282,7 @@ class ADMMMethod(QPMethod):
 
 
 def _splitting(problem: Problem) -> ADMMSplitting:
-    return QPSplitting(problem) if isinstance(problem, ScaledQP) else problem
+    return QPSplitting(problem) if isinstance(problem, ScaledProgram) else problem
 
 
 def _arrive(problem: ADMMSplitting, state: State, point: Point) -> State:

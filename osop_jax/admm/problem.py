@@ -17,7 +17,7 @@ from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.linalg.least_squares import pseudo_inverses
+from osop_jax.linalg.singular import pseudo_inverses
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
 # A point that is merely acceptable matters only after a long stall, so few iterations confirm it.
@@ -161,7 +161,7 @@ class TwoBlockProblem(Problem):
         # A failed solve may hold NaN, which even a zero cotangent would spread.
         blank = _Anchor(jnp.ones_like(found.gamma), 0 * found.x, 0 * found.z)
         anchor = select(solution.status <= int(Status.STALLED), found, blank)
-        variable = solution.y - anchor.gamma * self.data.B.mv(anchor.z)
+        variable = solution.y - anchor.gamma * self.data.B.apply(anchor.z)
         return jax.lax.stop_gradient(variable), anchor
 
     def condition(self, root: Array, constants: _Anchor) -> Array:

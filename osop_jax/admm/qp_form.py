@@ -9,8 +9,7 @@ from osop_jax.admm.splitting import ADMMSplitting, Pair, Point, first_positive
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide
 from osop_jax.functions.newton import differentiable_root
-from osop_jax.linalg.solvers.entries import diagonal
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.scaled import ScaledProgram
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 10
@@ -23,7 +22,7 @@ class QPSplitting(ADMMSplitting):
     On a problem in standard form this is the paper's split, with the sign of `x − z` reversed.
     """
 
-    qp: ScaledQP
+    qp: ScaledProgram
 
     @property
     def solves(self) -> tuple[int, int]:
@@ -33,7 +32,7 @@ class QPSplitting(ADMMSplitting):
         """A multiple of `tr Q / tr CᵀC`; for a linear program, the cost over the bounds."""
         qp = lax.stop_gradient(self.qp)
         columns, rows, cost = qp.scaling
-        curvature = cost * jnp.mean(columns**2 * diagonal(qp.solver.Q))
+        curvature = cost * jnp.mean(columns**2 * qp.solver.Q.diagonal())
         # The 1 is for the rows of the bounds, since `C = [A; I]`.
         gain = 1 + jnp.mean(columns**2 * qp.solver.A.column_squares(rows**2))
         bounds = jnp.nan_to_num(jnp.stack([qp.lower, qp.upper]), posinf=0, neginf=0)

@@ -14,12 +14,12 @@ from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Shifted
 from osop_jax.functions.entrywise import SquaredL2, Zero
 from osop_jax.functions.newton import Map
-from osop_jax.functions.quadratic_forms import SymmetricPart, scale_rows
-from osop_jax.functions.quadratics import Quadratic
+from osop_jax.functions.quadratics import Quadratic, scale_rows
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg import Dense, Operator, Sparse, as_operator
+from osop_jax.linalg import Dense, Matrix, Sparse, as_operator
+from osop_jax.linalg.matrices import SymmetricPart
 from osop_jax.linalg.solvers import KKTSolver, SolverLimits, choose_solver, kkt_solver
-from osop_jax.linalg.solvers.entries import coordinates, diagonal, symmetric_part
+from osop_jax.linalg.sparse_matrix import coordinates
 
 # A dense Gram matrix of this side takes 537 MB in float64. Beyond it, only products are formed.
 MAX_DENSE_SIZE = 8192
@@ -35,10 +35,10 @@ BY_STORAGE = SolverLimits(
 
 
 @pytree
-class _Gram(Operator):
+class _Gram(Matrix):
     """`Mᵀ diag(weights) M`."""
 
-    M: Operator
+    M: Matrix
     weights: Array
 
     @property
@@ -49,17 +49,17 @@ class _Gram(Operator):
     def dtype(self) -> np.dtype:
         return self.M.dtype
 
-    def mv(self, x: Array) -> Array:
-        return self.M.rmv(scale_rows(self.weights, self.M.mv(x)))
+    def apply(self, x: Array) -> Array:
+        return self.M.apply_transpose(scale_rows(self.weights, self.M.apply(x)))
 
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class Hessian(NamedTuple):
     """`Q + diag(shift)`."""
 
-    Q: Operator
+    Q: Matrix
     shift: Any = 0.0
 
     def times(self, c: Array) -> "Hessian":
@@ -86,7 +86,7 @@ def hessian_of(function: Function, size: int, dtype: Any) -> Hessian | None:
     if isinstance(function, Quadratic):
         Q = function.Q
         if isinstance(Q, SymmetricPart):
-            return Hessian(symmetric_part(as_operator(Q.Q, "Q", dtype)))
+            return Hessian(as_operator(Q.Q, "Q", dtype).symmetric_part())
         return Hessian(as_operator(Q, "Q", dtype))
     return None
 
@@ -104,15 +104,15 @@ class System(NamedTuple):
     moving: Array
 
 
-def make_system(hessian: Hessian, K: Operator, limits: SolverLimits) -> System:
+def make_system(hessian: Hessian, K: Matrix, limits: SolverLimits) -> System:
     """Choose how to factor `hessian + γKᵀK`. Dense and matrix-free data needs no host callback."""
     Q, shift = hessian
     m, n = K.shape
     A = K
     weights = jnp.zeros(0, K.dtype)
-    fixed = shift + (Q.M.column_squares(Q.weights) if isinstance(Q, _Gram) else diagonal(Q))
+    fixed = shift + (Q.M.column_squares(Q.weights) if isinstance(Q, _Gram) else Q.diagonal())
     if isinstance(Q, _Gram) and isinstance(Q.M, Dense) and n <= MAX_DENSE_SIZE:
-        Q = Dense(Q.M.rmv(scale_rows(Q.weights, Q.M.matrix)))
+        Q = Dense(Q.M.apply_transpose(scale_rows(Q.weights, Q.M.matrix)))
     elif isinstance(Q, _Gram) and isinstance(Q.M, Sparse) and isinstance(K, Dense | Sparse):
         # The Gram matrix of a sparse `M` can be dense, so its rows join those of `K`.
         A = _stack(Q.M, coordinates(K))

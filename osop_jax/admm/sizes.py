@@ -10,10 +10,11 @@ from osop_jax.admm.blocks import Block, ScaledIdentity
 from osop_jax.admm.splitting import weigh
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Shifted
-from osop_jax.functions.flat import Entrywise
 from osop_jax.functions.flattening import Flat
 from osop_jax.functions.points import spread
-from osop_jax.linalg.operators import MatrixFree, probe_vectors
+from osop_jax.functions.templates import Entrywise
+from osop_jax.linalg.matrices import MatrixFree
+from osop_jax.linalg.vectors import probe_vectors
 
 # With this many random probes, the terms of an entry all but never cancel in every one.
 _PROBES = 8
@@ -45,11 +46,11 @@ def column_squares(block: Block, weights: Array | None = None) -> Array:
 
 
 def to_rows(block: Block, sizes: Array) -> Array:
-    return _through(block, block.K.mv, sizes)
+    return _through(block, block.K.apply, sizes)
 
 
 def to_columns(block: Block, sizes: Array) -> Array:
-    return _through(block, block.K.rmv, sizes)
+    return _through(block, block.K.apply_transpose, sizes)
 
 
 def _through(block: Block, product: Callable[[Array], Array], sizes: Array) -> Array:

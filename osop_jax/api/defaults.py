@@ -9,7 +9,7 @@ from osop_jax import methods
 from osop_jax.backend.platform import Platform, platform
 from osop_jax.core import Method
 from osop_jax.core.options import Options, make_options
-from osop_jax.linalg import Operator
+from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers import SolverLimits, choose_solver
 
 
@@ -80,7 +80,7 @@ def defaults_for(kind: str | None) -> Defaults:
     return kinds.get(kind, kinds[None])
 
 
-def choose_linear_solver(name: str, Q: Operator, A: Operator, *, compact: bool = False) -> str:
+def choose_linear_solver(name: str, Q: Matrix, A: Matrix, *, compact: bool = False) -> str:
     """The solver that a `linear_solver` argument stands for.
 
     With `compact`, a dense factorisation replaces a sparse one whose trips to the host would cost

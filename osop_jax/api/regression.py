@@ -15,7 +15,7 @@ from osop_jax.core.arrays import as_scalar, as_vector, dtype_for, float_dtype
 from osop_jax.core.solution import Solution
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
 from osop_jax.linalg import as_operator
-from osop_jax.linalg.anchors import may_need_anchors
+from osop_jax.linalg.centring import may_need_anchors
 from osop_jax.regression.complex_lasso import ComplexRegression
 from osop_jax.regression.method import ProxNewton
 from osop_jax.regression.problem import Regression, RegressionSolution

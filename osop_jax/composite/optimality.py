@@ -20,7 +20,7 @@ from osop_jax.composite.splitting import Splitting
 from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.hints import fallback
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.vectors import probe_vectors
 
 # An entry that tends to 0 has no size of its own, so it keeps this share of its start.
 _START_SHARE = 1e-4

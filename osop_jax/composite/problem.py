@@ -17,8 +17,8 @@ from osop_jax.core.hints import CompileHints
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions.flattening import Flat
-from osop_jax.linalg.operators import probe_vector
-from osop_jax.linalg.semidefinite import solve_semidefinite
+from osop_jax.linalg.singular import solve_semidefinite
+from osop_jax.linalg.vectors import probe_vector
 
 # A point that passes has a residual of about its tolerance, or less.
 _FIRST_GATE = 2.0

@@ -11,7 +11,7 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.splitting import Point, Splitting
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.vectors import probe_vector
 
 STEP_FRACTION = 0.9
 """The paper's choice of γL."""

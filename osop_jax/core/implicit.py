@@ -33,7 +33,7 @@ def attach(problem: Problem, solution: Solution) -> Solution:
 
 
 def _is_operator(node: Any) -> bool:
-    return hasattr(node, "rmv")
+    return hasattr(node, "column_squares")
 
 
 def _is_float(leaf: Any) -> bool:

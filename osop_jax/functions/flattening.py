@@ -10,9 +10,6 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import float_dtype
 from osop_jax.functions import as_function, points
 from osop_jax.functions.base import Function
-from osop_jax.functions.points import Layout as Layout  # FORWARD
-from osop_jax.functions.points import as_tree as as_tree  # FORWARD
-from osop_jax.functions.points import layout_of as layout_of  # FORWARD
 
 
 @pytree

@@ -105,11 +105,11 @@ class Affine(Set):
             return self
         A = lax.stop_gradient(self.A)
         m, n = A.shape
-        sketch = A.mv(probe_vectors(_ROW_PROBES, n, A.dtype).T)
+        sketch = A.apply(probe_vectors(_ROW_PROBES, n, A.dtype).T)
         scales = divide(1, jnp.max(jnp.abs(sketch), axis=1), 1)
         if not can_factor(A):
             return dataclasses.replace(self, scales=scales)
-        rows = scales[:, None] * self.A.to_dense()
+        rows = scales[:, None] * self.A.todense()
         rows = jnp.where(jnp.isfinite(rows), rows, 0)
         # A singular value within the decomposition's rounding marks a dependent row.
         rounding = 4 * max(m, n) ** 0.5 * epsilon(rows)
@@ -125,17 +125,17 @@ class Affine(Set):
             return self.inverse @ (scales * residual)
 
         def gram(y: Array) -> Array:
-            return scales * self.A.mv(self.A.rmv(scales * y)) + ridge * y
+            return scales * self.A.apply(self.A.apply_transpose(scales * y)) + ridge * y
 
         y = lax.custom_linear_solve(gram, scales * residual, solve_definite, symmetric=True)
-        return self.A.rmv(scales * y)
+        return self.A.apply_transpose(scales * y)
 
     def _onto(self, v: Array, b: Any) -> Array:
         """Later passes remove the rounding and the ridge of the first."""
         factored = self.factor(None)
 
         def refine(x: Array, _: None) -> tuple[Array, None]:
-            residual = self.A.mv(x) - b
+            residual = self.A.apply(x) - b
             return x - factored._correction(residual).astype(x.dtype), None
 
         passes = 4 if factored.inverse is None else 2  # Only the iterative solve has a ridge.
@@ -148,7 +148,7 @@ class Affine(Set):
     def _contains(self, x: Array) -> Array:
         scales = self.factor(None).scales
         assert scales is not None
-        residual = scales * (self.A.mv(x) - self.b)
+        residual = scales * (self.A.apply(x) - self.b)
         return is_negligible(residual.astype(x.dtype), _size(x))
 
     def _conjugate(self, y: Array) -> tuple[Array, Array]:

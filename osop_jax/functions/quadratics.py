@@ -104,7 +104,7 @@ class Spectrum:
     def resolve(self, gamma: Array, b: Array) -> Array:
         """`(I + γS)⁻¹ b`."""
         factors = 1 / (1 + gamma * self.values)
-        return self.vectors.mv(scale_rows(factors, self.vectors.rmv(b)))
+        return self.vectors.apply(scale_rows(factors, self.vectors.apply_transpose(b)))
 
 
 def is_semidefinite(Q: Matrix) -> Array:
@@ -116,7 +116,7 @@ def is_semidefinite(Q: Matrix) -> Array:
     slack = _NEGATIVE_ROUNDINGS * epsilon(Q)
     if not Q.shape[0]:
         return jnp.asarray(True)
-    matrix = Q.to_dense() if can_factor(Q) else _tridiagonalise(Q)
+    matrix = Q.todense() if can_factor(Q) else _tridiagonalise(Q)
     row_sums = jnp.sum(jnp.abs(matrix), axis=1)
     matrix = divide(matrix, max_abs(row_sums))  # The largest bounds every eigenvalue.
     shifted = matrix + slack * jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -128,7 +128,7 @@ def _tridiagonalise(Q: Matrix) -> Array:
     """The Lanczos matrix, whose eigenvalues lie between the extreme ones of `Q`."""
 
     steps = min(Q.shape[0], _CURVATURE_STEPS)
-    alphas, betas = lanczos(Q.mv, Q.shape[0], Q.dtype, steps, kept=2)
+    alphas, betas = lanczos(Q.apply, Q.shape[0], Q.dtype, steps, kept=2)
     betas = betas[:-1]
     return jnp.diag(alphas) + jnp.diag(betas, -1) + jnp.diag(betas, 1)
 
@@ -148,12 +148,12 @@ class Quadratic(Smooth):
     @also_complex
     def value_and_grad(self, x: Any) -> tuple[Array, Any]:
         self.bind(x)
-        image = self.Q.mv(jnp.asarray(x))
+        image = self.Q.apply(jnp.asarray(x))
         return jnp.vdot(x, image / 2 + self.q) + self.constant, image + self.q
 
     def lipschitz(self) -> Array:
         Q = lax.stop_gradient(self.Q)
-        return largest_eigenvalue(Q.mv, Q.shape[0], Q.dtype)
+        return largest_eigenvalue(Q.apply, Q.shape[0], Q.dtype)
 
     def valid(self) -> Array:
         return self.Q.is_finite() & all_finite(self.q, self.constant)
@@ -170,7 +170,7 @@ class Quadratic(Smooth):
     def factor(self, gamma: Array) -> "Quadratic":
         if self.spectrum is not None or not can_factor(self.Q):
             return self
-        return dataclasses.replace(self, spectrum=Spectrum.of(self.Q.to_dense()))
+        return dataclasses.replace(self, spectrum=Spectrum.of(self.Q.todense()))
 
     @also_complex
     def prox(self, v: Any, gamma: Any) -> Any:
@@ -180,7 +180,7 @@ class Quadratic(Smooth):
 
         def resolve(b: Array) -> Array:
             if spectrum is None:
-                return solve_definite(lambda d: (d + gamma * self.Q.mv(d)).astype(b.dtype), b)
+                return solve_definite(lambda d: (d + gamma * self.Q.apply(d)).astype(b.dtype), b)
             return spectrum.resolve(gamma, b)
 
         return direct_prox(self, v, gamma, lambda b: resolve(b - gamma * self.q), resolve)

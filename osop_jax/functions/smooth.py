@@ -70,11 +70,11 @@ class LinearLoss(Smooth):
     def value_and_grad(self, x: Any) -> tuple[Array, Any]:
         z = self._predict(x)
         value = jnp.sum(scale_rows(self.weights, self.loss(z)))
-        return value, self.A.rmv(scale_rows(self.weights, self.slope(z)))
+        return value, self.A.apply_transpose(scale_rows(self.weights, self.slope(z)))
 
     def _predict(self, x: Any) -> Array:
         self.bind(x)
-        return self.A.mv(jnp.asarray(x))
+        return self.A.apply(jnp.asarray(x))
 
     def lipschitz(self) -> Array:
         A, weights = lax.stop_gradient((self.A, self.weights))
@@ -136,9 +136,9 @@ class LeastSquares(LinearLoss):
         if self.spectrum is not None or not can_factor(self.A):
             return self
         A, target, weights = lax.stop_gradient((self.A, self.target, self.weights))
-        B = scale_rows(jnp.sqrt(weights), A.to_dense())
+        B = scale_rows(jnp.sqrt(weights), A.todense())
         spectrum = Spectrum.of_gram(B.T if self._wide else B)
-        correlation = A.rmv(scale_rows(weights, target))
+        correlation = A.apply_transpose(scale_rows(weights, target))
         return dataclasses.replace(self, spectrum=spectrum, correlation=correlation)
 
     @also_complex
@@ -155,8 +155,8 @@ class LeastSquares(LinearLoss):
                 return spectrum.resolve(gamma, b + gamma * correlation)
             # Woodbury's identity, since the spectrum is that of the rows' Gram matrix.
             roots = jnp.sqrt(lax.stop_gradient(self.weights))
-            dual = spectrum.resolve(gamma, scale_rows(roots, self.A.mv(b) - target))
-            return b - gamma * self.A.rmv(scale_rows(roots, dual))
+            dual = spectrum.resolve(gamma, scale_rows(roots, self.A.apply(b) - target))
+            return b - gamma * self.A.apply_transpose(scale_rows(roots, dual))
 
         return direct_prox(
             self,

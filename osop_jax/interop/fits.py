@@ -13,7 +13,7 @@ from scipy import sparse
 import osop_jax as osop
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.solution import Solution
-from osop_jax.functions.flat import Flat
+from osop_jax.functions.templates import ArrayFunction
 from osop_jax.interop.host import solve_in_float64
 
 # Small fits share a few shapes, since compiling one takes a thousand times as long as solving.
@@ -106,7 +106,7 @@ def _standardise(
 
 
 @pytree
-class _OneSidedPenalty(Flat):
+class _OneSidedPenalty(ArrayFunction):
     """`Σⱼ l1ⱼxⱼ + l2ⱼxⱼ²/2` where `x ≥ lower`."""
 
     l1: Any

@@ -6,8 +6,6 @@ from osop_jax.linalg.matrices import Dense, Matrix, MatrixFree
 from osop_jax.linalg.sparse_matrix import Sparse
 from osop_jax.linalg.stored import SparseMatrix
 
-Operator = Matrix  # FORWARD
-
 __all__ = [
     "Dense",
     "Matrix",

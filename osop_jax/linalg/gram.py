@@ -133,10 +133,12 @@ class Columns(Matrix):
         return self.entries.dtype
 
     def apply(self, x: Array) -> Array:
-        return self.entries.mv(x) - (0 if self.offsets is None else self.offsets @ x)
+        return self.entries.apply(x) - (0 if self.offsets is None else self.offsets @ x)
 
     def apply_transpose(self, y: Array) -> Array:
-        return self.entries.rmv(y) - (0 if self.offsets is None else self.offsets * jnp.sum(y))
+        return self.entries.apply_transpose(y) - (
+            0 if self.offsets is None else self.offsets * jnp.sum(y)
+        )
 
     def gram(self, weights: Array, sums: Array | None = None) -> Array:
         """`Cᵀ diag(weights) C`, from the pairs of entries that share a row.
@@ -146,7 +148,7 @@ class Columns(Matrix):
         raw = self.entries.gram(weights)
         if self.offsets is None:
             return raw
-        sums = self.entries.rmv(weights) if sums is None else sums
+        sums = self.entries.apply_transpose(weights) if sums is None else sums
         cross = jnp.outer(sums - jnp.sum(weights) / 2 * self.offsets, self.offsets)
         centred = raw - cross - cross.T
         varies = jnp.diag(centred) > 1e-12 * jnp.diag(raw)  # Else it is constant but for rounding.

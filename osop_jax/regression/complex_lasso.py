@@ -13,18 +13,18 @@ from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.problem import Composite
-from osop_jax.composite.view import Estimate, Terms
+from osop_jax.composite.splitting import CompositeView, Estimate
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
 from osop_jax.core.arrays import all_finite, divide, epsilon, max_abs
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Status
 from osop_jax.functions.entrywise import ElasticNet, soft_threshold
-from osop_jax.functions.flattening import Flat, layout_of
-from osop_jax.functions.quadratic_forms import scale_rows
+from osop_jax.functions.flattening import Flat
+from osop_jax.functions.points import layout_of
+from osop_jax.functions.quadratics import scale_rows
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.real_form import RealForm, from_parts, to_parts, twice
-from osop_jax.linalg.sparse_operator import map_entries
 from osop_jax.regression.objective import FLOAT32_ACCEPTABLE, Fit, Objective
 from osop_jax.regression.problem import RegressionSolution, penalty_fault, weights_fault
 
@@ -33,10 +33,10 @@ _DOUBT = 10
 
 
 @pytree
-class _Standardised(Operator):
+class _Standardised(Matrix):
     """The columns of `A`, less their `means` and over their `scales`."""
 
-    A: Operator
+    A: Matrix
     means: Array
     scales: Array
 
@@ -48,12 +48,14 @@ class _Standardised(Operator):
     def dtype(self) -> np.dtype:
         return self.A.dtype
 
-    def mv(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         x = scale_rows(1 / self.scales, x)
-        return self.A.mv(x) - (self.means @ x)[None]
+        return self.A.apply(x) - (self.means @ x)[None]
 
-    def rmv(self, y: Array) -> Array:
-        centred = self.A.rmv(y) - scale_rows(self.means, jnp.sum(y, axis=0, keepdims=True))
+    def apply_transpose(self, y: Array) -> Array:
+        centred = self.A.apply_transpose(y) - scale_rows(
+            self.means, jnp.sum(y, axis=0, keepdims=True)
+        )
         return scale_rows(1 / self.scales, centred)
 
 
@@ -62,11 +64,14 @@ class _OnModuli(Objective):
     """An objective of complex coefficients, whose loss is that of their parts."""
 
     def gradient(self, w: Array, z: Array) -> Array:
-        return from_parts(self.loss.A.rmv(self.loss.weights * self.loss.slope(z))) + self.l2 * w
+        return (
+            from_parts(self.loss.A.apply_transpose(self.loss.weights * self.loss.slope(z)))
+            + self.l2 * w
+        )
 
     def fit(self, parts: Array, squares: Array) -> Fit:
         w = from_parts(parts)
-        z = self.loss.A.mv(parts)
+        z = self.loss.A.apply(parts)
         return self.examine(w, z, self.value(w, z), squares)
 
     @property
@@ -93,7 +98,7 @@ class ComplexRegression(Problem):
         rescales: Whether methods see columns of unit norm.
     """
 
-    A: Operator
+    A: Matrix
     target: Array
     weights: Array
     tau: Array
@@ -125,9 +130,9 @@ class ComplexRegression(Problem):
         fault = penalty_fault((self.tau, self.l2), fault)
         return Setup(Start(parts, saved), jnp.zeros_like(parts), columns, None, fault)
 
-    def view(self, context: _Columns, monitor: None) -> Terms:
+    def view(self, context: _Columns, monitor: None) -> CompositeView:
         objective = self._objective(context.means, context.scales)
-        return Terms(*objective.terms, step_may_grow=False)
+        return CompositeView(*objective.terms, step_may_grow=False)
 
     def check(
         self, context: _Columns, monitor: None, candidate: Estimate, budget: Budget, work: Work
@@ -187,13 +192,13 @@ class ComplexRegression(Problem):
     def _column_means(self) -> Array:
         if not self.fit_intercept:
             return jnp.zeros(self.A.shape[1], self.A.dtype)
-        return self.A.rmv(self._shares)
+        return self.A.apply_transpose(self._shares)
 
     def _column_squares(self, means: Array) -> Array:
         """Exact for a stored matrix, and else an estimate."""
         if isinstance(self.A, Dense | Sparse):
             real, imaginary = (
-                map_entries(part, self.A).column_squares(self.weights, part(means))
+                self.A.map_entries(part).column_squares(self.weights, part(means))
                 for part in (jnp.real, jnp.imag)
             )
             return real + imaginary

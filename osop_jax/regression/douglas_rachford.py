@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from osop_jax.backend.cpu.small_dense import definite_inverse
 from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.linalg.operators import probe_vector
+from osop_jax.linalg.vectors import probe_vector
 from osop_jax.regression.model import (
     GramModel,
     PenaltyChange,

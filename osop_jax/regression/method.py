@@ -13,7 +13,7 @@ from osop_jax.backend.control import when
 from osop_jax.backend.cpu.reductions import sum_of
 from osop_jax.backend.tracing.pytree import pytree, same_layout, select, static
 from osop_jax.composite.scaled_lbfgs import OSLBFGS, first_logarithm, os_lbfgs
-from osop_jax.composite.view import Estimate
+from osop_jax.composite.splitting import Estimate
 from osop_jax.core import Budget, Kept, Method, Start, Work
 from osop_jax.core.arrays import as_vector, divide, shaped_like
 from osop_jax.core.hints import fallback
@@ -147,7 +147,7 @@ class ProxNewton(Method):
         """The state at `x0`, with the gradient and the duality gap there."""
         _, state = self.setup(problem, Start(shaped_like(x0, "x0", problem.squares)))
         w = state.fit.w
-        z = problem.objective.loss.A.mv(w)
+        z = problem.objective.loss.A.apply(w)
         start = Estimate(w, predictions=z, value=problem.objective.value(w, z))
         return self._examined(problem, dataclasses.replace(state, proposal=start))
 

@@ -15,15 +15,15 @@ from osop_jax.backend.cpu.small_dense import diagonal_of
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.composite.method import CompositeMethod, State
-from osop_jax.composite.splitting import ForwardBackward, Point, Splitting
+from osop_jax.composite.splitting import Estimate, ForwardBackward, Point, Splitting
 from osop_jax.composite.step_size import STEP_FRACTION
-from osop_jax.composite.view import Estimate
 from osop_jax.core import RUNNING, Budget, Problem, Report, Setup, Start, Work, loop
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.options import Options
 from osop_jax.core.solution import Status
 from osop_jax.functions.base import Function
-from osop_jax.linalg.operators import Operator, probe_vector
+from osop_jax.linalg.matrices import Matrix
+from osop_jax.linalg.vectors import probe_vector
 
 # A rough estimate of L will do, since the guard catches a step that is too long.
 _POWER_STEPS = 6
@@ -167,7 +167,7 @@ class GramModel(Function):
 class ProductModel(GramModel):
     """As `GramModel`, with `H = S(AᵀWA + ridge)S − uuᵀ` applied through products with `A`."""
 
-    hessian: Operator
+    hessian: Matrix
     weights: Array
     ridge: Array
     scale: Array
@@ -176,7 +176,7 @@ class ProductModel(GramModel):
     def product(self, d: Array) -> Array:
         A = self.hessian
         w = self.scale * d
-        whole = self.scale * (A.rmv(self.weights * A.mv(w)) + self.ridge * w)
+        whole = self.scale * (A.apply_transpose(self.weights * A.apply(w)) + self.ridge * w)
         return whole if self.u is None else whole - self.u * (self.u @ d)
 
     def splitting(self, g: PenaltyChange) -> Splitting:

@@ -22,7 +22,7 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.hints import fallback
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg.gram import gram
-from osop_jax.linalg.padded import pick
+from osop_jax.linalg.vectors import pick
 from osop_jax.regression import douglas_rachford, pivots, working_set
 from osop_jax.regression.model import (
     GramModel,
@@ -198,9 +198,9 @@ def line_search(
     """
     A = objective.loss.A
     if parallel and count_entries(A) < _WORTH_A_BRANCH:
-        z = A.mv(w)
+        z = A.apply(w)
     else:  # A cold start is spared its product.
-        z = when(jnp.any(w != 0), lambda _: A.mv(w), jnp.zeros_like(fit.z))
+        z = when(jnp.any(w != 0), lambda _: A.apply(w), jnp.zeros_like(fit.z))
     if isinstance(objective.loss, LeastSquares):
         return w, z, objective.value(w, z)
 

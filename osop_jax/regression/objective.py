@@ -12,8 +12,8 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.kinks import products, squared
 from osop_jax.functions.smooth import LinearLoss, Logistic
-from osop_jax.linalg import Operator
-from osop_jax.linalg.anchors import anchored, anchors
+from osop_jax.linalg import Matrix
+from osop_jax.linalg.centring import anchored, anchors
 from osop_jax.linalg.gram import WithIntercept
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
@@ -65,7 +65,7 @@ class Objective:
         return sum_of(self.tau * jnp.abs(w) + self.l2 / 2 * squared(w))
 
     def gradient(self, w: Array, z: Array) -> Array:
-        return self.loss.A.rmv(self.loss.weights * self.loss.slope(z)) + self.l2 * w
+        return self.loss.A.apply_transpose(self.loss.weights * self.loss.slope(z)) + self.l2 * w
 
     def examine(self, w: Array, z: Array, value: Array, squares: Array) -> Fit:
         """Measure how far `w` is from optimal. `squares` are the columns' squared norms.
@@ -128,22 +128,22 @@ class Centre:
     level: Array
     shift: Array
     anchor: Array | None = None
-    anchored: Operator | None = None
+    anchored: Matrix | None = None
 
     @classmethod
-    def of(cls, A: Operator, level: Array, weights: Array | None, anchor_columns: bool) -> Self:
+    def of(cls, A: Matrix, level: Array, weights: Array | None, anchor_columns: bool) -> Self:
         weights = jnp.ones(A.shape[0], A.dtype) if weights is None else weights
         if not anchor_columns:
-            return cls(level, A.rmv(weights) / jnp.sum(weights))
+            return cls(level, A.apply_transpose(weights) / jnp.sum(weights))
         anchor = anchors(A)
         A = anchored(A, anchor)
-        return cls(level, A.rmv(weights) / jnp.sum(weights), anchor, A)
+        return cls(level, A.apply_transpose(weights) / jnp.sum(weights), anchor, A)
 
     @property
     def means(self) -> Array:
         return self.shift if self.anchor is None else self.anchor + self.shift
 
-    def columns(self, A: Operator) -> WithIntercept:
+    def columns(self, A: Matrix) -> WithIntercept:
         """The centred columns of `A`, and then a column of ones."""
         if self.anchored is not None:
             return WithIntercept(self.anchored, self.shift)

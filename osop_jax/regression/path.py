@@ -119,7 +119,7 @@ def _compress(loss: LinearLoss, gram: Array) -> LeastSquares:
     So it gives the same objective and gradient, but for the rounding in that matrix.
     """
     weighted = loss.weights * loss.target
-    correlation = loss.A.rmv(weighted)
+    correlation = loss.A.apply_transpose(weighted)
     last_row = jnp.append(correlation, weighted @ loss.target)
     whole = jnp.vstack([jnp.column_stack([gram, correlation]), last_row])
     norms = jnp.sqrt(jnp.diag(whole))

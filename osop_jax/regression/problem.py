@@ -11,7 +11,7 @@ from osop_jax.backend.cpu.kernel import holds
 from osop_jax.backend.cpu.small_dense import diagonal_of
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import count_entries, pytree, static
-from osop_jax.composite.view import Estimate, Terms
+from osop_jax.composite.splitting import CompositeView, Estimate
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.hints import CompileHints
@@ -19,9 +19,9 @@ from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions.entrywise import ElasticNet
 from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic, label_signs
-from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.gram import WithIntercept, gram
-from osop_jax.linalg.scalar_loops import streamed
+from osop_jax.linalg.sparse_matrix import streamed
 from osop_jax.regression import support
 from osop_jax.regression.objective import (
     FLOAT32_ACCEPTABLE,
@@ -86,7 +86,7 @@ class Prepared:
 
 
 @pytree
-class RegressionView(Terms):
+class RegressionView(CompositeView):
     """What a method sees of a regression: the loss and the penalty, and more for Newton's steps."""
 
     objective: Objective
@@ -131,7 +131,7 @@ class Regression(Problem, CompileHints):
         prepared: The result of `prepare`, if it was made beforehand for derivatives to share.
     """
 
-    A: Operator
+    A: Matrix
     target: Array
     weights: Array | None
     tau: Array
@@ -255,7 +255,7 @@ class Regression(Problem, CompileHints):
         features = self.A.shape[1]
         w, z, value = candidate.x, candidate.predictions, candidate.value
         if z is None or value is None:
-            z = objective.loss.A.mv(w)
+            z = objective.loss.A.apply(w)
             value = objective.value(w, z)
         fit = objective.examine(w, z, value, context.squares)
 
@@ -334,14 +334,14 @@ class Regression(Problem, CompileHints):
         centre, sign, free, _ = constants
         objective = self.objective(centre)
         w = jnp.where(free, root, 0)
-        slope = objective.gradient(w, objective.loss.A.mv(w)) + objective.tau * sign
+        slope = objective.gradient(w, objective.loss.A.apply(w)) + objective.tau * sign
         return jnp.where(free, slope, root)
 
     def inverse(self, root: Array, constants: _Verified) -> tuple[Solve, Solve]:
         centre, _, free, sound = constants
         objective = self.objective(centre)
         loss = objective.loss
-        curvature = loss.weights * loss.curvature(loss.A.mv(root))
+        curvature = loss.weights * loss.curvature(loss.A.apply(root))
 
         def solve(b: Array) -> Array:
             x = support.solve_hessian(objective, curvature, free, b, self._kept_gram())
@@ -352,7 +352,7 @@ class Regression(Problem, CompileHints):
     def outputs(self, root: Array, constants: _Verified) -> dict[str, Any]:
         objective = self.objective(constants.centre)
         x, intercept = split(root, constants.centre)
-        value = objective.value(root, objective.loss.A.mv(root))
+        value = objective.value(root, objective.loss.A.apply(root))
         return {"x": x, "intercept": intercept, "value": value}
 
     def objective_in(self, prepared: Prepared) -> Objective:

@@ -12,8 +12,8 @@ from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.smooth import LinearLoss, Logistic
 from osop_jax.linalg.gram import gram
-from osop_jax.linalg.padded import pick
-from osop_jax.linalg.semidefinite import solve_semidefinite
+from osop_jax.linalg.singular import solve_semidefinite
+from osop_jax.linalg.vectors import pick
 from osop_jax.regression.objective import Objective
 
 # The first rounds drop every coefficient that changes sign, which is quick but can cycle. Later
@@ -76,7 +76,7 @@ def solve_hessian(
         return part + jnp.diag(pick(ridge, indices))
 
     return solve_semidefinite(
-        lambda v: A.rmv(curvature * A.mv(v)) + ridge * v,
+        lambda v: A.apply_transpose(curvature * A.apply(v)) + ridge * v,
         b,
         free,
         block=block,
@@ -110,9 +110,11 @@ def verify(
     def correct(search: _Search) -> _Search:
         rounds, calm, singular, (w, sign, _, _) = search
         free = (sign != 0) | ~penalised
-        z = loss.A.mv(w)
+        z = loss.A.apply(w)
         # The first round is spared this product, since the solve has made it.
-        gradient = when(rounds > 0, lambda _: objective.gradient(w, loss.A.mv(w)), first_gradient)
+        gradient = when(
+            rounds > 0, lambda _: objective.gradient(w, loss.A.apply(w)), first_gradient
+        )
         curvature = loss.weights * loss.curvature(z)
         # With dependent columns the objective may fall along their null space. Damping turns that
         # into a long step, which ends where a coefficient leaves.
@@ -121,7 +123,7 @@ def verify(
         step = solve_hessian(
             objective, curvature, free, downhill, whole_gram, damping, refined=False
         )
-        z_next = loss.A.mv(w + step)
+        z_next = loss.A.apply(w + step)
         gradient = objective.gradient(w + step, z_next)
         rounding = _rounding(objective, w, norms)
         trusted, model_error = _model_quality(loss, z, z_next)

@@ -18,7 +18,7 @@ from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.hints import fallback
 from osop_jax.functions.smooth import Logistic
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.vectors import probe_vectors
 from osop_jax.regression.objective import EXACT_FIT, FLOAT32_ACCEPTABLE, Fit, Objective
 
 # Exact arithmetic needs a step for each column. Rounding delays that, and wide spans are cut off.
@@ -132,7 +132,7 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
         rounds_left, direction, sizes, pinned, _ = state
         sizes = jnp.maximum(sizes, jnp.abs(direction))
         vectors = jnp.vstack([direction, sizes * probes])
-        images = lax.map(loss.A.mv, vectors) if on_cpu() else jax.vmap(loss.A.mv)(vectors)
+        images = lax.map(loss.A.apply, vectors) if on_cpu() else jax.vmap(loss.A.apply)(vectors)
         gains = jnp.where(counted, loss.target * images[0], 0)
         rounding = _resolution(gains) * jnp.max(jnp.abs(images[1:]), axis=0)
         objectors = gains < -rounding
@@ -180,12 +180,12 @@ def _descend(
     rounding = epsilon(w) * jnp.sqrt(jnp.sum(divide(slope**2, weights)))
 
     def step(at: _Descent) -> _Descent:
-        gradient = A.rmv(at.slope) + l2 * at.w
+        gradient = A.apply_transpose(at.slope) + l2 * at.w
         new, old = scale * gradient, scale * at.gradient
         polak_ribiere = jnp.maximum(divide(new @ (new - old), old @ old), 0)
         direction = polak_ribiere * at.direction - new
         move = scale * divide(direction, jnp.linalg.norm(direction))
-        image = A.mv(move)
+        image = A.apply(move)
         ridge = l2 @ move**2
         bend = curvature @ image**2 + ridge
         rate = at.slope @ image + (l2 * at.w) @ move

@@ -10,10 +10,9 @@ from jax import Array
 from osop_jax.backend.cpu.reductions import top_places
 from osop_jax.backend.cpu.small_dense import diagonal_of
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.linalg import Dense, Operator, Sparse
-from osop_jax.linalg.gram import Columns, width_for, without_intercept
-from osop_jax.linalg.padded import pick
-from osop_jax.linalg.scalar_loops import suits_pairs
+from osop_jax.linalg import Dense, Matrix, Sparse
+from osop_jax.linalg.gram import Columns, suits_pairs, width_for, without_intercept
+from osop_jax.linalg.vectors import pick
 from osop_jax.regression.objective import Fit, Objective
 
 # A Gram matrix of this width takes 2 MB, and so stays in cache through a model's iterations.
@@ -94,7 +93,7 @@ class Plan(NamedTuple):
         )
 
 
-def _serial_capacity(A: Operator) -> int:
+def _serial_capacity(A: Matrix) -> int:
     """The Gram matrix costs no more than some 30 pairs of products, and takes no more than a
     quarter of the room of `A`."""
     m, n = A.shape
@@ -114,7 +113,7 @@ def _serial_capacity(A: Operator) -> int:
     return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, _ample(m))
 
 
-def _parallel_capacity(A: Operator) -> int:
+def _parallel_capacity(A: Matrix) -> int:
     """The Gram matrix costs about a pair of products or a few waits, whichever is more. It takes
     no more than a few times the room of `A`, since each member of a batch has its own."""
     m, n = A.shape
@@ -134,7 +133,7 @@ def _parallel_capacity(A: Operator) -> int:
     return n if n <= max(min(2 * size, _PARALLEL_WIDTH), size, _ALWAYS_AFFORDABLE) else size
 
 
-def _room_for_entries(A: Operator, gram_width: int) -> int:
+def _room_for_entries(A: Matrix, gram_width: int) -> int:
     """0 unless `A` is sparse and large, and a Gram matrix would hold few of its columns."""
     m, n = A.shape
     stored = without_intercept(A)
@@ -145,7 +144,7 @@ def _room_for_entries(A: Operator, gram_width: int) -> int:
     return stored.values.size // _ENTRY_SHARE
 
 
-def column_lengths(A: Operator) -> Array:
+def column_lengths(A: Matrix) -> Array:
     """The entries that each column of a sparse matrix stores. An intercept's has none."""
     stored = without_intercept(A)
     assert isinstance(stored, Sparse)
@@ -153,7 +152,7 @@ def column_lengths(A: Operator) -> Array:
     return jnp.pad(lengths, (0, A.shape[1] - lengths.size))
 
 
-def _gram_is_cheap(A: Operator) -> bool:
+def _gram_is_cheap(A: Matrix) -> bool:
     """Whether `A` is tall and so sparse that all columns cost little more than the fullest few."""
     m, n = A.shape
     stored = without_intercept(A)
@@ -165,7 +164,7 @@ def _ample(rows: int) -> int:
     return max(3 * rows // 2 + 8, _FEW_COLUMNS)
 
 
-def has_cheap_gram(A: Operator, for_a_path: bool, parallel: bool) -> bool:
+def has_cheap_gram(A: Matrix, for_a_path: bool, parallel: bool) -> bool:
     """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
     m, n = A.shape
     size = _parallel_capacity(A) if parallel else _serial_capacity(A)

@@ -9,7 +9,8 @@ import jax
 from osop_jax.core.arrays import float_dtype
 from osop_jax.core.solution import Solution
 from osop_jax.functions import Function, as_function, shifted, squared_l2, zero
-from osop_jax.functions.flattening import Layout, as_tree, layout_of, require_smooth
+from osop_jax.functions.flattening import require_smooth
+from osop_jax.functions.points import Layout, as_tree, layout_of
 from osop_jax.operators.bound import bind
 from osop_jax.terms.metric import has_blocks
 from osop_jax.terms.problem import Guess, SumOfTerms

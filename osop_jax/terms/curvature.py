@@ -9,7 +9,7 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import trees
-from osop_jax.linalg.operators import probe_vectors
+from osop_jax.linalg.vectors import probe_vectors
 from osop_jax.terms.splitting import Pair, Sum
 
 # Power iteration approaches from below. These steps come within the margin on a flat spectrum.

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import count_entries, select
-from osop_jax.functions.flattening import layout_of
+from osop_jax.functions.points import layout_of
 from osop_jax.linalg import trees
 from osop_jax.scaling import anderson
 from osop_jax.terms.splitting import ROUND

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core import Method
-from osop_jax.functions.flattening import as_tree
+from osop_jax.functions.points import as_tree
 from osop_jax.linalg import trees
 from osop_jax.terms.arguments import check_arguments
 from osop_jax.terms.metric import SumWithBounds

@@ -18,7 +18,7 @@ from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
-from osop_jax.operators.norm import estimate_norm
+from osop_jax.linalg.krylov import estimate_norm
 from osop_jax.terms.curvature import Curvature
 from osop_jax.terms.splitting import Pair, Sum, Term
 

@@ -18,14 +18,14 @@ from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Separable, Shifted
 from osop_jax.functions.entrywise import L1, SquaredL2, Zero
 from osop_jax.functions.flattening import flatten_problem
-from osop_jax.functions.fused import TotalVariation
 from osop_jax.functions.norms import L2, GroupL2
+from osop_jax.functions.ordered import TotalVariation
 from osop_jax.functions.points import shape_of, spread
-from osop_jax.functions.quadratic_forms import SymmetricPart
 from osop_jax.functions.quadratics import Quadratic
 from osop_jax.functions.smooth import LeastSquares, Logistic, Multinomial
 from osop_jax.functions.spectral import Nuclear
-from osop_jax.linalg import Dense, Operator, Sparse
+from osop_jax.linalg import Dense, Matrix, Sparse
+from osop_jax.linalg.matrices import SymmetricPart
 
 # The largest third central moment of a variable whose values span 1.
 _SKEW = 1 / (6 * math.sqrt(3))
@@ -274,7 +274,7 @@ def scalar(value: Any, name: str, low: float = 0, *, above: bool = False) -> flo
     return number(as_scalar(value, name), name, low, math.inf, above=above)
 
 
-def _entries(A: Operator) -> Any:
+def _entries(A: Matrix) -> Any:
     """The matrix as a NumPy or a SciPy sparse array."""
     if isinstance(A, SymmetricPart):
         matrix = _entries(A.Q)
@@ -292,7 +292,7 @@ def _entries(A: Operator) -> Any:
             f"A matrix-free matrix may have at most {_MAX_PROBED_ENTRIES:,} entries here, but has "
             f"shape {A.shape}. Build `osop.theory.Constants` from bounds of your own."
         )
-    return np.asarray(A.to_dense(), float)
+    return np.asarray(A.todense(), float)
 
 
 def _eigenvalue_range(S: Any) -> tuple[float, float]:

@@ -10,7 +10,7 @@ import osop_jax as osop
 from experiments.qp_generators import QP, control_qp, portfolio_qp, random_qp
 from osop_jax import functions, methods, scaling
 from osop_jax.linalg import Dense
-from osop_jax.programs.qp.scaled import ScaledQP
+from osop_jax.programs.scaled import ScaledProgram
 
 N, M = 6, 3
 NAMES = ["admm", "fast_admm", "rb_admm", "aadmm"]
@@ -30,7 +30,7 @@ def theory_limit(Q, A):
 def scaled(Q, q, A, b):
     lower, upper = np.r_[b, np.zeros(N)], np.r_[b, np.full(N, np.inf)]
     bounds = jnp.asarray(lower), jnp.asarray(upper)
-    return ScaledQP.of(Dense(Q), q, Dense(A), *bounds, linear_solver="dense")
+    return ScaledProgram.of(Dense(Q), q, Dense(A), *bounds, linear_solver="dense")
 
 
 @jax.jit
@@ -396,7 +396,7 @@ def test_defaults_converge_alike_at_any_scale_of_the_objective(name):
         Q, A = scale * jnp.diag(jnp.array([2.0, 4])), jnp.ones((1, 2))
         upper = jnp.array([2.5, jnp.inf, jnp.inf])
         q, lower = scale * jnp.array([-6.0, -4]), jnp.full(3, -jnp.inf)
-        qp = ScaledQP.of(Dense(Q), q, Dense(A), lower, upper, linear_solver="dense")
+        qp = ScaledProgram.of(Dense(Q), q, Dense(A), lower, upper, linear_solver="dense")
         return jax.lax.fori_loop(0, 200, lambda _, s: method.step(qp, s), method.init(qp)).x
 
     found = jax.lax.map(solve, jnp.array([1e-6, 1, 1e6]))

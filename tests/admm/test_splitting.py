@@ -7,7 +7,7 @@ import pytest
 
 import osop_jax as osop
 from osop_jax import functions
-from osop_jax.linalg.least_squares import MAX_DIRECT_SIZE, pseudo_inverses
+from osop_jax.linalg.singular import MAX_DIRECT_SIZE, pseudo_inverses
 
 GAMMA, TAU = 0.03, 0.4
 _rng = np.random.default_rng(0)

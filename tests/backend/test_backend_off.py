@@ -12,7 +12,7 @@ from experiments.qp_generators import portfolio_qp, random_qp
 from osop_jax import functions as fn
 from osop_jax.backend.cpu import small_dense, sparse_loops
 from osop_jax.backend.cpu.sparse_loops import Entries, Selection
-from osop_jax.linalg.scalar_loops import slots_of
+from osop_jax.linalg.gram import slots_of
 
 
 def regression(shape, density=None):
@@ -133,8 +133,8 @@ def test_each_route_against_numpy(switch, monkeypatch, value, dtype):
         gram = small_dense.weighted_gram(jnp.asarray(A), weights)
         return (
             sparse_loops.product(entries, x, 30, power=2),
-            chosen.mv(x[:20]),
-            chosen.rmv(weights),
+            chosen.apply(x[:20]),
+            chosen.apply_transpose(weights),
             chosen.gram(weights),
             Selection.of(entries, None, A.shape).gram(weights),
             small_dense.inverse_cholesky(gram + jnp.eye(25, dtype=dtype)),

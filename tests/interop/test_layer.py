@@ -159,7 +159,7 @@ def with_clarabel(program, **_):
     """Stands in for the solvers, so that many layouts are tried without compiling one."""
 
     def matrix(M):
-        return sp.csc_array(np.asarray(M if hasattr(M, "ndim") else M.to_dense()))
+        return sp.csc_array(np.asarray(M if hasattr(M, "ndim") else M.todense()))
 
     x = cp.Variable(len(program.q))
     s = np.asarray(program.b) - matrix(program.A) @ x

@@ -11,7 +11,7 @@ from scipy.special import entr, expit
 import osop_jax as osop
 from osop_jax.backend.compile import compiled
 from osop_jax.linalg import as_operator
-from osop_jax.linalg.anchors import anchored, anchors, may_need_anchors
+from osop_jax.linalg.centring import anchored, anchors, may_need_anchors
 
 pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")]
 
@@ -125,7 +125,7 @@ def test_a_huge_column_that_hardly_varies(form, float32):
 def test_only_a_column_with_one_entry_in_each_row_is_anchored():
     rows, cols = [0, 1, 2, 0, 0, 1, 0], [0, 0, 0, 1, 1, 1, 0]
     matrix = BCOO((np.array([7.0, 8, 9, 5, 5, 6, 0]), np.c_[rows, cols]), shape=(3, 2))
-    found = compiled(lambda A: anchored(A, anchors(A)).to_dense())(as_operator(matrix, "A"))
+    found = compiled(lambda A: anchored(A, anchors(A)).todense())(as_operator(matrix, "A"))
     assert jax.device_get(found).tolist() == [[0, 10], [1, 6], [2, 0]]
 
 

@@ -119,10 +119,10 @@ class Selection:
     def dtype(self) -> jnp.dtype:
         return self.entries.value.dtype
 
-    def mv(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return single_kernel(_selected_product, self, x, False)
 
-    def rmv(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         return single_kernel(_selected_product, self, y, True)
 
     def gram(self, weights: Array) -> Array:

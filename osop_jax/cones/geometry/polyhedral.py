@@ -1,3 +1,2 @@
-from osop_jax.cones.polyhedral import Diagonal as Diagonal  # FORWARD
 from osop_jax.cones.polyhedral import Equalities as Equalities  # FORWARD
 from osop_jax.cones.polyhedral import Orthant as Orthant  # FORWARD

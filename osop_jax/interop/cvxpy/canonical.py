@@ -215,7 +215,7 @@ class Affine:
         for index, term in self.terms.items():
             rows, columns = (jnp.asarray(axis, jnp.int32) for axis in term.coords)
             matrix = Sparse(jnp.asarray(term.data, dtype), rows, columns, term.shape)
-            total = total + matrix.mv(numbers[index])
+            total = total + matrix.apply(numbers[index])
         return total if self.pattern else total.reshape(self.shape)
 
     def array(self, entries: Array | None, dtype: np.dtype) -> Any:

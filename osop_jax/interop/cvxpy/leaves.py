@@ -166,7 +166,7 @@ class Input:
         if sparse.issparse(value) or hasattr(value, "todense"):
             value = as_operator(value, self.name, dtype)
             if self.pattern is None or self.parameter.is_complex():
-                value = value.to_dense()
+                value = value.todense()
         if not isinstance(value, Sparse):
             value = self._dense(value, dtype)
         if value.shape != self.parameter.shape:

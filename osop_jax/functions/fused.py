@@ -1,1 +1,0 @@
-from osop_jax.functions.ordered import TotalVariation as TotalVariation  # FORWARD

@@ -1,1 +1,0 @@
-from osop_jax.functions.entrywise import Kinked as Kinked  # FORWARD

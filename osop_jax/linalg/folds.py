@@ -1,1 +1,0 @@
-from osop_jax.linalg.vectors import fold as fold  # FORWARD

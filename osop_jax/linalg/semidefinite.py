@@ -1,1 +1,0 @@
-from osop_jax.linalg.singular import solve_semidefinite as solve_semidefinite  # FORWARD

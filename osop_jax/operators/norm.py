@@ -1,1 +1,0 @@
-from osop_jax.linalg.krylov import estimate_norm as estimate_norm  # FORWARD
