@@ -17,7 +17,7 @@ from osop_jax.core import Method
 from osop_jax.families.family import Call, Family
 from osop_jax.families.trainer import Outcome, Trainer
 from osop_jax.linalg.sparse_matrix import with_reverse_mode
-from osop_jax.programs.head_start import epochs, linear_step
+from osop_jax.programs.head_start import fixed_admm, linear_step
 from osop_jax.programs.head_start.learned import learned_conic, learned_qp
 from osop_jax.programs.head_start.linear_step import Settings
 from osop_jax.programs.region import Region
@@ -68,7 +68,7 @@ class _ProgramTrainer(Trainer):
 
     def starts(self, outcome: Outcome) -> list[Parameters]:
         zeros = np.zeros_like(self.typical.rho)
-        levels = np.log(epochs.FACTORS).astype(zeros.dtype)
+        levels = np.log(fixed_admm.FACTORS).astype(zeros.dtype)
         return [Parameters(np.asarray(level), zeros, zeros) for level in levels]
 
     def _settings(self, parameters: Parameters) -> Settings:
@@ -85,10 +85,10 @@ class _ProgramTrainer(Trainer):
             solver, member, _ = _unscaled(type(self), call)
             linear = linear_step.Differentiable.of(with_reverse_mode(solver), settings)
             weights = member.weights(settings)
-            enough = epochs.error_for(call.options.tol)
+            enough = fixed_admm.error_for(call.options.tol)
 
             def step(v: Array, _: None) -> tuple[Array, Array]:
-                residual = epochs.residual_at(linear, member.q, member.region, v)
+                residual = fixed_admm.residual_at(linear, member.q, member.region, v)
                 return v + settings.relaxation * residual, jnp.sum((weights * residual) ** 2)
 
             squares = lax.scan(step, member.first_iterate(settings), length=_UNROLLED)[1]
@@ -97,7 +97,7 @@ class _ProgramTrainer(Trainer):
         return family.map(of_member)
 
     def method(self, parameters: Parameters) -> Method:
-        most = np.int32(epochs.worthwhile_epochs(self.variables))
+        most = np.int32(fixed_admm.worthwhile_epochs(self.variables))
         return type(self).build(*_settings_of(self, parameters), most, self.variables)
 
     def cost(self, outcome: Outcome) -> Any:
@@ -137,10 +137,10 @@ class _Unstarted:
     kind: type[_ProgramTrainer] = static()
 
 
-def _unscaled(kind: type[_ProgramTrainer], call: Call) -> epochs.Unscaled:
+def _unscaled(kind: type[_ProgramTrainer], call: Call) -> fixed_admm.Unscaled:
     """The problem as the kind's learned methods see it, which is the same for all of them."""
     any_method = kind.build(np.ones(1), np.ones(1), 0, 1)
-    return epochs.unscaled(call.problem, call.problem.setup(call.init), any_method)
+    return fixed_admm.unscaled(call.problem, call.problem.setup(call.init), any_method)
 
 
 @compiled
@@ -150,7 +150,9 @@ def _typical(unstarted: _Unstarted, family: Family) -> Any:
     first = jax.tree.map(lambda leaf: leaf[0], programs)
     shared = family.shares(lambda problem: (problem.Q, problem.A))
     return kind(
-        typical=epochs.typical(first.solver, programs.member.region, programs.rho, _MOST_MEASURED),
+        typical=fixed_admm.typical(
+            first.solver, programs.member.region, programs.rho, _MOST_MEASURED
+        ),
         region=first.member.region,
         variables=first.member.q.size,
         shared=shared and linear_step.is_a_product(first.solver),

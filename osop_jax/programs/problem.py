@@ -143,6 +143,13 @@ class Program(Problem, CompileHints):
         """The solves of `derivative.inverse`, with the Jacobian and with its transpose."""
         raise NotImplementedError
 
+    @staticmethod
+    def find_centre(
+        program: ScaledProgram, start: PrimalDual, kappa: Array, wanted: Array
+    ) -> tuple[PrimalDual, Any]:
+        """The central point at `kappa` with its `smoothing.Centre`, sought only if `wanted`."""
+        raise NotImplementedError
+
     # The solve.
 
     @property

@@ -62,12 +62,9 @@ class _Central(NamedTuple):
 
 @pytree
 class _Smoothed(Problem):
-    """A problem that is only differentiated. Its root is that of `exact`, moved to the centre.
+    """A problem that is only differentiated. Its root is that of `exact`, moved to the centre."""
 
-    `exact.find_centre(program, point, kappa, wanted)` gives that point and a `Centre`.
-    """
-
-    exact: Any
+    exact: Program
     kappa: Array
 
     @property

@@ -1,1 +1,1 @@
-"""Conic programs."""
+"""Programs whose region is made of cones: their result, Newton system and barrier."""

@@ -12,7 +12,7 @@ from osop_jax.core.arrays import epsilon
 from osop_jax.core.solution import Solution, Status
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import kkt
-from osop_jax.programs.conic import central, newton_system
+from osop_jax.programs.conic import barrier, newton_system
 from osop_jax.programs.conic.form import ConicForm
 from osop_jax.programs.data import Data
 from osop_jax.programs.derivative import BlockSolve
@@ -70,7 +70,7 @@ class ConicProblem(Program):
 
     kind = "conic"
     differentiable = ("x", "value", "s", "y")
-    find_centre = staticmethod(central.find_centre)
+    find_centre = staticmethod(barrier.find_centre)
 
     @property
     def has_fallbacks(self) -> bool:

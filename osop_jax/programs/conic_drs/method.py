@@ -15,9 +15,16 @@ from osop_jax.core.settings import flag
 from osop_jax.linalg.solvers.dense import DenseSolver
 from osop_jax.programs import douglas_rachford
 from osop_jax.programs.conic.form import ConicForm, Point
-from osop_jax.programs.conic_drs import interior, polish, schedule, weights
-from osop_jax.programs.conic_drs.interior import Best
-from osop_jax.programs.conic_drs.schedule import INTERIOR, POLISH, SPLITTING, Plan, Schedule
+from osop_jax.programs.conic_drs import polish, schedule, weights
+from osop_jax.programs.conic_drs.schedule import (
+    INTERIOR,
+    POLISH,
+    SPLITTING,
+    Best,
+    Path,
+    Plan,
+    Schedule,
+)
 from osop_jax.programs.method import ProgramMethod
 from osop_jax.programs.scaled import Candidate, Progress, ScaledProgram
 from osop_jax.scaling import anderson
@@ -68,7 +75,7 @@ class State(NamedTuple):
     best: Best
     schedule: Schedule
     splitting: _Splitting
-    path: interior.Path
+    path: Path
 
 
 @pytree
@@ -127,7 +134,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             best=Best.unchecked(point),
             schedule=Schedule.first(one),
             splitting=_Splitting(run, chosen, unfactored, point, jnp.int32(1), jnp.bool_(True)),
-            path=interior.Path.first(one),
+            path=Path.first(one),
         )
 
     def memory(self, state: State) -> weights.Memory:
@@ -168,14 +175,17 @@ class ConicDRS(ProgramMethod, PhasedMethod):
 
         def followed(old: State) -> State:
             start = old.best.or_origin(old.schedule.attempts > 1)
-            point, path = interior.step(form, old.path, start, old.point)
+            point, path = schedule.interior_step(form, old.path, start, old.point)
             # With no solution, the point itself runs off.
             return old._replace(point=point, drift=point, path=path)
 
         state = when(phase == INTERIOR, followed, state)
         state, steps, deferred = _polished(form, plan, state, budget)
         iterations = jnp.where(phase == SPLITTING, iterations, 1)
-        solves = jnp.where(phase == INTERIOR, interior.SOLVES, jnp.maximum(iterations, 1)) + steps
+        solves = (
+            jnp.where(phase == INTERIOR, schedule.INTERIOR_SOLVES, jnp.maximum(iterations, 1))
+            + steps
+        )
         iterations, solves = select(phase == POLISH, (steps, steps), (iterations, solves))
         state = state._replace(splitting=state.splitting._replace(resumes=phase != SPLITTING))
         return state, Work(iterations, jnp.maximum(solves, 1), deferred, patience)
@@ -194,10 +204,10 @@ class ConicDRS(ProgramMethod, PhasedMethod):
         plan = self._plan(ConicForm.of_view(problem))
         best = state.best
         if plan.price is not None:
-            path = interior.judged(state.path, progress, best)
+            path = schedule.judged(state.path, progress, best)
             upcoming = schedule.advance(state.schedule, plan, path, progress, best.error)
             goes_on = state.schedule.phase == INTERIOR
-            path = select(goes_on, path, interior.Path.first(jnp.ones_like(best.error)))
+            path = select(goes_on, path, Path.first(jnp.ones_like(best.error)))
             state = state._replace(path=path, schedule=upcoming)
         latest = Best(state.point, progress.error, progress.rank)
         return state._replace(progress=progress, best=select(latest.rank < best.rank, latest, best))
@@ -247,6 +257,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             lambda run: run.age < last,
             lambda run: douglas_rachford.step(program, new.factor, rho, run),
             new.run,
+            # A step past the end is wasted, and with any other solver it waits for the host itself.
             self._plan(program).block if isinstance(program.solver, DenseSolver) else 1,
         )
         _, v, slack = run.aux

@@ -20,9 +20,9 @@ from osop_jax.core.hints import HeadStart
 from osop_jax.core.options import Options
 from osop_jax.linalg.solvers import KKTSolver
 from osop_jax.linalg.solvers.dense import SmallSolver
-from osop_jax.programs.head_start import dual_active_set, epochs, linear_step
+from osop_jax.programs.head_start import dual_active_set, fixed_admm, linear_step
 from osop_jax.programs.head_start.dual_active_set import DenseQP
-from osop_jax.programs.head_start.epochs import Goal, Member, Result, Unscaled
+from osop_jax.programs.head_start.fixed_admm import Goal, Member, Result, Unscaled
 from osop_jax.programs.head_start.linear_step import Settings
 
 # The trial costs about as much as twenty members, and either start a second to compile. So a
@@ -53,12 +53,12 @@ def head_start(program: Unscaled, is_cold: Array, options: Options) -> HeadStart
     if solver.iterative or not linear_step.is_a_product(solver):
         return None
     tol = options.tol
-    error = jnp.minimum(epochs.error_for(tol), epsilon(tol) ** _EXACT_DIGITS)
+    error = jnp.minimum(fixed_admm.error_for(tol), epsilon(tol) ** _EXACT_DIGITS)
     # At a `tol` of 0 the user has asked for so many of the member's own iterations.
     allowed = (options.max_iter > 0) & (tol > 0)
-    most = jnp.where(allowed, jnp.int32(epochs.worthwhile_epochs(member.q.size)), 0)
+    most = jnp.where(allowed, jnp.int32(fixed_admm.worthwhile_epochs(member.q.size)), 0)
     own = _Own(member, Goal(error, most), rho, is_cold)
-    nothing = epochs.nothing(rho), jnp.int32(0)
+    nothing = fixed_admm.nothing(rho), jnp.int32(0)
     found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
     # Only those members skip the loop. For the others it is one kernel, and quicker than a detour.
     skips_loop = found.finished
@@ -105,22 +105,22 @@ def _with_one_factor(solver: KKTSolver, own: _Own) -> tuple[Result, Array]:
     stride = len(rho) // _TRIAL_MEMBERS  # A batch may be sorted, so the trial is spread over it.
     few = slice(stride // 2, stride * _TRIAL_MEMBERS, stride)
     settings = _choose(solver, *jax.tree.map(lambda v: v[few], (members, rho, goals.error)))
-    found = epochs.run_batch(solver, settings, members, goals)
+    found = fixed_admm.run_batch(solver, settings, members, goals)
     return found, found.solves
 
 
 def _choose(solver: KKTSolver, members: Member, rho: Array, error: Array) -> Settings:
     """Return the multiple of the typical penalties that takes these members nearest to `error`."""
-    first = epochs.typical(solver, members.region, rho, linear_step.MOST_EXPLICIT)
+    first = fixed_admm.typical(solver, members.region, rho, linear_step.MOST_EXPLICIT)
     goals = Goal(error, jnp.full(error.shape, _TRIAL_EPOCHS))
 
     def score(factor: Array) -> Array:
         linear = linear_step.for_a_batch(solver, first._replace(rho=factor * first.rho))
-        reached = jax.vmap(epochs.run_with, (None, 0, 0))(linear, members, goals).error
+        reached = jax.vmap(fixed_admm.run_with, (None, 0, 0))(linear, members, goals).error
         # A member with bad data says nothing of the penalties.
         return jnp.nanmean(jnp.log(jnp.maximum(reached, error)))
 
-    factors = jnp.asarray(epochs.FACTORS, error.dtype)
+    factors = jnp.asarray(fixed_admm.FACTORS, error.dtype)
     scores = lax.map(score, factors) if on_cpu() else jax.vmap(score)(factors)
     scores = jnp.nan_to_num(scores, nan=jnp.inf)
     return first._replace(rho=factors[jnp.argmin(scores)] * first.rho)

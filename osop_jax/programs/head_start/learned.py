@@ -20,7 +20,7 @@ from osop_jax.core.recipes import storable
 from osop_jax.core.settings import count
 from osop_jax.programs.conic.form import ConicForm
 from osop_jax.programs.conic_drs.method import ConicDRS, os_conic_drs
-from osop_jax.programs.head_start import epochs as fixed_epochs
+from osop_jax.programs.head_start import fixed_admm
 from osop_jax.programs.head_start.linear_step import Settings
 from osop_jax.programs.newton_admm.method import NewtonADMM, os_newton_admm
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram
@@ -47,9 +47,9 @@ class FamilySettings:
     variables: int = static()
 
     def head_start(
-        self, program: fixed_epochs.Unscaled, options: Options, even_alone: Any = True
+        self, program: fixed_admm.Unscaled, options: Options, even_alone: Any = True
     ) -> HeadStart:
-        """Run the epochs on a member of the family. `even_alone` is as in `fixed_epochs.run`."""
+        """Run the epochs on a member of the family. `even_alone` is as in `fixed_admm.run`."""
         self._check_shape(*program.solver.A.shape)
         dtype = program.rho.dtype
         # The cones may be other ones than those of the family.
@@ -57,8 +57,8 @@ class FamilySettings:
         rho = jnp.exp(pooled(jnp.log(jnp.asarray(self.rho)).astype(dtype)))
         settings = Settings(rho, pooled(jnp.asarray(self.relaxation, dtype)))
         most = jnp.minimum(self.epochs, options.max_iter).astype(jnp.int32)
-        goal = fixed_epochs.Goal(fixed_epochs.error_for(options.tol), most)
-        found = fixed_epochs.run(
+        goal = fixed_admm.Goal(fixed_admm.error_for(options.tol), most)
+        found = fixed_admm.run(
             program.solver, settings, program.member, goal, jnp.asarray(even_alone)
         )
         return HeadStart(found, Work(found.epochs, found.solves), found.finished, few_fail=True)
@@ -83,7 +83,7 @@ class LearnedQP(NewtonADMM):
         # From an earlier solution, the default's first active-set step is usually its last. That
         # takes one factorisation, so only epochs that share theirs can do better.
         is_cold = setup.start.memory is None or jnp.logical_not(setup.start.usable)
-        program = fixed_epochs.unscaled(problem, setup, self)
+        program = fixed_admm.unscaled(problem, setup, self)
         return self.lesson.head_start(program, options, even_alone=is_cold)
 
 
@@ -102,7 +102,7 @@ class LearnedConic(ConicDRS):
 
     def head_start(self, problem: Any, setup: Setup, options: Options) -> HeadStart:
         looser = dataclasses.replace(options, tol=_CONIC_SLACK * options.tol)
-        return self.lesson.head_start(fixed_epochs.unscaled(problem, setup, self), looser)
+        return self.lesson.head_start(fixed_admm.unscaled(problem, setup, self), looser)
 
     def init(  # type: ignore[override]
         self, program: ScaledProgram, x: Array, y: Array, slack: Array | None = None
@@ -113,7 +113,7 @@ class LearnedConic(ConicDRS):
         slack = program.cones.project(difference)
         return super().init(program, x, jnp.concatenate([slack - difference, y[m:]]), slack)
 
-    def take_over(self, program: ScaledProgram, state: Any, found: fixed_epochs.Result) -> Any:
+    def take_over(self, program: ScaledProgram, state: Any, found: fixed_admm.Result) -> Any:
         m = program.cones.size
         x, y, _ = program.scaling.to_scaled(PrimalDual(found.z[m:], found.y))
         slack = program.region.b - program.scaling.rows * found.z[:m]

@@ -18,7 +18,7 @@ from osop_jax.core.options import Options
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import douglas_rachford
 from osop_jax.programs.branches import when_cheap
-from osop_jax.programs.head_start import batches, epochs
+from osop_jax.programs.head_start import batches, fixed_admm
 from osop_jax.programs.method import ProgramMethod
 from osop_jax.programs.newton_admm import penalties, regularisation, schedule
 from osop_jax.programs.newton_admm.regularisation import Magnitudes, Regularisation
@@ -168,9 +168,9 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         if options.is_watched or not (self.finish and self.learning):
             return None
         is_cold = ~jnp.asarray(setup.start.usable)
-        return batches.head_start(epochs.unscaled(problem, setup, self), is_cold, options)
+        return batches.head_start(fixed_admm.unscaled(problem, setup, self), is_cold, options)
 
-    def take_over(self, qp: ScaledProgram, state: State, found: epochs.Result) -> State:
+    def take_over(self, qp: ScaledProgram, state: State, found: fixed_admm.Result) -> State:
         near = found.is_near
         point = qp.scaling.to_scaled(PrimalDual(found.z[-qp.q.size :], found.y))
         x, y = select(near, (point.x, point.y), (state.x, state.y))

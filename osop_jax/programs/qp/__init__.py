@@ -1,1 +1,1 @@
-"""Convex quadratic programs."""
+"""Programs whose region is a box: their result, active sets and barrier."""

@@ -13,7 +13,7 @@ from osop_jax.programs.data import INFINITY, Data
 from osop_jax.programs.derivative import BlockSolve, Constants, as_kernel
 from osop_jax.programs.equilibration import measure
 from osop_jax.programs.problem import Context, Program
-from osop_jax.programs.qp import active_set, central, newton_system
+from osop_jax.programs.qp import active_set, barrier, newton_system
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 
 
@@ -76,7 +76,7 @@ class QuadraticProblem(Program):
 
     kind = "qp"
     differentiable = ("x", "value", "y", "y_bounds")
-    find_centre = staticmethod(central.find_centre)
+    find_centre = staticmethod(barrier.find_centre)
 
     def data(self) -> Data:
         lower = _stack_bounds(self.l, self.lb, self.A.shape)
