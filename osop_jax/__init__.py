@@ -1,7 +1,7 @@
 """Convex optimisation in JAX by online-scaled operator splitting."""
 
 from osop_jax import cones, core, functions, methods, operators, scaling, theory
-from osop_jax.admm.arguments import subproblem
+from osop_jax.admm.general import subproblem
 from osop_jax.admm.problem import ADMMSolution
 from osop_jax.api.composite import solve
 from osop_jax.api.conic import solve_conic
@@ -12,7 +12,7 @@ from osop_jax.api.regression import solve_lasso, solve_logistic
 from osop_jax.api.two_block import solve_admm
 from osop_jax.backend.compile import enable_compilation_cache
 from osop_jax.backend.platform import route_for
-from osop_jax.composite.envelopes import dre, fbe, moreau
+from osop_jax.composite.splitting import dre, fbe, moreau
 from osop_jax.cones import Cones
 from osop_jax.core.solution import History, Solution, SolveWarning, Status
 from osop_jax.families import learn

@@ -22,12 +22,13 @@ from osop_jax.composite.scaled_lbfgs import os_lbfgs
 from osop_jax.programs.conic_drs.method import conic_drs, os_conic_drs
 from osop_jax.programs.newton_admm.method import os_newton_admm
 from osop_jax.regression.method import os_prox_newton
-from osop_jax.terms.fixed import chambolle_pock, condat_vu, davis_yin, pd3o
 from osop_jax.terms.learned import os_primal_dual
+from osop_jax.terms.method import PrimalDualMethod, chambolle_pock, condat_vu, davis_yin, pd3o
 
 __all__ = [
     "ADMMMethod",
     "CompositeMethod",
+    "PrimalDualMethod",
     "aadmm",
     "admm",
     "anderson",
@@ -59,4 +60,4 @@ __all__ = [
 ]
 
 # Each method at its default settings.
-_BY_NAME = {name: globals()[name]() for name in __all__ if name.islower() and name != "method"}
+BY_NAME = {name: globals()[name]() for name in __all__ if name.islower() and name != "method"}

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from osop_jax.admm.blocks import Block, ProxBlock, UserBlock
 from osop_jax.admm.general import TwoBlocks
-from osop_jax.admm.sizes import magnitudes, to_columns
+from osop_jax.admm.kkt import magnitudes, to_columns
 from osop_jax.admm.splitting import Point
 from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs

@@ -6,14 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.admm.arguments import check_arguments
-from osop_jax.admm.general import TwoBlocks
-from osop_jax.admm.penalties import Evidence, PenaltyRule
+from osop_jax.admm.general import TwoBlocks, check_arguments
 from osop_jax.admm.problem import Blocks
-from osop_jax.admm.qp_form import QPSplitting
-from osop_jax.admm.splitting import ADMMSplitting, Point
-from osop_jax.admm.step_rules import Inertia, Momentum, NullStep
-from osop_jax.admm.weights import RowWeights, Weighting
+from osop_jax.admm.rules import (
+    Evidence,
+    Inertia,
+    Momentum,
+    NullStep,
+    PenaltyRule,
+    RowWeights,
+    Weighting,
+)
+from osop_jax.admm.splitting import ADMMSplitting, Point, QPSplitting
 from osop_jax.backend.control import rarely
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select, static

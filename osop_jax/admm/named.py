@@ -7,9 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from osop_jax.admm.method import ADMMMethod
-from osop_jax.admm.penalties import ResidualBalancing, Secant, Spectral
-from osop_jax.admm.step_rules import Momentum
-from osop_jax.admm.weights import RowWeights
+from osop_jax.admm.rules import Momentum, ResidualBalancing, RowWeights, Secant, Spectral
 from osop_jax.composite.method import step_size
 from osop_jax.core.settings import count, flag, number
 from osop_jax.scaling import Preconditioner

@@ -13,9 +13,8 @@ from osop_jax.core import Method, driver
 from osop_jax.core.solution import Solution
 from osop_jax.functions import zero
 from osop_jax.functions.flattening import flatten_problem
-from osop_jax.terms.arguments import check_arguments
 from osop_jax.terms.method import PrimalDualMethod
-from osop_jax.terms.problem import SumOfTerms, TermsSolution
+from osop_jax.terms.problem import SumOfTerms, TermsSolution, check_arguments
 
 
 @follows_data

@@ -107,10 +107,10 @@ def choose_method(given: Any, kind: str | None) -> Any:
     if isinstance(given, StandIn):
         return given.in_place_of(defaults_for(kind).method, kind)
     given = defaults_for(kind).method if given is None else given
-    found = methods._BY_NAME.get(given) if isinstance(given, str) else given
+    found = methods.BY_NAME.get(given) if isinstance(given, str) else given
     if isinstance(found, Method) and _solves(found, kind):
         return found
-    names = ", ".join(name for name, value in methods._BY_NAME.items() if _solves(value, kind))
+    names = ", ".join(name for name, value in methods.BY_NAME.items() if _solves(value, kind))
     mend = f"Choose from {names}." if names else "Pass an instance of your `osop.core.Method`."
     error = ValueError if isinstance(given, str) else TypeError
     raise error(
@@ -121,7 +121,7 @@ def choose_method(given: Any, kind: str | None) -> Any:
 
 def names_method_for(given: Any, kind: str | None) -> bool:
     """Whether a `method` argument stands for a method of this kind."""
-    found = methods._BY_NAME.get(given) if isinstance(given, str) else given
+    found = methods.BY_NAME.get(given) if isinstance(given, str) else given
     return isinstance(found, Method) and _solves(found, kind)
 
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 
-from osop_jax.admm.arguments import check_arguments
-from osop_jax.admm.general import Data
+from osop_jax.admm.general import Data, check_arguments
 from osop_jax.admm.method import ADMMMethod
 from osop_jax.admm.problem import ADMMSolution, Guess, TwoBlockProblem
 from osop_jax.api.defaults import choose_method, choose_options, route

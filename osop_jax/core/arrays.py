@@ -37,6 +37,8 @@ def as_array(value: Any, name: str, dtype: Any = None, *, allow_complex: bool = 
 
 
 def _host_array(value: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them in, or leave their rows out.")
     try:
         return np.asarray(value)
     except ValueError as error:

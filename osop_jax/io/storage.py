@@ -23,7 +23,7 @@ from osop_jax.io.records import RECORDS
 from osop_jax.io.source import MAX_BYTES, FilePath, FormatError, naming, quote
 from osop_jax.scaling.learner import Learner
 
-FACTORIES.update({name: getattr(methods, name) for name in methods._BY_NAME})
+FACTORIES.update({name: getattr(methods, name) for name in methods.BY_NAME})
 FACTORIES.update(diagonal_set=scaling.diagonal, scalar_set=scaling.scalar, dense_set=scaling.dense)
 
 _RECORD_NAMES = {record.kind: name for name, record in RECORDS.items()}
@@ -126,7 +126,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], where: str) -> Any:
             fields["layout"] = _ADAGRAD
         return {"record": _RECORD_NAMES[kind], "fields": each(fields)}
     if isinstance(value, type):
-        for name, method in methods._BY_NAME.items():
+        for name, method in methods.BY_NAME.items():
             if type(method) is value:
                 return {"made_by": name}
     elif recipe := find_recipe(value):
@@ -162,7 +162,7 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
                 fields["layout"] = _adagrad_layout()
             return _known(RECORDS, name).build(fields)
         case {"made_by": str(name)}:
-            return type(_known(methods._BY_NAME, name))
+            return type(_known(methods.BY_NAME, name))
         case {"factory": str(name), "arguments": dict(arguments)}:
             return _known(FACTORIES, name)(**each(arguments))
     raise FormatError(f"the contents are not valid at {quote(str(node))}")

@@ -16,9 +16,8 @@ from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
-from osop_jax.terms.curvature import probe
 from osop_jax.terms.metric import SumWithBounds
-from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of
+from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of, probe
 
 # `Kx` or `Kᴴy` may be 0 at the solution, so this share of `‖K‖‖x‖` or `‖K‖‖y‖` backs it up.
 _SHARE = 1e-3

@@ -15,12 +15,10 @@ from osop_jax.core.arrays import all_finite, as_array, divide
 from osop_jax.core.settings import flag
 from osop_jax.linalg import trees
 from osop_jax.scaling.learner import Learner, make_learner
-from osop_jax.terms.curvature import Curvature
 from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.terms.method import PrimalDualMethod, first_point, iterations_until_check, patience_in
-from osop_jax.terms.metric import Metric, SumWithBounds, Tuning, curvature_weight
-from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
-from osop_jax.terms.steps import LogSteps
+from osop_jax.terms.metric import LogSteps, Metric, SumWithBounds, Tuning, curvature_weight
+from osop_jax.terms.splitting import ROUND, Curvature, Pair, Sum, run_round
 
 _RATE = 1.5  # AdaGrad's first update changes a step by this much in the logarithm.
 # More relaxation needs shorter steps on `f`, so with one there is less.

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from osop_jax.admm.arguments import check_arguments
 from osop_jax.admm.blocks import ScaledIdentity
+from osop_jax.admm.general import check_arguments
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_scalar
 from osop_jax.core.settings import count, number

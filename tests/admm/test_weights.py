@@ -9,8 +9,8 @@ import scipy.optimize
 import osop_jax as osop
 from experiments.planted.two_block import FAMILIES, regression
 from osop_jax import functions as fn
-from osop_jax.admm.arguments import check_arguments
 from osop_jax.admm.blocks import with_free_steps
+from osop_jax.admm.general import check_arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")
 

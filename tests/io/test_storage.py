@@ -92,7 +92,7 @@ def test_a_solution_of_any_release_is_a_warm_start(file, name, path):
     assert_same(osop.load(path), new)
 
 
-@pytest.mark.parametrize("name", methods._BY_NAME)
+@pytest.mark.parametrize("name", methods.BY_NAME)
 def test_a_method_comes_back_equal(name, path):
     factory = getattr(methods, name)
     osop.save(path, factory())

@@ -89,7 +89,9 @@ def test_polyak_sgd_beats_the_base_method():
 WIDE = RNG.normal(size=(12, 700))
 SOLVES = {
     "composite": composite,
-    "lasso": lambda optimizer: osop.solve_lasso(WIDE, B, 1.0, method=methods.os_lbfgs(optimizer)),
+    "lasso": lambda optimizer: osop.solve_lasso(
+        WIDE, B, 1.0, method=methods.os_prox_newton(optimizer)
+    ),
     "qp": lambda optimizer: osop.solve_qp(
         A.T @ A, -A.T @ B, A, -0.1, 0.1, method=methods.os_newton_admm(optimizer=optimizer)
     ),

@@ -11,8 +11,8 @@ import osop_jax as osop
 from osop_jax import functions as fn
 from osop_jax import methods
 from osop_jax import operators as op
-from osop_jax.terms.arguments import check_arguments
 from osop_jax.terms.metric import Metric, SumWithBounds
+from osop_jax.terms.problem import check_arguments
 from tests.compiling import quick_jit
 from tests.terms.cases import misfit, picture, variation
 
