@@ -145,7 +145,7 @@ class Program(Problem, CompileHints):
 
     @staticmethod
     def find_centre(
-        program: ScaledProgram, start: PrimalDual, kappa: Array, wanted: Array
+        program: ScaledProgram, start: PrimalDual, kappa: Array, wanted: Array, /
     ) -> tuple[PrimalDual, Any]:
         """The central point at `kappa` with its `smoothing.Centre`, sought only if `wanted`."""
         raise NotImplementedError

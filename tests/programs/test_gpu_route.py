@@ -62,7 +62,7 @@ def test_a_batch_with_its_own_matrices_waits_as_its_slowest_member_does():
     assert solution.success.all()
     assert solution.iterations.min() > 1  # No member was finished by pivots.
     assert counts.host_calls == 0
-    assert counts.waits <= 16 * solution.iterations.max()
+    assert counts.waits <= 11 * solution.iterations.max()
 
 
 def test_splitting_waits_for_its_checks_and_not_for_its_iterations():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -193,7 +194,8 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         )
         found = state, Outcome(state.x, state.y, state.sides, state.evaluations)
         found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
-        return _record(*when(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found))
+        found = _branch(qp)(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found)
+        return _record(*found)
 
     def _first_penalties(self, qp: ScaledProgram) -> penalties.Penalties:
         if self.first_preconditioner is None:
@@ -257,6 +259,11 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         return state._replace(admm=(x, new_z, new_y), penalties=learned), found
 
 
+def _branch(qp: ScaledProgram) -> Callable[..., Any]:
+    """`when`, for a few solves. With a small dense factor they cost a GPU less than a wait."""
+    return when_cheap if qp.solver.factors_cheaply else when
+
+
 def _softness(qp: ScaledProgram, state: State) -> Array:
     smooth = barrier.softness(qp, state.interior)
     return jnp.where(
@@ -286,7 +293,7 @@ def _newton_step(qp: ScaledProgram, factor: Any, state: State) -> tuple[State, O
         return target, regularisation.targets(residuals, mu, state.sizes)
 
     anything = jnp.full((), jnp.inf, x.dtype)
-    target, enough = when(smooth, aim, (old.slack, Blocks(anything, anything)))
+    target, enough = _branch(qp)(smooth, aim, (old.slack, Blocks(anything, anything)))
     t = jnp.where(
         smooth, barrier.distance(qp, old, Cx, target), newton_system.distance(qp, sides, Cx)
     )
