@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_method, choose_options, names_method_for
+from osop_jax.api.defaults import (
+    choose_method,
+    choose_options,
+    choose_working_dtype,
+    front_door,
+    names_method_for,
+)
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.platform import follows_data
 from osop_jax.composite.problem import Composite
 from osop_jax.core import Method, driver
 from osop_jax.core.solution import Solution
@@ -17,7 +22,7 @@ from osop_jax.terms.method import PrimalDualMethod
 from osop_jax.terms.problem import SumOfTerms, TermsSolution, check_arguments
 
 
-@follows_data
+@front_door
 def solve(
     f: Any,
     g: Any,
@@ -31,6 +36,7 @@ def solve(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> Solution:
     """Minimise `f(x) + g(x)`, or with `terms`, `f(x) + g(x) + Σ hᵢ(Kᵢx)`.
 
@@ -57,6 +63,8 @@ def solve(
             as well.
         verbose: True to print progress, or the number of iterations between lines.
         time_limit: Seconds of iterating after which an eager call stops.
+        working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
+            Results keep the precision of the data. By default the work does too.
 
     Example:
         >>> import jax.numpy as jnp, osop_jax as osop
@@ -70,15 +78,21 @@ def solve(
         prefers_proxes = isinstance(chosen, PrimalDualMethod) and chosen.prefers_proxes
         summed, guess = check_arguments(f, g, x0, terms, init, prefers_proxes=prefers_proxes)
         dtype = summed.precision
-        options = choose_options(SumOfTerms.kind, chosen, dtype, tol, max_iter, history, verbose)
+        working = choose_working_dtype(working_dtype, summed.kind, dtype, summed)
+        options = choose_options(
+            summed.kind, chosen, dtype, working, tol, max_iter, history, verbose
+        )
         return driver.run(summed, chosen, guess, options, time_limit)
 
     x0, f, g = flatten_problem(zero() if f is None else f, zero() if g is None else g, x0, "x0")
     chosen = choose_method(method, Composite.kind)
     dtype = f.layout.dtype
-    options = choose_options(Composite.kind, chosen, dtype, tol, max_iter, history, verbose)
+    working = choose_working_dtype(working_dtype, Composite.kind, dtype, (f, g))
+    options = choose_options(
+        Composite.kind, chosen, dtype, working, tol, max_iter, history, verbose
+    )
     # Eager calls in float64 share one program, whether or not they pass a `tol`.
-    monitored = tol is None or (is_eager() and dtype == np.float64)
+    monitored = tol is None or (is_eager() and working == np.float64)
     default_tol = np.bool_(tol is None) if monitored else None
     problem = Composite(f, g, default_tol, bool(options.rows or options.verbose))
     if isinstance(init, Solution):

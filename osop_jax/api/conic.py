@@ -1,15 +1,13 @@
 """The front door for conic programs."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype, front_door
 from osop_jax.api.programs import allows_at_most, as_guess, quadratic_data, solver_for
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.platform import follows_data
 from osop_jax.cones import Cones, as_cones
 from osop_jax.cones.geometry import geometry_of
 from osop_jax.core import Method, driver
@@ -26,7 +24,7 @@ _BRIEF_ITERATIONS = 100_000
 _PASSES = 20  # Of equilibration, which ends sooner once the columns are even.
 
 
-@follows_data
+@front_door
 def solve_conic(
     Q: Any,
     q: Any,
@@ -43,6 +41,7 @@ def solve_conic(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> ConicSolution:
     """Minimise `½xᵀQx + qᵀx` subject to `Ax + s = b` and `s ∈ K`.
 
@@ -69,6 +68,8 @@ def solve_conic(
             weights as well.
         verbose: Print progress; a number gives the iterations between lines.
         time_limit: Seconds, for an eager call. It is looked at after each check of the residual.
+        working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
+            Results keep the precision of the data. By default float64.
 
     Returns:
         A `ConicSolution`, whose multipliers satisfy `Qx + q + Aᵀy = 0` and `y ∈ K*`.
@@ -91,7 +92,9 @@ def solve_conic(
         )
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     chosen = choose_method(method, ConicProblem.kind)
-    options = choose_options(ConicProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
+    kind = ConicProblem.kind
+    working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
+    options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
     solver = solver_for(chosen, linear_solver, Q, A)
     small = solver == "dense" and n * (m + n) <= _BRIEF_ENTRIES and m <= _BRIEF_ROWS
     # One kernel compiles slowly, and saves a lone call little.
@@ -111,7 +114,7 @@ def solve_conic(
         streams=not chosen.differentiates_products,
     )
     guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
-    attach = functools.partial(smooth.attach, _smoothing(smoothing, cones, dtype))
+    attach = smooth.attach_for(_smoothing(smoothing, cones, dtype))
     return driver.run(problem, chosen, guess, options, time_limit, attach)
 
 

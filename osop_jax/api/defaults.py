@@ -1,23 +1,39 @@
 """The one table of defaults: by kind of problem, platform, size and storage."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
 from osop_jax import methods
-from osop_jax.backend.platform import Platform, platform
+from osop_jax.backend.platform import Platform, follows_data, has_float64, platform
+from osop_jax.backend.tracing.closure import has_closure, lifting_in
+from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core import Method
 from osop_jax.core.options import Options, make_options
 from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers import SolverLimits, choose_solver
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
 
 class Defaults(NamedTuple):
-    """A kind's method, and its tolerance in float32. In float64 that is 1e-6."""
+    """What a kind of problem gets.
+
+    Attributes:
+        float32_tol: The tolerance of work in float32. In float64 it is 1e-6.
+        float64_entries: Data of up to so many numbers is worked on in float64, whatever its own
+            precision. Float32 cannot be trusted to factor, to read an active set or to prove a
+            certificate.
+    """
 
     method: Method | None
     float32_tol: float
+    float64_entries: float = 0
 
 
 class Route(NamedTuple):
@@ -84,12 +100,12 @@ def choose_linear_solver(name: str, Q: Matrix, A: Matrix, *, compact: bool = Fal
     """The solver that a `linear_solver` argument stands for.
 
     With `compact`, a dense factorisation replaces a sparse one whose trips to the host would cost
-    more. In float32 the host is still the better choice, since it factors in float64.
+    more. That is for work in float64, since the host factors in float64 whatever the work.
     """
     solver = choose_solver(name, Q, A, route().linear_solver)
     m, n = A.shape
     is_compact = n * n * (m + n) <= _COMPACT_OPERATIONS and m * n <= _COMPACT_ENTRIES
-    if compact and (name, solver) == ("auto", "sparse") and is_compact and A.dtype == float:
+    if compact and (name, solver) == ("auto", "sparse") and is_compact:
         return "dense"
     return solver
 
@@ -130,34 +146,63 @@ def _solves(method: Method, kind: str | None) -> bool:
     return not is_ours if method.kinds is None else kind in method.kinds
 
 
+def front_door(solve: Callable[P, T]) -> Callable[P, T]:
+    """Make a solve follow its data's platform, and trace callables at its `working_dtype`."""
+    routed = follows_data(solve)
+
+    @functools.wraps(solve)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        given = keywords.get("working_dtype")
+        if given is None:
+            return routed(*arguments, **keywords)
+        with lifting_in(_checked_dtype(given)):
+            return routed(*arguments, **keywords)
+
+    return call
+
+
+def _checked_dtype(given: Any) -> np.dtype:
+    for dtype in _FLOAT32, _FLOAT64:
+        if isinstance(given, str | type | np.dtype) and given in (dtype.name, dtype):
+            return dtype
+    raise ValueError(f"`working_dtype` must be None, float32 or float64, but is {given!r}.")
+
+
+def choose_working_dtype(given: Any, kind: str | None, dtype: np.dtype, data: Any) -> np.dtype:
+    """The precision of the work. A callable in the data has been traced in the data's own."""
+    if given is not None:
+        return _checked_dtype(given)
+    most = defaults_for(kind).float64_entries
+    if not most or dtype == _FLOAT64 or not has_float64() or has_closure(data):
+        return dtype
+    return _FLOAT64 if count_entries(data) <= most else dtype
+
+
 def choose_options(
     kind: str | None,
     method: Method,
     dtype: np.dtype,
+    working: np.dtype,
     tol: Any,
     max_iter: Any,
     history: bool | str = False,
     verbose: bool | int = False,
 ) -> Options:
     """Check the keywords that every call shares, and fill in their defaults."""
-    default_max_iter = getattr(method, "default_max_iter", _MAX_ITER)
+    make: Callable[..., Options] = make_options
     if tol is None and max_iter is None and history is False and verbose is False:
-        return _default_options(kind, default_max_iter, dtype)
-    return make_options(
+        make = _cached_options
+    return make(
         dtype,
+        working,
         tol,
         max_iter,
         history,
         verbose,
-        default_max_iter=default_max_iter,
+        default_max_iter=getattr(method, "default_max_iter", _MAX_ITER),
         float32_tol=defaults_for(kind).float32_tol,
     )
 
 
-@functools.cache
-def _default_options(kind: str | None, max_iter: int, dtype: np.dtype) -> Options:
-    """Kept, since the checks take a twentieth of a tiny solve's time."""
-    float32_tol = defaults_for(kind).float32_tol
-    return make_options(
-        dtype, None, None, False, False, default_max_iter=max_iter, float32_tol=float32_tol
-    )
+# The checks take a twentieth of a tiny solve's time.
+_cached_options = functools.cache(make_options)

@@ -4,14 +4,13 @@ from typing import Any
 
 import jax
 
-from osop_jax.api.defaults import choose_method, choose_options
-from osop_jax.backend.platform import follows_data
+from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype, front_door
 from osop_jax.core import Method, Problem, driver
 from osop_jax.core.arrays import as_array, float_dtype
 from osop_jax.core.solution import Solution
 
 
-@follows_data
+@front_door
 def solve_problem(
     problem: Problem,
     x0: Any,
@@ -23,11 +22,12 @@ def solve_problem(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> Solution:
     """Run a method on a `Problem` of your own, as the other calls do on theirs.
 
     The solve can be jitted, batched, and differentiated in the problem's fields. For `max_iter`,
-    `init`, `history`, `verbose` and `time_limit`, see `solve`.
+    `init`, `history`, `verbose`, `time_limit` and `working_dtype`, see `solve`.
 
     Args:
         problem: An instance of a subclass of `osop.core.Problem`.
@@ -48,5 +48,6 @@ def solve_problem(
         x = init.x
         memory = init.state
     x = jax.tree.map(lambda leaf: as_array(leaf, "x0", dtype), x)
-    options = choose_options(problem.kind, chosen, dtype, tol, max_iter, history, verbose)
+    working = choose_working_dtype(working_dtype, problem.kind, dtype, problem)
+    options = choose_options(problem.kind, chosen, dtype, working, tol, max_iter, history, verbose)
     return driver.run(problem, chosen, (x, memory), options, time_limit)

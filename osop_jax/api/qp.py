@@ -1,16 +1,15 @@
 """The front door for quadratic programs."""
 
-import functools
 import math
 import numbers
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype, front_door
 from osop_jax.api.programs import allows_at_most, as_guess, quadratic_data, solver_for
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_vector, float_dtype
@@ -33,7 +32,7 @@ _BRIEF_SPARSE_UNKNOWNS = 2**11
 _BRIEF_ITERATIONS = 2000
 
 
-@follows_data
+@front_door
 def solve_qp(
     Q: Any,
     q: Any,
@@ -54,6 +53,7 @@ def solve_qp(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> QPSolution:
     """Minimise `½xᵀQx + qᵀx` subject to `l ≤ Ax ≤ u` and `lb ≤ x ≤ ub`.
 
@@ -84,6 +84,8 @@ def solve_qp(
         history: True records each iteration's value and residual; "full" its `x` as well.
         verbose: Print progress; a number gives the iterations between lines.
         time_limit: Seconds, for an eager call. It is checked between iterations.
+        working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
+            Results keep the precision of the data. By default float64.
 
     Returns:
         A `QPSolution`, whose multipliers satisfy `Qx + q + Aᵀy + y_bounds = 0`.
@@ -100,8 +102,10 @@ def solve_qp(
     Q, q, A = quadratic_data(Q, q, A, dtype)
     m, n = A.shape
     chosen = choose_method(method, QuadraticProblem.kind)
-    options = choose_options(QuadraticProblem.kind, chosen, dtype, tol, max_iter, history, verbose)
-    solver = solver_for(chosen, linear_solver, Q, A, compact=True)
+    kind = QuadraticProblem.kind
+    working = choose_working_dtype(working_dtype, kind, dtype, (Q, A))
+    options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
+    solver = solver_for(chosen, linear_solver, Q, A, compact=working == np.float64)
     brief = allows_at_most(options, _BRIEF_ITERATIONS) and _steps_are_short(solver, Q, A)
     # One kernel compiles on one core, and saves little in a lone call.
     if brief and solver == "dense" and is_eager():
@@ -122,7 +126,7 @@ def solve_qp(
         streams=not chosen.differentiates_products,
     )
     guess = as_guess(init, QPSolution, {"x": n, "y": m, "y_bounds": n}, dtype)
-    attach = functools.partial(smooth.attach, smooth.as_smoothing(smoothing, dtype))
+    attach = smooth.attach_for(smooth.as_smoothing(smoothing, dtype))
     if penalty is None:
         return driver.run(problem, chosen, _fitted(guess, problem), options, time_limit, attach)
 
@@ -131,7 +135,7 @@ def solve_qp(
     if guess is not None:
         guess = soft.with_slacks(problem, guess)
     if is_traced(penalty):
-        attach = functools.partial(soft.attach_with_zeros, attach, softening)
+        attach = Partial(soft.attach_with_zeros, attach, softening)
     solution = driver.run(problem, chosen, _fitted(guess, problem), options, time_limit, attach)
     return soft.without_slacks(solution, softening)
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.api.defaults import choose_method, choose_options
+from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype, front_door
 from osop_jax.backend.compile import compiled, is_eager
 from osop_jax.backend.meshes import on_any_mesh
-from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import Method, driver
 from osop_jax.core.arrays import as_scalar, as_vector, dtype_for, float_dtype
@@ -21,7 +20,7 @@ from osop_jax.regression.method import ProxNewton
 from osop_jax.regression.problem import Regression, RegressionSolution
 
 
-@follows_data
+@front_door
 def solve_lasso(
     A: Any,
     b: Any,
@@ -37,12 +36,13 @@ def solve_lasso(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> RegressionSolution:
     """Minimise `½‖Ax − b‖² + τ‖x‖₁`.
 
     `x`, `intercept` and `value` can be differentiated in all of the data. For `method`, `max_iter`,
-    `init`, `history`, `verbose` and `time_limit`, see `solve`. The default method is
-    `os_prox_newton`. Any method for `f + g` runs on the problem as it stands.
+    `init`, `history`, `verbose`, `time_limit` and `working_dtype`, see `solve`. The default
+    method is `os_prox_newton`. Any method for `f + g` runs on the problem as it stands.
 
     If `A` or `b` is complex, so are `x` and the intercept, and `‖x‖₁` is the sum of the moduli.
     The default method is then `os_lbfgs`, on columns of unit norm.
@@ -66,15 +66,16 @@ def solve_lasso(
     problem, chosen = make_problem(
         LeastSquares, A, b, tau, fit_intercept, sample_weight, l2, method
     )
-    if not is_eager() and isinstance(problem, Regression) and problem.keeps_gram:
+    dtype = problem.tau.dtype
+    working = choose_working_dtype(working_dtype, problem.kind, dtype, problem)
+    options = choose_options(problem.kind, chosen, dtype, working, tol, max_iter, history, verbose)
+    may_share = not is_eager() and options.working is None
+    if may_share and isinstance(problem, Regression) and problem.keeps_gram:
         problem = _sharing_gram(problem)
-    options = choose_options(
-        problem.kind, chosen, problem.tau.dtype, tol, max_iter, history, verbose
-    )
     return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 
-@follows_data
+@front_door
 def solve_logistic(
     A: Any,
     labels: Any,
@@ -90,6 +91,7 @@ def solve_logistic(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> RegressionSolution:
     """Minimise `mean log(1 + exp(−labelᵢ·aᵢᵀx)) + τ‖x‖₁`.
 
@@ -108,7 +110,9 @@ def solve_logistic(
     problem, chosen = make_problem(
         Logistic, A, labels, tau, fit_intercept, sample_weight, l2, method
     )
-    options = choose_options(problem.kind, chosen, problem.A.dtype, tol, max_iter, history, verbose)
+    dtype = problem.tau.dtype
+    working = choose_working_dtype(working_dtype, problem.kind, dtype, problem)
+    options = choose_options(problem.kind, chosen, dtype, working, tol, max_iter, history, verbose)
     return driver.run(problem, chosen, starting_point(problem, init), options, time_limit)
 
 

@@ -8,14 +8,19 @@ import jax
 from osop_jax.admm.general import Data, check_arguments
 from osop_jax.admm.method import ADMMMethod
 from osop_jax.admm.problem import ADMMSolution, Guess, TwoBlockProblem
-from osop_jax.api.defaults import choose_method, choose_options, route
-from osop_jax.backend.platform import follows_data
+from osop_jax.api.defaults import (
+    choose_method,
+    choose_options,
+    choose_working_dtype,
+    front_door,
+    route,
+)
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector
 from osop_jax.core.solution import Solution
 
 
-@follows_data
+@front_door
 def solve_admm(
     phi: Any,
     psi: Any,
@@ -30,6 +35,7 @@ def solve_admm(
     history: bool | str = False,
     verbose: bool | int = False,
     time_limit: float | None = None,
+    working_dtype: Any = None,
 ) -> ADMMSolution:
     """Minimise `φ(x) + ψ(z)` subject to `Ax + Bz = b`. With `B` and `b` left out, `z = Ax`.
 
@@ -51,6 +57,8 @@ def solve_admm(
         history: True to record a `History`; "full" to record `x` and the preconditioner as well.
         verbose: True to print progress, or the number of iterations between lines.
         time_limit: Seconds of iterating after which an eager call stops.
+        working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
+            Results keep the precision of the data. By default the work does too.
 
     Returns:
         An `ADMMSolution`, whose multiplier satisfies `−Aᵀy ∈ ∂φ(x)` and `−Bᵀy ∈ ∂ψ(z)`. If
@@ -66,7 +74,9 @@ def solve_admm(
     data = check_arguments(phi, psi, A, B, b, route().linear_solver)
     kind = TwoBlockProblem.kind
     chosen = choose_method(method, kind)
-    options = choose_options(kind, chosen, data.A.dtype, tol, max_iter, history, verbose)
+    dtype = data.A.dtype
+    working = choose_working_dtype(working_dtype, kind, dtype, data)
+    options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
     solution = driver.run(TwoBlockProblem(data), chosen, _guess(init, data), options, time_limit)
     if data.shape is None:
         return solution

@@ -92,6 +92,11 @@ def has_accelerator() -> bool:
     return platforms != "cpu" or jax.default_backend() != "cpu"
 
 
+def has_float64() -> bool:
+    """Whether the hardware computes in float64, as a TPU does not."""
+    return on_cpu() or jax.default_backend() != "tpu"
+
+
 def on_cpu() -> bool:
     """Whether the CPU's route is being taken."""
     return platform() == "cpu"

@@ -20,7 +20,7 @@ from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.placement import in_place
 from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.tracing.pytree import count_entries, is_traced
-from osop_jax.core import implicit, loop, slices
+from osop_jax.core import implicit, loop, precision, slices
 from osop_jax.core.hints import hints_of
 from osop_jax.core.loop import Task
 from osop_jax.core.options import Options
@@ -30,6 +30,7 @@ from osop_jax.core.solution import Solution, SolveWarning, Status
 Attach = Callable[[Any, Any], Solution]
 Listener = Callable[[Problem, Any, Options], bool]
 
+_ATTACH = jax.tree_util.Partial(implicit.attach)
 _LISTENER: contextvars.ContextVar[Listener | None] = contextvars.ContextVar(
     "listener", default=None
 )
@@ -44,9 +45,12 @@ def run(
     init: Any,
     options: Options,
     time_limit: float | None,
-    attach: Attach = implicit.attach,
+    attach: Attach = _ATTACH,
 ) -> Any:
-    """Solve the problem, and warn if an eager solve fails. `attach` gives it its derivatives."""
+    """Solve the problem, and warn if an eager solve fails.
+
+    `attach` gives the solution its derivatives. It is a `jax.tree_util.Partial`.
+    """
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"`time_limit` must be a number of seconds, but is {time_limit!r}.")
     listener = _LISTENER.get()
@@ -55,7 +59,7 @@ def run(
     solve = functools.partial(_solve, time_limit, attach)
     solution = on_any_mesh(solve, problem, method, init, options)
     if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
-        warnings.warn(solution.message, SolveWarning, stacklevel=4)  # At the user's call.
+        warnings.warn(solution.message, SolveWarning, stacklevel=5)  # At the user's call.
     return solution
 
 
@@ -69,22 +73,24 @@ def _solve(
 ) -> Solution:
     """Iterate on data that has no derivatives, and then give the solution its own."""
     task = loop.task_for(problem, method, init, options)
+    eagerly = functools.partial(precision.eagerly, functools.partial(_eagerly, time_limit))
     if is_eager():
-        return _eagerly(task, init, options, time_limit)
-    is_transformed = is_traced((task, init, options))
-    if is_transformed:
+        return eagerly(task, init, options, for_attach=False)
+    if is_traced((task, init, options)):
         task, init, options = detach((task, init, options))
-    # Under `grad` alone even that data is concrete, and so the solve can still be eager.
+    elif not is_traced(detach(0)):  # The transformation is of something else.
+        return eagerly(task, init, options, for_attach=False)
+    # Under `grad` alone even the detached data is concrete, and so the solve can still be eager.
     if not is_traced((detach(0), task, init, options)):
-        solution = _eagerly(task, init, options, time_limit)
+        found = eagerly(task, init, options, for_attach=True)
     elif time_limit is None:
-        solution = _at_once(task, init, options)
+        found = precision.staged(_at_once, task, init, options)
     else:
         raise ValueError(
             "`time_limit` works only in an eager call, since a compiled program has no clock. "
             "Under jit or vmap, use `max_iter`."
         )
-    return attach(problem, solution) if is_transformed else solution
+    return precision.attached(attach, problem, found, options)
 
 
 def detach(tree: Any) -> Any:
@@ -92,7 +98,7 @@ def detach(tree: Any) -> Any:
     return barrier(lax.stop_gradient(tree))
 
 
-def _eagerly(task: Task, init: Any, options: Options, time_limit: float | None) -> Solution:
+def _eagerly(time_limit: float | None, task: Task, init: Any, options: Options) -> Solution:
     """Try the lean program, which compiles sooner, unless such a problem has needed the whole."""
     hints = hints_of(task.problem)
     lean = hints.has_fallbacks and not options.verbose  # Steps made again would print again.
@@ -149,6 +155,7 @@ def listening(listener: Listener) -> Iterator[None]:
 def _blank_solution(problem: Problem, method: Method, init: Any, options: Options) -> Solution:
     """Zeros in the form of the solution."""
     with jax.disable_jit(False):
-        task = loop.task_for(problem, method, init, options)
-        shapes = jax.eval_shape(_at_once, task, init, options)
+        shapes = jax.eval_shape(
+            functools.partial(_solve, None, _ATTACH), problem, method, init, options
+        )
     return jax.tree.map(jnp.zeros_like, shapes)

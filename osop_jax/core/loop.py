@@ -1,5 +1,6 @@
 """The one loop. It passes between a method and a problem, and owns stopping and the best point."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from osop_jax.backend.cpu.batching import staged_while_loop
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.cpu.sharing import with_shortcut
 from osop_jax.backend.tracing.pytree import pytree, select, static
-from osop_jax.core import progress
+from osop_jax.core import precision, progress
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart, PhasedMethod, hints_of
 from osop_jax.core.optimizers import with_traced_optimizers
@@ -227,14 +228,17 @@ def _by_one_check(
 def task_for(problem: Problem, method: Method, init: Any, options: Options) -> Task:
     """The task, with any optimiser of the user's traced afresh, since its captures may change."""
     if method._has_own_optimizer:
-        method = with_traced_optimizers(method, _rehearse, problem, init, options)
+        with jax.enable_x64(True) if options.working is not None else contextlib.nullcontext():
+            method = with_traced_optimizers(method, _rehearse, problem, init, options)
     return Task(problem, method, bool(jax.config.jax_debug_nans))  # type: ignore[attr-defined]
 
 
 def _rehearse(method: Method, problem: Problem, init: Any, options: Options) -> None:
     """Set up a solve and make one step of the method."""
     task = Task(problem, method)
-    setup = problem.setup(init)
+    if options.working is not None:
+        task, init, options = precision.for_work((task, init, options))
+    setup = task.problem.setup(init)
     fixed, carry = begin(task, setup, dataclasses.replace(options, rows=0))
     budget = Budget(options.tol, options.max_iter)
     method.iterate(_operand(task, fixed, carry.monitor), carry.state, budget)

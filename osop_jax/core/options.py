@@ -26,6 +26,7 @@ class Options:
         full: Whether the history holds vectors too.
         verbose: The number of iterations between progress lines; 0 for none, and −1 for lines that
             thin out as the solve goes on.
+        working: The precision of the work, if it is not that of the data and of `tol`.
         lean: Whether the program leaves out its fallbacks: see `core.hints.fallback`.
     """
 
@@ -35,6 +36,7 @@ class Options:
     rows: int = static(default=0)
     full: bool = static(default=False)
     verbose: int = static(default=0)
+    working: Any = static(default=None)
     lean: bool = static(default=False)
 
     @property
@@ -45,6 +47,7 @@ class Options:
 
 def make_options(
     dtype: np.dtype,
+    working: np.dtype,
     tol: Any,
     max_iter: Any,
     history: bool | str,
@@ -54,7 +57,7 @@ def make_options(
     float32_tol: float,
 ) -> Options:
     """Check the user's keywords and fill in the defaults."""
-    lenient = tol is None and dtype == np.float32
+    lenient = tol is None and working == np.float32
     tol = as_scalar((float32_tol if lenient else 1e-6) if tol is None else tol, "tol", dtype)
     if isinstance(tol, np.ndarray) and not tol >= 0:
         raise ValueError(f"`tol` must be 0 or more, but is {tol}. Leave it out for the default.")
@@ -66,7 +69,9 @@ def make_options(
     expected = DEFAULT_HISTORY_ROWS if max_iter is None or is_traced(limit) else 1 + int(limit)
     rows = min(expected, MAX_HISTORY_ROWS) if history else 0
     every = -1 if verbose is True else int(verbose)
-    return Options(tol, limit, lenient, rows, history == "full", every)
+    return Options(
+        tol, limit, lenient, rows, history == "full", every, None if working == dtype else working
+    )
 
 
 def _iteration_limit(max_iter: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 
 from osop_jax.backend.compile import compiled, deferred_ctrl_c
 from osop_jax.backend.cpu.placement import on_device
-from osop_jax.backend.tracing.bits import as_bits, from_bits
+from osop_jax.backend.tracing.precision import as_bits, from_bits
 from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core import loop
 from osop_jax.core.loop import Carry, Task

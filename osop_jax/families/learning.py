@@ -13,11 +13,11 @@ from jax import Array
 
 from osop_jax.backend.compile import compiled
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.core import Method
+from osop_jax.core import Method, precision
 from osop_jax.core.arrays import all_finite
 from osop_jax.core.settings import count
 from osop_jax.core.solution import Status
-from osop_jax.families.family import Family, checked_members, find_family, find_kind
+from osop_jax.families.family import Call, Family, checked_members, find_family, find_kind
 from osop_jax.families.programs import ConicTrainer, QPTrainer
 from osop_jax.families.terms import TermsTrainer
 from osop_jax.families.trainer import Outcome, Trainer, try_method
@@ -89,12 +89,33 @@ def learn(
         return _keep(default, "It learns only for QPs, conic programs and sums of terms.", say)
     chosen = rng.permutation(sound)[: TRAINERS[kind].most_members]
     family = find_family(solve, jax.tree.map(lambda leaf: leaf[chosen], members))
-    batch = min(TRAINERS[kind].batch, chosen.size)
-    trainer = TRAINERS[kind].of(_take(family, np.arange(batch)))
+    options = family.calls.options
+    with jax.enable_x64(jax.config.jax_enable_x64 or options.working is not None):  # type: ignore[attr-defined]
+        if options.working is not None:  # It is trained as it will work.
+            family = Family(Call(*precision.for_work(family.calls)), family.varies)
+        method, report = _tuned(TRAINERS[kind], family, chosen.size, steps, optimizer, rng, say)
+    if method is None:
+        return _keep(default, report, say)
+    say(report)
+    return precision.converted(method, options.tol.dtype)
 
-    baseline = _try_in_batches(family, trainer.default(), np.arange(chosen.size), batch)
+
+def _tuned(
+    kind: type[Trainer],
+    family: Family,
+    size: int,
+    steps: int,
+    optimizer: optax.GradientTransformation,
+    rng: np.random.Generator,
+    say: Callable[[str], None],
+) -> tuple[Method | None, str]:
+    """A method that beats the default on `size` members, if training finds one, and a report."""
+    batch = min(kind.batch, size)
+    trainer = kind.of(_take(family, np.arange(batch)))
+
+    baseline = _try_in_batches(family, trainer.default(), np.arange(size), batch)
     solvable = np.flatnonzero(baseline.status <= int(Status.STALLED))
-    _require_enough(solvable.size, chosen.size, "have a solution")
+    _require_enough(solvable.size, size, "have a solution")
     held_out, training = np.split(solvable, [solvable.size // 4])
     say(f"Training on {training.size} members, and checking on {held_out.size}.")
 
@@ -108,10 +129,7 @@ def learn(
     trials = [(method, _try_in_batches(family, method, held_out, batch)) for method in methods]
     method, outcome = min(trials, key=lambda trial: _score(trainer, trial[1]))
     is_better, report = _compare(trainer, outcome, _part(baseline, held_out))
-    if not is_better:
-        return _keep(default, report, say)
-    say(report)
-    return method
+    return method if is_better else None, report
 
 
 def _compare(trainer: Trainer, learned: Outcome, default: Outcome) -> tuple[bool, str]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from osop_jax.backend.tracing.pytree import is_traced, pytree
 from osop_jax.core import Problem, implicit
@@ -118,13 +119,20 @@ def as_smoothing(value: Any, dtype: np.dtype) -> Any:
     return np.asarray(kappa) if kappa else None
 
 
-def attach(kappa: Any, problem: Program, solution: Any) -> Any:
-    """Give a solution the derivatives of the central point at `kappa`; at zero, its own."""
+def attach_for(kappa: Any) -> Partial:
+    """What gives a solution the derivatives of the central point at `kappa`; at zero, its own."""
     if kappa is None:
-        return implicit.attach(problem, solution)
+        return Partial(implicit.attach)
+    return Partial(_attach_either if is_traced(kappa) else _attach_smoothed, kappa)
+
+
+def _attach_smoothed(kappa: Any, problem: Program, solution: Any) -> Any:
+    return implicit.attach(_Smoothed(problem, kappa), solution)
+
+
+def _attach_either(kappa: Array, problem: Program, solution: Any) -> Any:
+    """A traced `kappa` may be zero."""
     smoothed = _Smoothed(problem, lax.stop_gradient(kappa))
-    if not is_traced(kappa):
-        return implicit.attach(smoothed, solution)
 
     def where_chosen(chosen: Array, source: Problem) -> Any:
         """Elsewhere the solve counts as failed, and so no work is spent on its derivative."""

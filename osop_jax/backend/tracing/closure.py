@@ -5,8 +5,10 @@ it gives a program, compared by structure, and its captures as ordinary leaves. 
 differentiated and batched, and an equal lambda reuses the compiled solver.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -25,7 +27,10 @@ from osop_jax.backend.tracing.fingerprint import (
     is_floating,
     rule_of,
 )
+from osop_jax.backend.tracing.precision import with_precision
 from osop_jax.backend.tracing.pytree import pytree, static
+
+_PRECISION: ContextVar[np.dtype | None] = ContextVar("precision", default=None)
 
 
 @pytree
@@ -57,12 +62,47 @@ class Closure:
         jaxpr, structure = self.program.value
         inputs = zip(jax.tree.leaves(arguments), self.takes, strict=True)
         flat = [jnp.asarray(leaf, kind.dtype) for leaf, kind in inputs]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *self.captures, *flat))
+        captures = map(_as_traced, self.captures, jaxpr.invars)
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *captures, *flat))
+
+
+def _as_traced(capture: Any, variable: Any) -> Any:
+    """A capture that was traced with 64 bits loses them on its way into `in_float64`."""
+    dtype = variable.aval.dtype
+    return capture if jax.typeof(capture).dtype == dtype else jnp.asarray(capture, dtype)
+
+
+@contextlib.contextmanager
+def lifting_in(precision: np.dtype | None) -> Iterator[None]:
+    """A context in which `lift` traces at this precision, whatever that of its examples."""
+    token = _PRECISION.set(precision)
+    try:
+        yield
+    finally:
+        _PRECISION.reset(token)
+
+
+def has_closure(tree: Any) -> bool:
+    """Whether a tree holds a traced callable."""
+
+    def is_closure(node: Any) -> bool:
+        return isinstance(node, Closure)
+
+    return any(map(is_closure, jax.tree.leaves(tree, is_leaf=is_closure)))
 
 
 def lift(function: Callable[..., Any], *examples: Any) -> Closure:
     """Trace a callable at arguments shaped like the examples, and expose all that it captures."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
+    precision = _PRECISION.get()
+
+    def shape_of(x: Any) -> jax.ShapeDtypeStruct:
+        dtype = x.dtype if precision is None else with_precision(x.dtype, precision)
+        return jax.ShapeDtypeStruct(x.shape, dtype)
+
+    shapes = jax.tree.map(shape_of, examples)
+    if precision is not None:
+        with lifting_in(None), jax.enable_x64(True):
+            return lift(function, *shapes)
     # A product keeps the precision that it was traced with, wherever its program is later run.
     with jax.default_matmul_precision("highest"):
         closure, hidden = _trace(function, shapes)
