@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from osop_jax.admm import infeasibility
 from osop_jax.admm.problem import ADMMSolution
-from osop_jax.composite.fista import Momentum
+from osop_jax.composite.baselines import Momentum
 from osop_jax.composite.line_search import Search
-from osop_jax.composite.view import Saved
+from osop_jax.composite.method import Saved
 from osop_jax.core.optimizers import OptimizerState
 from osop_jax.core.solution import History, Solution
 from osop_jax.programs.conic import problem as conic

@@ -102,23 +102,6 @@ class Matrix(LinearMap):
         probes = probe_vectors(_SKETCH_SIZE, size, self.dtype).T
         return probes * jnp.sqrt(mean_squares * _PROBE_NORMALISER)[:, None]
 
-    # BRIDGE: the old names, until their callers and subclasses are renamed.
-    def __init_subclass__(cls) -> None:
-        for old, new in ("mv", "apply"), ("rmv", "apply_transpose"), ("to_dense", "todense"):
-            if old in vars(cls):
-                setattr(cls, new, vars(cls)[old])
-
-    def mv(self, x: Array) -> Array:
-        return self.apply(x)
-
-    def rmv(self, y: Array) -> Array:
-        return self.apply_transpose(y)
-
-    def to_dense(self) -> Array:
-        return self.todense()
-
-    # END OF BRIDGE
-
 
 @pytree
 class Dense(Matrix):

@@ -9,8 +9,8 @@ from osop_jax.cones import Cones
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.solution import Fault
 from osop_jax.linalg import Dense, Matrix, Sparse
-from osop_jax.linalg.bordered import Padded
 from osop_jax.linalg.solvers import KKTSolver
+from osop_jax.linalg.solvers.bordered import Padded
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.region import NO_CONES, Region
 

@@ -79,6 +79,3 @@ class ProgramMethod(Method):
     def _warm(self, problem: Any, start: Start, memory: Any) -> Any:
         x, y, *rest = start.point
         return self.resume(problem, x, y, memory, *rest)
-
-
-QPMethod = ProgramMethod  # FORWARD

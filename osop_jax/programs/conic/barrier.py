@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.cones.geometry import geometry_of
-from osop_jax.cones.geometry.base import Move
-from osop_jax.cones.geometry.product import padded
+from osop_jax.cones.base import Move
+from osop_jax.cones.geometry import geometry_of, padded
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system

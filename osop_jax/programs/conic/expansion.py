@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from osop_jax.cones.base import Batch
 from osop_jax.cones.geometry import Geometry
-from osop_jax.cones.geometry.base import Batch
-from osop_jax.cones.geometry.second_order import Arrow, SecondOrder
+from osop_jax.cones.second_order import Arrow, SecondOrderBatch
 from osop_jax.core.arrays import divide
 from osop_jax.linalg import Matrix, Sparse
 from osop_jax.linalg.solvers.sparse import SparseSolver
@@ -31,7 +31,7 @@ _MOST_ENTRIES = 2 * 10**7  # As for any sparse factorisation.
 
 
 def _is_expanded(batch: Batch) -> bool:
-    return isinstance(batch, SecondOrder) and batch.rows.shape[1] > _NARROW_SECOND_ORDER
+    return isinstance(batch, SecondOrderBatch) and batch.rows.shape[1] > _NARROW_SECOND_ORDER
 
 
 def width(geometry: Geometry) -> int:

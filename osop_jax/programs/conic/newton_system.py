@@ -19,9 +19,9 @@ from jax import Array, lax
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.cones import Cones
+from osop_jax.cones.base import Root
 from osop_jax.cones.geometry import geometry_of
-from osop_jax.cones.geometry.base import Root
-from osop_jax.cones.geometry.psd import Congruence
+from osop_jax.cones.psd import Congruence
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg import Dense, Matrix
 from osop_jax.linalg.krylov import Product, conjugate_residuals

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from osop_jax.cones.geometry import Geometry
-from osop_jax.cones.geometry.polyhedral import Equalities, Orthant
-from osop_jax.cones.geometry.psd import Semidefinite
+from osop_jax.cones.polyhedral import Equalities, Orthant
+from osop_jax.cones.psd import SemidefiniteBatch
 from osop_jax.linalg import Sparse
 from osop_jax.linalg.vectors import add_at, take
 from osop_jax.programs.conic.form import ConicForm
@@ -27,7 +27,7 @@ _CUBES_PER_PAIR = 40  # A pair costs about as much as this much of `order³` in 
 def pays(program: ConicForm) -> bool:
     """Whether the cones allow it, and it costs less than a congruence for each column."""
     A = program.solver.A
-    kinds = Equalities | Orthant | Semidefinite
+    kinds = Equalities | Orthant | SemidefiniteBatch
     if not (isinstance(A, Sparse) and all(isinstance(b, kinds) for b in program.geometry.batches)):
         return False
     cubes = A.shape[1] * sum(order**3 for order in program.cones.psd)
@@ -39,7 +39,7 @@ def _places(geometry: Geometry) -> np.ndarray:
     tables = []
     first = 0
     for batch in geometry.batches:
-        order = batch.order if isinstance(batch, Semidefinite) else 1
+        order = batch.order if isinstance(batch, SemidefiniteBatch) else 1
         starts = first + order**2 * np.arange(len(batch.rows))[:, None]
         first += order**2 * len(batch.rows)
         table = np.stack(np.broadcast_arrays(batch.rows, starts, order, *np.triu_indices(order)))
@@ -53,7 +53,7 @@ def gram(program: ConicForm, roots: Sequence[Any], row_weights: Array) -> Array:
     A: Any = program.A.with_entries()
     geometry = program.geometry
     blocks = zip(geometry.batches, roots, strict=True)
-    matrices = [r.G @ r.G.mT if isinstance(b, Semidefinite) else r.factors for b, r in blocks]
+    matrices = [r.G @ r.G.mT if isinstance(b, SemidefiniteBatch) else r.factors for b, r in blocks]
     W = jnp.concatenate([matrix.ravel() for matrix in matrices])
     start, order, i, j = take(jnp.asarray(_places(geometry)), A.rows).T
     same_block = start[:, None] == start

@@ -30,7 +30,7 @@ from osop_jax.programs.scaled import Candidate, Progress, ScaledProgram
 from osop_jax.scaling import anderson
 from osop_jax.scaling.anderson import AndersonState
 from osop_jax.scaling.learner import Learner, make_learner
-from osop_jax.scaling.start import check_start
+from osop_jax.scaling.shapes import check_start
 
 _LEARNING_RATE = 0.5  # At 1, the weights of geometric programs swing about.
 _FIXED_RULES = ("fixed", "balanced", "scs")

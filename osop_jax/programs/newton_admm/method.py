@@ -28,7 +28,7 @@ from osop_jax.programs.qp import barrier, newton_system
 from osop_jax.programs.qp.newton_system import Blocks, refined_solve
 from osop_jax.programs.scaled import Candidate, PrimalDual, Progress, ScaledProgram
 from osop_jax.scaling.learner import Learner, make_learner
-from osop_jax.scaling.start import check_start
+from osop_jax.scaling.shapes import check_start
 
 _BLOCK = 10  # The iterations of ADMM in an epoch are a multiple of this.
 _LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.

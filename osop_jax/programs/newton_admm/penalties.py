@@ -13,7 +13,7 @@ from osop_jax.programs.newton_admm.schedule import Errors
 from osop_jax.programs.scaled import ScaledProgram
 from osop_jax.scaling.learner import Learned, Learner
 from osop_jax.scaling.log_weights import LogWeightLearner
-from osop_jax.scaling.start import start_like
+from osop_jax.scaling.shapes import start_like
 
 # A row's penalty stays within a factor of 1000 of γ, which bounds the factor's conditioning.
 _RANGE = math.log(1e3)

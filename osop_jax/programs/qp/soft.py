@@ -17,7 +17,7 @@ from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.core.solution import Fault, Status
 from osop_jax.linalg import Matrix
-from osop_jax.linalg.bordered import Bordered, Padded
+from osop_jax.linalg.solvers.bordered import Bordered, Padded
 from osop_jax.programs.data import INFINITY
 from osop_jax.programs.problem import Guess
 from osop_jax.programs.qp.problem import QPSolution, QuadraticProblem

@@ -1,1 +1,0 @@
-from osop_jax.cones.geometry import padded as padded  # FORWARD
