@@ -3,12 +3,9 @@
 from osop_jax import cones, core, functions, methods, operators, scaling, theory
 from osop_jax.admm.general import subproblem
 from osop_jax.admm.problem import ADMMSolution
-from osop_jax.api.composite import solve
-from osop_jax.api.conic import solve_conic
-from osop_jax.api.general import solve_problem
-from osop_jax.api.path import lasso_path, logistic_path
-from osop_jax.api.qp import solve_qp
-from osop_jax.api.regression import solve_lasso, solve_logistic
+from osop_jax.api.general import solve, solve_problem
+from osop_jax.api.programs import solve_conic, solve_qp
+from osop_jax.api.regression import lasso_path, logistic_path, solve_lasso, solve_logistic
 from osop_jax.api.two_block import solve_admm
 from osop_jax.backend.compile import enable_compilation_cache
 from osop_jax.backend.platform import route_for

@@ -19,8 +19,8 @@ from osop_jax.composite.line_search import anderson, panoc
 from osop_jax.composite.method import CompositeMethod
 from osop_jax.composite.osop import os_drs, os_fbs
 from osop_jax.composite.scaled_lbfgs import os_lbfgs
-from osop_jax.programs.conic_drs.method import conic_drs, os_conic_drs
-from osop_jax.programs.newton_admm.method import os_newton_admm
+from osop_jax.programs.conic.method import conic_drs, os_conic_drs
+from osop_jax.programs.qp.method import os_newton_admm
 from osop_jax.regression.method import os_prox_newton
 from osop_jax.terms.learned import os_primal_dual
 from osop_jax.terms.method import PrimalDualMethod, chambolle_pock, condat_vu, davis_yin, pd3o

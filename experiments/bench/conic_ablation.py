@@ -18,8 +18,8 @@ from experiments.bench import common, conic, harness
 from experiments.bench.conic_checks import ACCURACY
 from osop_jax.core import pytree
 from osop_jax.io import read
-from osop_jax.programs.conic_drs import weights
-from osop_jax.programs.conic_drs.method import ConicDRS
+from osop_jax.programs.conic import weights
+from osop_jax.programs.conic.method import ConicDRS
 
 LIMIT = 6000
 HEADINGS = {

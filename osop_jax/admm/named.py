@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from osop_jax.admm.method import ADMMMethod
 from osop_jax.admm.rules import Momentum, ResidualBalancing, RowWeights, Secant, Spectral
 from osop_jax.composite.method import step_size
-from osop_jax.core.settings import count, flag, number
+from osop_jax.core.options import count, flag, number
+from osop_jax.core.recipes import storable
 from osop_jax.scaling import Preconditioner
 from osop_jax.scaling.online import OnlineScaling, make_scaling
 
@@ -56,6 +57,7 @@ def _relaxation(relaxation: Any) -> Any:
     return number(relaxation, "relaxation", 0, 2, above=True)
 
 
+@storable
 def admm(gamma: float | None = None, relaxation: float = 1.0) -> ADMMMethod:
     """ADMM with a fixed penalty.
 
@@ -67,6 +69,7 @@ def admm(gamma: float | None = None, relaxation: float = 1.0) -> ADMMMethod:
     return ADMMMethod(step_size(gamma), _relaxation(relaxation))
 
 
+@storable
 def fast_admm(gamma: float | None = None, *, restart: float = 0.999) -> ADMMMethod:
     """Fast-ADMM: a fixed penalty, and Nesterov's momentum on the pair `(z, ν)`.
 
@@ -77,6 +80,7 @@ def fast_admm(gamma: float | None = None, *, restart: float = 0.999) -> ADMMMeth
     return ADMMMethod(step_size(gamma), momentum=_momentum(restart))
 
 
+@storable
 def rb_admm(
     gamma: float | None = None,
     relaxation: float = 1.0,
@@ -106,6 +110,7 @@ def rb_admm(
     )
 
 
+@storable
 def aadmm(
     gamma: float | None = None,
     relaxation: float = 1.0,
@@ -132,6 +137,7 @@ def aadmm(
     )
 
 
+@storable
 def os_admm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -173,6 +179,7 @@ def os_admm(
     )
 
 
+@storable
 def os_fast_admm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -190,6 +197,7 @@ def os_fast_admm(
     return ADMMMethod(step_size(gamma), None, scaling, momentum=_momentum(restart))
 
 
+@storable
 def os_rb_admm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -216,6 +224,7 @@ def os_rb_admm(
     )
 
 
+@storable
 def os_aadmm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -238,6 +247,7 @@ def os_aadmm(
     )
 
 
+@storable
 def os_secant_admm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -255,6 +265,7 @@ def os_secant_admm(
     return ADMMMethod(step_size(gamma), None, scaling, Secant(10))
 
 
+@storable
 def os_weighted_admm(
     optimizer: Optimizer | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,

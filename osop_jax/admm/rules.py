@@ -19,8 +19,7 @@ from osop_jax.backend.tracing.pytree import ByValue, pytree, select, static
 from osop_jax.composite.baselines import next_t
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.kinks import norm, root
-from osop_jax.scaling.learner import Learned, Learner
-from osop_jax.scaling.log_weights import LogWeightLearner
+from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
 
 # A null step leaves the point as it was, so a test that no probe passes would stall the solve.
 _MAX_REJECTIONS = 100

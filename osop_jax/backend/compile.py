@@ -1,4 +1,4 @@
-"""`jax.jit` as the solvers use it."""
+"""Compiled calls as the solvers make them: `jax.jit`, Ctrl-C, meshes, and the copy of the data."""
 
 import contextlib
 import functools
@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
+from jax.sharding import PartitionSpec
 
-from osop_jax.backend.platform import has_accelerator, is_on
+from osop_jax.backend.platform import has_accelerator, is_on, on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -139,3 +141,64 @@ def deferred_ctrl_c() -> Iterator[Callable[[], None]]:
     finally:
         signal.signal(signal.SIGINT, handler)
         deliver()
+
+
+def on_any_mesh(solve: Callable[..., T], *data: Any) -> T:
+    """`solve(*data)`, with XLA left to place the work whatever the type of the mesh's axes.
+
+    On explicit axes each product would have to name the sharding of its result.
+    """
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    if any(kind.manual_axis_type.varying for kind in types):
+        raise ValueError(
+            "A solve cannot track which of its values vary between devices. Pass check_vma=False "
+            "to jax.shard_map."
+        )
+    mesh = next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return solve(*data)
+    leaves, structure = jax.tree.flatten(data)
+
+    def with_arrays(arrays: list[Any]) -> T:
+        merged = (old if new is None else new for old, new in zip(leaves, arrays, strict=True))
+        return solve(*jax.tree.unflatten(structure, merged))
+
+    automatic = jax.sharding.auto_axes(
+        with_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+    )
+    with jax.sharding.use_abstract_mesh(mesh):
+        return automatic([leaf if isinstance(leaf, jax.Array) else None for leaf in leaves])
+
+
+# Up to this many entries, a copy in each call costs less than `device_put`.
+_FEW_ENTRIES = 4096
+# NumPy asks for huge pages from this size on.
+_HUGE_PAGE_BYTES = 2**22
+# XLA uses a NumPy array in place if its address is a multiple of this.
+_ALIGNMENT = 64
+
+
+def on_device(leaf: Any) -> Any:
+    """A large NumPy array as a JAX array. Anything else stays as it is."""
+    if not isinstance(leaf, np.ndarray) or leaf.size <= _FEW_ENTRIES:
+        return leaf
+    return jax.device_put(in_place(leaf))
+
+
+def in_place(leaf: Any) -> Any:
+    """A huge NumPy array where XLA need not copy it. Anything else stays as it is."""
+    is_huge = isinstance(leaf, np.ndarray) and leaf.nbytes >= _HUGE_PAGE_BYTES
+    return _aligned(leaf) if is_huge and leaf.flags.c_contiguous and on_cpu() and is_on() else leaf
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """The array at an address that XLA can use in place.
+
+    NumPy copies into huge pages, and XLA into small ones, which is several times slower.
+    """
+    if array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy

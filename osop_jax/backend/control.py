@@ -76,3 +76,8 @@ def while_in_blocks(
         return select(running(old), step(old), old)
 
     return lax.while_loop(running, lambda old: lax.fori_loop(0, block, guarded, old), value)
+
+
+def when_cheap(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when`, for an `update` of a few products, which costs a GPU less than a wait would."""
+    return when(condition, update, value) if on_cpu() else select(condition, update(value), value)

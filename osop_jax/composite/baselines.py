@@ -8,7 +8,8 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.method import CompositeMethod, step_size
 from osop_jax.composite.splitting import DouglasRachford, Point, Splitting
-from osop_jax.core.settings import flag
+from osop_jax.core.options import flag
+from osop_jax.core.recipes import storable
 
 
 @pytree
@@ -22,6 +23,7 @@ class DRS(FBS):
     splitting = DouglasRachford
 
 
+@storable
 def fbs(gamma: float | None = None) -> CompositeMethod:
     """Forward-backward splitting, or proximal gradient: `x ← prox_γg(x − γ∇f(x))`.
 
@@ -31,6 +33,7 @@ def fbs(gamma: float | None = None) -> CompositeMethod:
     return FBS(step_size(gamma))
 
 
+@storable
 def drs(gamma: float | None = None) -> CompositeMethod:
     """Douglas-Rachford splitting: `x ← x + prox_γg(2 prox_γf(x) − x) − prox_γf(x)`.
 
@@ -73,6 +76,7 @@ class FISTA(CompositeMethod):
         return dataclasses.replace(memory, t=jnp.ones_like(memory.t))
 
 
+@storable
 def fista(restart: bool = False, gamma: float | None = None) -> CompositeMethod:
     """FISTA, of Beck and Teboulle.
 

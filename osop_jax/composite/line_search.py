@@ -11,7 +11,8 @@ from osop_jax.composite.method import CompositeMethod, step_size
 from osop_jax.composite.splitting import Point, Splitting, envelope_change
 from osop_jax.composite.step_size import is_overshoot
 from osop_jax.core.arrays import all_finite
-from osop_jax.core.settings import count, number
+from osop_jax.core.options import count, number
+from osop_jax.core.recipes import storable
 from osop_jax.scaling.anderson import direction as anderson_direction
 from osop_jax.scaling.secants import Secants, lbfgs_direction
 
@@ -104,6 +105,7 @@ def _shrink(shrink: Any) -> Any:
     return number(shrink, "shrink", 0, 0.99)
 
 
+@storable
 def panoc(
     memory: int = 10, gamma: float | None = None, *, shrink: float = 0.5, decrease: float = 0.5
 ) -> CompositeMethod:
@@ -122,6 +124,7 @@ def panoc(
     return PANOC(step_size(gamma), count(memory, "memory"), _shrink(shrink), share)
 
 
+@storable
 def anderson(
     memory: int = 5,
     gamma: float | None = None,

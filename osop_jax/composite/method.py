@@ -14,7 +14,7 @@ from osop_jax.composite.splitting import CompositeView, Estimate, ForwardBackwar
 from osop_jax.composite.step_size import Growth, adjustment, first_step, shortening
 from osop_jax.core import Budget, Kept, Method, Problem, Start, Work
 from osop_jax.core.arrays import all_finite
-from osop_jax.core.settings import number
+from osop_jax.core.options import number
 from osop_jax.functions.base import Function
 from osop_jax.functions.flattening import Flat, flatten_problem
 

@@ -14,7 +14,8 @@ from osop_jax.composite.method import CompositeMethod, State, step_size
 from osop_jax.composite.splitting import DouglasRachford, Point, Splitting, envelope_change
 from osop_jax.core import Kept
 from osop_jax.core.arrays import shaped_like
-from osop_jax.core.settings import count, flag
+from osop_jax.core.options import count, flag
+from osop_jax.core.recipes import storable
 from osop_jax.scaling import Preconditioner
 from osop_jax.scaling.learner import Learned
 from osop_jax.scaling.online import OnlineScaling, make_scaling
@@ -90,6 +91,7 @@ def _restart(restart: Any, optimizer: Any, safeguards: Any) -> int:
     return count(restart, "restart", 0, 10**9)
 
 
+@storable
 def os_fbs(
     optimizer: optax.GradientTransformation | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,
@@ -124,6 +126,7 @@ def os_fbs(
     return OSFBS(step_size(gamma), scaling, _restart(restart, optimizer, safeguards), safeguards)
 
 
+@storable
 def os_drs(
     optimizer: optax.GradientTransformation | None = None,
     preconditioner: Preconditioner | ArrayLike | None = None,

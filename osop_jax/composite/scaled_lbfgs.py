@@ -18,7 +18,8 @@ from osop_jax.composite.line_search import LineSearch, Search
 from osop_jax.composite.method import CompositeMethod, State, step_size
 from osop_jax.composite.splitting import Point, Splitting
 from osop_jax.core.arrays import shaped_like
-from osop_jax.core.settings import count
+from osop_jax.core.options import count
+from osop_jax.core.recipes import storable
 from osop_jax.scaling.learner import Learned, Learner, make_learner
 from osop_jax.scaling.secants import lbfgs_direction
 from osop_jax.scaling.shapes import check_start, start_like
@@ -93,6 +94,7 @@ def first_logarithm(preconditioner: Any, like: Array) -> Array:
     return jnp.clip(jnp.log(P), -_LARGEST_LOG, _LARGEST_LOG)
 
 
+@storable
 def os_lbfgs(
     optimizer: optax.GradientTransformation | None = None,
     memory: int = 20,

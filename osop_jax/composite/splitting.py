@@ -13,8 +13,8 @@ from jax import Array
 
 from osop_jax.backend.tracing.pytree import moving_part, pytree, static
 from osop_jax.core.arrays import epsilon
-from osop_jax.core.settings import number
-from osop_jax.functions.base import Function
+from osop_jax.core.options import number
+from osop_jax.functions.base import Function, full_precision
 from osop_jax.functions.flattening import flatten_functions, flatten_problem
 
 
@@ -168,7 +168,7 @@ The derivative that acts on this call sees those two as constants. An enclosing 
 
 
 # JAX may trace this rule after the caller has left its own setting.
-@jax.default_matmul_precision("highest")
+@full_precision
 def _moreau_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     g, gamma, v = primals
     envelope, found = _moreau(g, gamma, v)

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.cones.base import Batch, Blocks, Group, Linear, root_stiffness
-from osop_jax.cones.padding import Padding
+from osop_jax.cones.base import Batch, Blocks, Group, Linear, Padding, root_stiffness
 from osop_jax.linalg.vectors import probe_vector
 
 

@@ -14,8 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.cones.base import Batch
-from osop_jax.cones.roots import Expansion, find_root, solve_increasing, with_derivatives
-from osop_jax.cones.triples import Triple, TripleBatch, Triples, choose, dot
+from osop_jax.cones.triples import (
+    Expansion,
+    Triple,
+    TripleBatch,
+    Triples,
+    choose,
+    dot,
+    find_root,
+    solve_increasing,
+    with_derivatives,
+)
 from osop_jax.core.arrays import divide, epsilon
 
 # The sum of the ray and the normal at ρ = 0. It stands in for points that need no search.

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osop_jax.cones.base import Batch, Move, Root, ScaledPair
-from osop_jax.cones.padding import Padding, moved
+from osop_jax.cones.base import Batch, Move, Padding, Root, ScaledPair, moved
 from osop_jax.cones.polyhedral import Equalities
 from osop_jax.cones.product import Cones, groups_of
 

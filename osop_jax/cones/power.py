@@ -15,8 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.cones.base import Batch
-from osop_jax.cones.roots import Expansion, find_root, solve_increasing, with_derivatives
-from osop_jax.cones.triples import Triple, TripleBatch, Triples, choose
+from osop_jax.cones.triples import (
+    Expansion,
+    Triple,
+    TripleBatch,
+    Triples,
+    choose,
+    find_root,
+    solve_increasing,
+    with_derivatives,
+)
 from osop_jax.core.arrays import epsilon
 
 Pair = Sequence[Array]

@@ -16,8 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones.base import Batch, Group, Linear, Move, ScaledPair, root_stiffness
-from osop_jax.cones.padding import Padding, moved, similar_sizes
+from osop_jax.cones.base import (
+    Batch,
+    Group,
+    Linear,
+    Move,
+    Padding,
+    ScaledPair,
+    moved,
+    root_stiffness,
+    similar_sizes,
+)
 from osop_jax.core.arrays import as_array, divide, float_dtype
 from osop_jax.functions.decompositions import onto_semidefinite, rounding_of, scaled_eigh
 

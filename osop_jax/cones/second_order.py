@@ -11,8 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osop_jax.cones.base import Batch, Group, Linear, Move, ScaledPair, inner, root_stiffness
-from osop_jax.cones.padding import Padding, moved, similar_sizes
+from osop_jax.cones.base import (
+    Batch,
+    Group,
+    Linear,
+    Move,
+    Padding,
+    ScaledPair,
+    inner,
+    moved,
+    root_stiffness,
+    similar_sizes,
+)
 from osop_jax.core.arrays import divide
 from osop_jax.functions.sets import ConePosition, onto_second_order, with_head
 from osop_jax.linalg.vectors import fold

@@ -14,11 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from osop_jax.backend.compile import compiled, deferred_ctrl_c, is_eager
+from osop_jax.backend.compile import compiled, deferred_ctrl_c, in_place, is_eager, on_any_mesh
 from osop_jax.backend.control import barrier
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.cpu.placement import in_place
-from osop_jax.backend.meshes import on_any_mesh
 from osop_jax.backend.tracing.pytree import count_entries, is_traced
 from osop_jax.core import implicit, loop, precision, slices
 from osop_jax.core.hints import hints_of

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.backend.cpu.batching import staged_while_loop
+from osop_jax.backend.cpu.batching import staged_while_loop, with_shortcut
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.cpu.sharing import with_shortcut
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import precision, progress
 from osop_jax.core.arrays import epsilon

@@ -1,5 +1,6 @@
-"""The keywords that every front door shares."""
+"""Checks on the keywords that every front door shares, and on the settings of methods."""
 
+import math
 import numbers
 from typing import Any
 
@@ -81,3 +82,31 @@ def _iteration_limit(max_iter: Any) -> Any:
     if not (count >= 0 and count.is_integer()):
         raise ValueError(f"`max_iter` must be a whole number, 0 or more, but is {max_iter}.")
     return np.int32(min(count, _MAX_COUNT))
+
+
+def number(
+    value: Any, name: str, low: float = 0, high: float = math.inf, *, above: bool = False
+) -> Any:
+    """A float in `[low, high]`. With `above` it must be finite, and exceed `low`."""
+    array = as_scalar(value, name)
+    if is_traced(array):
+        return array
+    value = float(array)
+    if not low <= value <= high or (above and value in (low, math.inf)):
+        interval = f"{'(' if above else '['}{low:g}, {high:g}{')' if high == math.inf else ']'}"
+        raise ValueError(f"`{name}` must lie in {interval}, but is {value:g}.")
+    return value
+
+
+def count(value: Any, name: str, low: int = 1, high: int = 1000) -> int:
+    """A whole number in `[low, high]`, which fixes the shape of arrays and so cannot be traced."""
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise ValueError(f"`{name}` must be an integer from {low} to {high}, but is {value!r}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or False, which chooses what is compiled and so cannot be traced."""
+    if not isinstance(value, bool):
+        raise TypeError(f"`{name}` must be True or False, but is {value!r}.")
+    return value

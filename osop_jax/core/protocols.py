@@ -9,6 +9,7 @@ loop passes between them:
 Each base class has a few simple hooks, which are enough for most uses, and defaults for the rest.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -157,6 +158,7 @@ class Ending:
     memory: Any
 
 
+@pytree
 class Method(ByValue):
     """An algorithm: a pure `init`/`step` pair, in a class that `osop.core.pytree` has decorated.
 
@@ -165,6 +167,8 @@ class Method(ByValue):
 
     kinds: ClassVar[tuple[str, ...] | None] = None
     """The `Problem.kind`s that it solves. With None, any kind of your own."""
+
+    _factory: str | None = static(default=None, kw_only=True, repr=False)  # See `recipes`.
 
     def init(self, problem: Any, x0: Any, /) -> Any:
         """The state at a starting point. `problem` is what `Problem.view` offers."""
@@ -202,6 +206,10 @@ class Method(ByValue):
     def observe(self, problem: Any, state: Any, progress: Any, /) -> Any:
         """The state after hearing `Report.progress`."""
         return state
+
+    def _content(self) -> tuple[Any, ...]:
+        """Two factories may build the same method."""
+        return ByValue._content(dataclasses.replace(self, _factory=None))
 
     @functools.cached_property
     def _has_own_optimizer(self) -> bool:

@@ -1,13 +1,14 @@
 """A method as a lasting name and the public arguments that build it, which is what a file holds.
 
 The arguments are read back off the method, so it may have passed through `jit` or through training.
-A recipe counts only if following it gives the same method again.
+A method knows which factory made it, and its recipe counts only if it gives that method again.
 """
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -34,34 +35,35 @@ class Recipe(NamedTuple):
     arguments: dict[str, Any]
 
 
-def storable(name: str) -> Callable[[Factory], Factory]:
-    """A decorator that lets `osop.save` store what a function or a class builds.
+def storable(factory: Factory) -> Factory:
+    """A decorator that lets `osop.save` store the methods that a factory builds, under its name.
 
-    Each argument is read from the field of the same name, in the result or else in the nearest
-    dataclass that the result holds. It may be None, a number, a string, an array, another storable
-    thing, or a tuple, list or dictionary of those. Those in `osop.methods` need no decorator.
+    Each argument is read from the field of the same name, in the method or else in the nearest
+    dataclass that it holds. It may be None, a number, a string, an array, another storable thing,
+    or a tuple, list or dictionary of those.
     """
 
-    def register(factory: Factory) -> Factory:
-        FACTORIES[name] = factory
-        return factory
+    @functools.wraps(factory)
+    def build(*arguments: Any, **keywords: Any) -> Any:
+        return dataclasses.replace(factory(*arguments, **keywords), _factory=factory.__name__)
 
-    return register
+    FACTORIES[factory.__name__] = build
+    return cast(Factory, build)
 
 
 def find_recipe(thing: Any) -> Recipe | None:
     """The recipe that builds `thing`, or None if no registered factory does."""
+    name = getattr(thing, "_factory", None)
+    if name not in FACTORIES:
+        return None
     settings = _settings(thing)
-    for name, factory in FACTORIES.items():
-        wanted = inspect.signature(factory).parameters
-        arguments = {key: settings[key] for key in wanted if key in settings}
-        try:
-            rebuilt = factory(**arguments)
-        except (TypeError, ValueError):  # These are the settings of some other factory.
-            continue
-        if _is_same(rebuilt, thing):
-            return Recipe(name, arguments)
-    return None
+    wanted = inspect.signature(FACTORIES[name]).parameters
+    arguments = {key: settings[key] for key in wanted if key in settings}
+    try:
+        rebuilt = FACTORIES[name](**arguments)
+    except (TypeError, ValueError):  # Its settings have been changed to ones that are not valid.
+        return None
+    return Recipe(name, arguments) if _is_same(rebuilt, thing) else None
 
 
 def _fields(thing: Any) -> Iterator[tuple[str, Any]]:

@@ -12,8 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from osop_jax.backend.compile import compiled, deferred_ctrl_c
-from osop_jax.backend.cpu.placement import on_device
+from osop_jax.backend.compile import compiled, deferred_ctrl_c, on_device
 from osop_jax.backend.tracing.precision import as_bits, from_bits
 from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core import loop

@@ -57,7 +57,7 @@ _FAULT_ADVICE = {
     "osop.functions.multinomial.",
     Fault.WEIGHTS: "sample_weight must be finite and non-negative, with a positive sum.",
     Fault.FUNCTION: "A function's data holds NaN or infinity, a negative weight or radius, "
-    "crossed bounds, or unusable labels. Check what it was built from.",
+    "crossed bounds, unusable labels, or one triangle of Q. Check what it was built from.",
     Fault.START: "The objective or its gradient is not finite at the starting point. Check the "
     "data, and start inside the domain of f.",
     Fault.CROSSED_BOUNDS: "A lower bound exceeds its upper bound. Check l <= u and lb <= ub.",

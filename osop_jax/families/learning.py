@@ -15,12 +15,20 @@ from osop_jax.backend.compile import compiled
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.core import Method, precision
 from osop_jax.core.arrays import all_finite
-from osop_jax.core.settings import count
+from osop_jax.core.options import count
 from osop_jax.core.solution import Status
-from osop_jax.families.family import Call, Family, checked_members, find_family, find_kind
+from osop_jax.families.family import (
+    Call,
+    Family,
+    Outcome,
+    Trainer,
+    checked_members,
+    find_family,
+    find_kind,
+    try_method,
+)
 from osop_jax.families.programs import ConicTrainer, QPTrainer
 from osop_jax.families.terms import TermsTrainer
-from osop_jax.families.trainer import Outcome, Trainer, try_method
 
 TRAINERS: dict[str | None, type[Trainer]] = {
     "qp": QPTrainer,

@@ -14,13 +14,12 @@ from jax.scipy.special import logit
 from osop_jax.backend.compile import compiled
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core import Method
-from osop_jax.families.family import Call, Family
-from osop_jax.families.trainer import Outcome, Trainer
+from osop_jax.families.family import Call, Family, Outcome, Trainer
 from osop_jax.linalg.sparse_matrix import with_reverse_mode
+from osop_jax.programs.data import Region
 from osop_jax.programs.head_start import fixed_admm, linear_step
 from osop_jax.programs.head_start.learned import learned_conic, learned_qp
 from osop_jax.programs.head_start.linear_step import Settings
-from osop_jax.programs.region import Region
 
 # The loss is the mean logarithm of the error over the later half of so many steps.
 _UNROLLED = 40

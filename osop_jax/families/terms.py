@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core import Method
-from osop_jax.families.family import Call, Family
-from osop_jax.families.trainer import Outcome, Trainer
+from osop_jax.families.family import Call, Family, Outcome, Trainer
 from osop_jax.linalg import trees
 from osop_jax.terms.learned import floor_for, os_primal_dual, relaxation_for
 from osop_jax.terms.metric import Metric

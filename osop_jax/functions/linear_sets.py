@@ -18,7 +18,6 @@ from osop_jax.core.arrays import (
 )
 from osop_jax.functions.base import Function
 from osop_jax.functions.kinks import inner, norm, products, unit_of
-from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import everywhere, parameter, require_shape, shape_of
 from osop_jax.functions.quadratics import can_factor
 from osop_jax.functions.slices import (
@@ -29,10 +28,10 @@ from osop_jax.functions.slices import (
     size_along,
     slice_maxima,
 )
-from osop_jax.functions.templates import Set, is_negligible, is_within
+from osop_jax.functions.templates import OnParts, Set, also_complex, is_negligible, is_within
 from osop_jax.linalg import Matrix, as_operator
 from osop_jax.linalg.krylov import solve_definite
-from osop_jax.linalg.real_form import RealForm, to_parts
+from osop_jax.linalg.matrices import RealForm, to_parts
 from osop_jax.linalg.vectors import probe_vectors
 
 # A row's scale is its largest product with these many probes. One alone could nearly cancel.

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from osop_jax.core.arrays import as_array, as_scalar, dtype_for, epsilon, float_dtype, is_complex
-from osop_jax.linalg.real_form import from_parts, to_parts
+from osop_jax.linalg.matrices import from_parts, to_parts
 
 
 def shape_of(leaf: Any) -> tuple[int, ...]:

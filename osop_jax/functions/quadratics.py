@@ -21,12 +21,11 @@ from osop_jax.core.arrays import (
 )
 from osop_jax.functions.base import Function
 from osop_jax.functions.newton import Smooth, direct_prox
-from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import as_step, number, require_shape
+from osop_jax.functions.templates import OnParts, also_complex
 from osop_jax.linalg import Dense, Matrix, Sparse, as_operator, largest_eigenvalue
 from osop_jax.linalg.krylov import lanczos, solve_definite
-from osop_jax.linalg.matrices import SymmetricPart
-from osop_jax.linalg.real_form import RealForm, to_parts
+from osop_jax.linalg.matrices import RealForm, SymmetricPart, to_parts
 
 # A decomposition takes cubic time, so past this side a prox is found by iteration.
 MAX_FACTORED_SIDE = 2000

@@ -23,7 +23,6 @@ from osop_jax.functions.base import Function
 from osop_jax.functions.blocks import Slices, is_at_most, onto_balls
 from osop_jax.functions.kinks import softplus
 from osop_jax.functions.newton import Smooth, direct_prox
-from osop_jax.functions.parts import OnParts, also_complex
 from osop_jax.functions.points import (
     array_shape,
     as_point,
@@ -35,9 +34,10 @@ from osop_jax.functions.points import (
     require_shape,
 )
 from osop_jax.functions.quadratics import Spectrum, can_factor, scale_rows
+from osop_jax.functions.templates import OnParts, also_complex
 from osop_jax.linalg import Matrix, as_operator, squared_norm
 from osop_jax.linalg.maps import LinearMap, in_precision, times
-from osop_jax.linalg.real_form import RealForm, to_parts, twice
+from osop_jax.linalg.matrices import RealForm, to_parts, twice
 from osop_jax.operators import bound
 
 

@@ -16,9 +16,9 @@ from osop_jax.composite.method import Saved
 from osop_jax.core.optimizers import OptimizerState
 from osop_jax.core.solution import History, Solution
 from osop_jax.programs.conic import problem as conic
-from osop_jax.programs.conic_drs import weights
-from osop_jax.programs.newton_admm.penalties import Penalties
+from osop_jax.programs.conic import weights
 from osop_jax.programs.qp import problem as qp
+from osop_jax.programs.qp.penalties import Penalties
 from osop_jax.programs.scaled import Scaling
 from osop_jax.regression.problem import RegressionSolution
 from osop_jax.scaling.learner import Learned
@@ -69,8 +69,8 @@ RECORDS: dict[str, Record] = {
     ),
     # Warm starts.
     "composite_start": _record(Saved, "point step_size=gamma memory method"),
-    "qp_start": _record(qp.Kept, "units active_set=sides verified=certain memory"),
-    "conic_start": _record(conic.Kept, "units memory"),
+    "qp_start": _record(qp.QPMemory, "units active_set=sides verified=certain memory"),
+    "conic_start": _record(conic.ConicMemory, "units memory"),
     "terms_start": _record(Tuning, "steps relaxation"),
     "steps": _record(Pair, "primal=x dual=y"),
     "units": _record(Scaling, "columns rows cost"),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from osop_jax import methods, scaling
+from osop_jax import methods
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import Method
 from osop_jax.core.optimizers import has_own_optimizer
@@ -22,9 +22,6 @@ from osop_jax.io.archive import read_archive, write_archive
 from osop_jax.io.records import RECORDS
 from osop_jax.io.source import MAX_BYTES, FilePath, FormatError, naming, quote
 from osop_jax.scaling.learner import Learner
-
-FACTORIES.update({name: getattr(methods, name) for name in methods.BY_NAME})
-FACTORIES.update(diagonal_set=scaling.diagonal, scalar_set=scaling.scalar, dense_set=scaling.dense)
 
 _RECORD_NAMES = {record.kind: name for name, record in RECORDS.items()}
 _NUMERIC = "biufc"

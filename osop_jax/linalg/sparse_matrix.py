@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.cpu import sparse_loops
-from osop_jax.backend.gpu.segments import gather, segment_sum
-from osop_jax.backend.gpu.sparse import Layout, stored_in_full
+from osop_jax.backend.gpu.sparse import Layout, gather, segment_sum, stored_in_full
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg.matrices import Dense, Matrix

@@ -4,10 +4,8 @@ They have `K @ x`, `K @ L`, `K + L`, `c * K`, `.T` and `.H`, and are pytrees.
 """
 
 from osop_jax.linalg.maps import LinearMap
-from osop_jax.operators.differences import gradient
-from osop_jax.operators.entrywise import diagonal, select
-from osop_jax.operators.filtering import convolution
-from osop_jax.operators.stacking import stack
+from osop_jax.operators.entrywise import diagonal, select, stack
+from osop_jax.operators.filtering import convolution, gradient
 from osop_jax.operators.transforms import fourier, wavelet
 
 __all__ = [

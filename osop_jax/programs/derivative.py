@@ -17,7 +17,7 @@ from jax import Array
 from osop_jax.backend.cpu.kernel import single_kernel
 from osop_jax.backend.tracing.pytree import moving_part
 from osop_jax.linalg.krylov import Product
-from osop_jax.linalg.solvers.dense import SmallSolver
+from osop_jax.linalg.solvers.condensed import SmallSolver
 from osop_jax.programs.data import Data
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when, while_in_blocks
+from osop_jax.backend.cpu.batching import when_shared
 from osop_jax.backend.cpu.kernel import one_by_one, single_kernel
-from osop_jax.backend.cpu.sharing import when_shared
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from osop_jax.backend.control import when_cheap
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.solution import Fault
 from osop_jax.linalg.vectors import fold
-from osop_jax.programs.branches import when_cheap
 from osop_jax.programs.data import Data
 from osop_jax.programs.equilibration import Sizes
 from osop_jax.programs.scaled import PrimalDual

@@ -18,7 +18,7 @@ from osop_jax.core.hints import CompileHints, fallback
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg import Matrix
-from osop_jax.linalg.solvers.dense import is_small
+from osop_jax.linalg.solvers.condensed import is_small
 from osop_jax.linalg.sparse_matrix import streamed
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import certificates, derivative, kkt

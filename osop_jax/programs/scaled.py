@@ -11,8 +11,7 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.cones import Cones
 from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers import KKTSolver, kkt_solver
-from osop_jax.programs.data import is_empty
-from osop_jax.programs.region import NO_CONES, Region
+from osop_jax.programs.data import NO_CONES, Region, is_empty
 
 
 class PrimalDual(NamedTuple):
@@ -126,7 +125,7 @@ class ScaledProgram:
         upper: Array,
         cones: Cones = NO_CONES,
         scaling: Scaling | None = None,
-        linear_solver: str = "auto",
+        linear_solver: str = "dense",
     ) -> ScaledProgram:
         """Build from the fields of a `Data`, which are in the user's units."""
         if scaling is None:

@@ -24,7 +24,7 @@ from osop_jax.functions.points import layout_of
 from osop_jax.functions.quadratics import scale_rows
 from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense, Matrix, Sparse
-from osop_jax.linalg.real_form import RealForm, from_parts, to_parts, twice
+from osop_jax.linalg.matrices import RealForm, from_parts, to_parts, twice
 from osop_jax.regression.objective import FLOAT32_ACCEPTABLE, Fit, Objective
 from osop_jax.regression.problem import RegressionSolution, penalty_fault, weights_fault
 

@@ -17,6 +17,7 @@ from osop_jax.composite.splitting import Estimate
 from osop_jax.core import Budget, Kept, Method, Start, Work
 from osop_jax.core.arrays import as_vector, divide, shaped_like
 from osop_jax.core.hints import fallback
+from osop_jax.core.recipes import storable
 from osop_jax.functions.entrywise import L1, ElasticNet
 from osop_jax.functions.smooth import LeastSquares, Logistic
 from osop_jax.linalg.gram import gram
@@ -343,6 +344,7 @@ def _hessian_for_step(
     return when(is_needed, choose, kept)
 
 
+@storable
 def os_prox_newton(
     optimizer: optax.GradientTransformation | None = None,
     memory: int = 20,

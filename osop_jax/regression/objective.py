@@ -13,8 +13,7 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.kinks import products, squared
 from osop_jax.functions.smooth import LinearLoss, Logistic
 from osop_jax.linalg import Matrix
-from osop_jax.linalg.centring import anchored, anchors
-from osop_jax.linalg.gram import WithIntercept
+from osop_jax.linalg.gram import WithIntercept, anchored, anchors
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
 # fit has become exact.

@@ -15,8 +15,7 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core import Budget
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.centring import WithIntercept, without_intercept
-from osop_jax.linalg.gram import Columns, slots_of
+from osop_jax.linalg.gram import Columns, WithIntercept, slots_of, without_intercept
 from osop_jax.linalg.matrices import Matrix
 from osop_jax.linalg.sparse_matrix import Sparse
 from osop_jax.linalg.vectors import pick, take

@@ -10,7 +10,7 @@ from jax import Array
 
 from osop_jax.backend.tracing.pytree import ByValue, pytree
 from osop_jax.core.arrays import divide
-from osop_jax.core.settings import number
+from osop_jax.core.options import number
 from osop_jax.scaling.learner import Learned, Learner, make_learner
 from osop_jax.scaling.shapes import Preconditioner, check_start, dense, diagonal, scalar, start_like
 

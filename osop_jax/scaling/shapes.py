@@ -8,7 +8,8 @@ from jax import Array
 
 from osop_jax.backend.tracing.pytree import ByValue, is_traced, pytree
 from osop_jax.core.arrays import as_array
-from osop_jax.core.settings import number
+from osop_jax.core.options import number
+from osop_jax.core.recipes import FACTORIES
 
 MAX_DENSE_SIZE = 4096
 """The most variables that a dense preconditioner takes: 134 MB a copy in float64."""
@@ -45,6 +46,8 @@ class Diagonal(Preconditioner):
     lower: Any
     upper: Any
 
+    _factory = "diagonal_set"
+
     def identity(self, size: int, dtype: Any) -> Array:
         return jnp.ones(size, dtype)
 
@@ -54,6 +57,8 @@ class Diagonal(Preconditioner):
 
 @pytree
 class Scalar(Diagonal):
+    _factory = "scalar_set"
+
     def identity(self, size: int, dtype: Any) -> Array:
         return jnp.ones((), dtype)
 
@@ -64,6 +69,8 @@ class Scalar(Diagonal):
 @pytree
 class Dense(Preconditioner):
     radius: Any
+
+    _factory = "dense_set"
 
     def identity(self, size: int, dtype: Any) -> Array:
         if size > MAX_DENSE_SIZE:
@@ -108,6 +115,9 @@ def scalar(lower: float = 0.1, upper: float = 1e4) -> Preconditioner:
 def dense(radius: float = 100.0) -> Preconditioner:
     """All matrices with `‖P − I‖_F ≤ radius`, for at most `MAX_DENSE_SIZE` variables."""
     return Dense(number(radius, "radius"))
+
+
+FACTORIES.update(diagonal_set=diagonal, scalar_set=scalar, dense_set=dense)
 
 
 def check_start(value: Any, ranks: tuple[int, ...] = (1,), *, positive: bool = True) -> Any:

@@ -12,7 +12,8 @@ from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import is_traced, pytree, select, static
 from osop_jax.core import Budget, Kept, Start, Work
 from osop_jax.core.arrays import all_finite, as_array, divide
-from osop_jax.core.settings import flag
+from osop_jax.core.options import flag
+from osop_jax.core.recipes import storable
 from osop_jax.linalg import trees
 from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
@@ -232,6 +233,7 @@ def _checked_steps(given: Any) -> tuple[Any, ...] | None:
     return steps
 
 
+@storable
 def os_primal_dual(
     *,
     optimizer: Any = None,

@@ -11,7 +11,8 @@ from osop_jax.backend.control import while_in_blocks
 from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core import Budget, Kept, Method, Work
 from osop_jax.core.arrays import divide
-from osop_jax.core.settings import number
+from osop_jax.core.options import number
+from osop_jax.core.recipes import storable
 from osop_jax.functions.points import as_tree
 from osop_jax.linalg import trees
 from osop_jax.terms.metric import SAFETY, SumWithBounds, Tuning, curvature_weight
@@ -264,6 +265,7 @@ def _relaxation(value: Any) -> Any:
     return relaxation
 
 
+@storable
 def condat_vu(
     tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
 ) -> PrimalDualMethod:
@@ -280,6 +282,7 @@ def condat_vu(
     return CondatVu(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
 
 
+@storable
 def chambolle_pock(
     tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
 ) -> PrimalDualMethod:
@@ -291,6 +294,7 @@ def chambolle_pock(
     return CondatVu(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
 
 
+@storable
 def pd3o(
     tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
 ) -> PrimalDualMethod:
@@ -302,6 +306,7 @@ def pd3o(
     return PD3O(_step(tau, "tau"), _step(sigma, "sigma"), _relaxation(relaxation))
 
 
+@storable
 def davis_yin(gamma: float | None = None, relaxation: float = 1.0) -> PrimalDualMethod:
     """The three-operator splitting of Davis and Yin (2017), for `terms` with no operators.
 

@@ -25,8 +25,7 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.linalg.krylov import estimate_norm
-from osop_jax.scaling.learner import Learned, Learner
-from osop_jax.scaling.log_weights import LogWeightLearner
+from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
 from osop_jax.terms.splitting import Curvature, Pair, Sum, Term
 
 SAFETY = 0.99

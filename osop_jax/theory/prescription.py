@@ -12,7 +12,7 @@ import optax
 from osop_jax import methods
 from osop_jax.composite.splitting import DouglasRachford, ForwardBackward, Splitting
 from osop_jax.composite.step_size import STEP_FRACTION
-from osop_jax.core.settings import count
+from osop_jax.core.options import count
 from osop_jax.functions.flattening import flatten_problem
 from osop_jax.scaling import MAX_DENSE_SIZE, Preconditioner, diagonal
 from osop_jax.scaling.shapes import Dense, Diagonal

@@ -13,7 +13,7 @@ from osop_jax.admm.blocks import ScaledIdentity
 from osop_jax.admm.general import check_arguments
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import as_scalar
-from osop_jax.core.settings import count, number
+from osop_jax.core.options import count, number
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Separable, Shifted
 from osop_jax.functions.entrywise import L1, SquaredL2, Zero

@@ -3,6 +3,8 @@
 import functools
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import osop_jax as osop
+from tests.io import saved_samples
 
 B = np.ones(40, "f4")
 SOLVES = {
@@ -79,6 +82,21 @@ def test_another_process_can_read_a_serialised_solve(tmp_path):
         "    assert issubclass(tree.node_data()[0], osop_jax.Solution)"
     )
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
+
+
+def test_what_a_release_exported_is_still_read():
+    """Each program returns ones in the form of a Solution, by the method or solve that it names."""
+    pytest.importorskip("flatbuffers", reason="JAX needs flatbuffers to serialise")
+    with zipfile.ZipFile(Path(__file__).with_name("released_exports.zip")) as archive:
+        trees = {
+            name: jax.export.deserialize(bytearray(archive.read(name))).out_tree
+            for name in archive.namelist()
+        }
+    for tree in trees.values():
+        assert isinstance(tree.unflatten([0] * tree.num_leaves), osop.Solution)
+    for name in "composite", "lasso", "qp", "conic", "terms", "two_block":
+        solve, _ = saved_samples.SOLVES[name]
+        assert trees[name] == jax.tree.structure(jax.eval_shape(solve)), name
 
 
 @pytest.mark.parametrize("name", ["callable", "custom rule"])

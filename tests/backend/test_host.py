@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from osop_jax.backend.cpu import call_frame, host
+from osop_jax.backend.cpu import host
 from osop_jax.backend.platform import route_for, self_test
 
 
@@ -61,7 +61,7 @@ def test_threads():
 
 @pytest.mark.parametrize(
     ("module", "name", "value"),
-    [(call_frame, "_MAJOR", 7), (jax.ffi, "include_dir", lambda: "no such folder")],
+    [(host, "_MAJOR", 7), (jax.ffi, "include_dir", lambda: "no such folder")],
 )
 def test_an_unknown_interface_falls_back_to_a_callback(monkeypatch, module, name, value):
     monkeypatch.setattr(module, name, value)

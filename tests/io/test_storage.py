@@ -21,8 +21,7 @@ from jax.flatten_util import ravel_pytree
 import osop_jax as osop
 from osop_jax import methods
 from osop_jax.core.recipes import FACTORIES
-from osop_jax.io import FormatError
-from osop_jax.io import archive as _archive
+from osop_jax.io import FormatError, archive
 from osop_jax.io.records import RECORDS
 from tests.io import saved_samples as samples
 
@@ -50,7 +49,7 @@ def kept(kind):
 
 def test_every_factory_record_and_sample_has_its_file():
     assert {name for name in FACTORIES if not name.endswith("_set")} <= samples.METHODS.keys()
-    folder = samples.FOLDER / f"version_{_archive.VERSION}"
+    folder = samples.FOLDER / f"version_{archive.VERSION}"
     names = [f"method_{name}" for name in samples.METHODS]
     names += [f"solution_{name}" for name in samples.SOLVES]
     data = b"".join((folder / f"{name}.osop").read_bytes() for name in names)
@@ -86,7 +85,7 @@ def test_a_solution_of_any_release_is_a_warm_start(file, name, path):
     old = osop.load(file)
     new = samples.SOLVES[name][0](init=old)
     assert np.all(new.success) and np.all(new.iterations <= old.iterations // 4)
-    if file.parent.name == f"version_{_archive.VERSION}":  # It can then be the carry of a scan.
+    if file.parent.name == f"version_{archive.VERSION}":  # It can then be the carry of a scan.
         assert jax.tree.structure(new) == jax.tree.structure(old)
     osop.save(path, new)
     assert_same(osop.load(path), new)
@@ -98,7 +97,7 @@ def test_a_method_comes_back_equal(name, path):
     osop.save(path, factory())
     assert osop.load(str(path)) == factory()
     # A later release may have other defaults, so the file must state them all.
-    contents, _ = _archive.read_archive(path, 10**6)
+    contents, _ = archive.read_archive(path, 10**6)
     parameters = inspect.signature(FACTORIES[contents["factory"]]).parameters.values()
     assert {p.name for p in parameters if p.default is not None} <= contents["arguments"].keys()
 
@@ -149,9 +148,9 @@ def test_float64_starts_a_solve_in_float32(float32):
 @pytest.mark.full
 @pytest.mark.parametrize("name", ["composite", "lasso", "qp", "two_block", "conic", "terms"])
 def test_a_warm_start_that_no_longer_fits_gives_way_to_the_public_fields(name, path):
-    contents, arrays = _archive.read_archive(QP_FILE.with_name(f"solution_{name}.osop"), 10**6)
+    contents, arrays = archive.read_archive(QP_FILE.with_name(f"solution_{name}.osop"), 10**6)
     contents["fields"]["warm_start"] = {"record": "units", "fields": {"retired": 1}}
-    _archive.write_archive(path, contents, arrays)
+    archive.write_archive(path, contents, arrays)
     old = osop.load(path)
     assert old.state is None
     new = samples.SOLVES[name][0](init=old)
@@ -312,7 +311,7 @@ def test_sizes_are_limited(path):
     ],
 )
 def test_contents_that_are_whole_but_wrong(contents, message, path):
-    _archive.write_archive(path, contents, {})
+    archive.write_archive(path, contents, {})
     with pytest.raises(FormatError, match=message):
         osop.load(path)
 

@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from experiments.gpu.waits import tally
-from osop_jax.backend.gpu import segments
+from osop_jax.backend.gpu import sparse as segments
 from osop_jax.linalg import Dense, Sparse, as_operator, conjugate_gradients
 from osop_jax.linalg import gram as grams
-from osop_jax.linalg.centring import WithIntercept
+from osop_jax.linalg.gram import WithIntercept
 from osop_jax.linalg.solvers import FACTORS, clear_factor_cache, kkt_solver
 from osop_jax.operators.bound import bind
 from tests.compiling import quick_jit

@@ -12,8 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import osop_jax as osop
 from osop_jax.linalg import as_operator, squared_norm
-from osop_jax.linalg.centring import WithIntercept
-from osop_jax.linalg.gram import Columns, gram
+from osop_jax.linalg.gram import Columns, WithIntercept, gram
 from osop_jax.linalg.krylov import lanczos, largest_eigenvalue
 from osop_jax.linalg.singular import solve_semidefinite
 from osop_jax.linalg.vectors import probe_vectors

@@ -14,7 +14,7 @@ from osop_jax.linalg import Dense, as_operator
 from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.solvers import clear_factor_cache, kkt_solver
 from osop_jax.linalg.solvers.cache import FactorCache, _Factor
-from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.linalg.solvers.condensed import DenseSolver
 from osop_jax.linalg.solvers.sparse import is_definite
 from osop_jax.linalg.vectors import fold
 

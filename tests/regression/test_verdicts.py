@@ -11,7 +11,7 @@ from scipy.special import entr, expit
 import osop_jax as osop
 from osop_jax.backend.compile import compiled
 from osop_jax.linalg import as_operator
-from osop_jax.linalg.centring import anchored, anchors, may_need_anchors
+from osop_jax.linalg.gram import anchored, anchors, may_need_anchors
 
 pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::osop_jax.SolveWarning")]
 

@@ -6,8 +6,7 @@ import optax
 import pytest
 from jax import lax
 
-from osop_jax.scaling.learner import Learner, make_learner
-from osop_jax.scaling.log_weights import LogWeightLearner
+from osop_jax.scaling.learner import Learner, LogWeightLearner, make_learner
 from tests.compiling import quick_jit
 
 

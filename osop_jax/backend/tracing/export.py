@@ -9,6 +9,38 @@ import numpy as np
 
 _PACKAGE = __name__.partition(".")[0]
 
+# A serialised program names the classes of its Solution, and must go on loading. So they keep these
+# names wherever they live.
+_LASTING_NAMES = {
+    "admm.infeasibility.Certificate": "problems.two_block.infeasibility.Certificate",
+    "admm.problem.ADMMSolution": "problems.two_block.problem.ADMMSolution",
+    "composite.baselines.DRS": "methods.paper.plain.DRS",
+    "composite.baselines.FBS": "methods.paper.plain.FBS",
+    "composite.baselines.FISTA": "methods.paper.fista.FISTA",
+    "composite.baselines.Momentum": "methods.paper.fista.Momentum",
+    "composite.line_search.Anderson": "methods.paper.line_search.Anderson",
+    "composite.line_search.PANOC": "methods.paper.line_search.PANOC",
+    "composite.line_search.Search": "methods.paper.line_search.Search",
+    "composite.method.Saved": "problems.composite.view.Saved",
+    "composite.osop.OSDRS": "methods.paper.osop.OSDRS",
+    "composite.osop.OSFBS": "methods.paper.osop.OSFBS",
+    "composite.scaled_lbfgs.OSLBFGS": "methods.scaled_lbfgs.OSLBFGS",
+    "core.optimizers.OptimizerState": "scaling.optimizers.OptimizerState",
+    "programs.conic.problem.Certificate": "problems.conic.certificates.Certificate",
+    "programs.conic.problem.ConicMemory": "problems.conic.problem.Kept",
+    "programs.conic.problem.ConicSolution": "problems.conic.problem.ConicSolution",
+    "programs.conic.weights.Memory": "methods.conic.weights.Memory",
+    "programs.qp.penalties.Penalties": "methods.newton_admm.penalties.Penalties",
+    "programs.qp.problem.Certificate": "problems.qp.certificates.Certificate",
+    "programs.qp.problem.QPMemory": "problems.qp.problem.Kept",
+    "programs.qp.problem.QPSolution": "problems.qp.problem.QPSolution",
+    "programs.scaled.Scaling": "problems.qp.scaled.Scaling",
+    "regression.problem.RegressionSolution": "problems.regression.problem.RegressionSolution",
+    "terms.metric.Tuning": "splittings.primal_dual.metric.Tuning",
+    "terms.problem.TermsSolution": "problems.terms.problem.TermsSolution",
+    "terms.splitting.Pair": "splittings.primal_dual.base.Pair",
+}
+
 # Only these classes can be named in a serialised tree, so reading one imports and runs nothing.
 _CLASSES: dict[str, type] = {}
 
@@ -32,7 +64,9 @@ def register_for_export(cls: type) -> None:
 
 
 def _name(cls: type) -> str:
-    return f"{cls.__module__}.{cls.__qualname__}"
+    name = f"{cls.__module__}.{cls.__qualname__}"
+    lasting = _LASTING_NAMES.get(name.removeprefix(f"{_PACKAGE}."))
+    return name if lasting is None else f"{_PACKAGE}.{lasting}"
 
 
 def _encode(value: Any) -> Any:

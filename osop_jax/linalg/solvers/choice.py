@@ -5,8 +5,7 @@ from typing import NamedTuple
 from osop_jax.linalg.matrices import Dense, Matrix
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.bordered import Bordered, BorderedSolver, Padded
-from osop_jax.linalg.solvers.dense import DenseSolver, SmallSolver, is_small
-from osop_jax.linalg.solvers.iterative import IterativeSolver
+from osop_jax.linalg.solvers.condensed import DenseSolver, IterativeSolver, SmallSolver, is_small
 from osop_jax.linalg.solvers.sparse import SparseSolver
 from osop_jax.linalg.sparse_matrix import Sparse
 

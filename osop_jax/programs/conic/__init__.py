@@ -1,1 +1,1 @@
-"""Programs whose region is made of cones: their result, Newton system and barrier."""
+"""Programs whose region is made of cones: their result, barrier and default method."""

@@ -41,7 +41,7 @@ class ConicSolution(Solution):
     __repr__ = Solution.__repr__
 
 
-class Kept(NamedTuple):
+class ConicMemory(NamedTuple):
     """`Solution.state`: the equilibration, and what the method learned."""
 
     units: Scaling
@@ -95,7 +95,7 @@ class ConicProblem(Program):
         return ConicSolution(
             certificate=Certificate(**parts(ray)),
             degenerate=degenerate & (fields["status"] <= int(Status.STALLED)),
-            state=Kept(context.sizes.units, memory),
+            state=ConicMemory(context.sizes.units, memory),
             **parts(best.point),
             **fields,
         )

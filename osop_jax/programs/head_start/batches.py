@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.cpu.batching import if_shared, unless_shared
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.cpu.sharing import if_shared, unless_shared
 from osop_jax.backend.platform import on_cpu
 from osop_jax.core import Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart
 from osop_jax.core.options import Options
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.dense import SmallSolver
+from osop_jax.linalg.solvers.condensed import SmallSolver
 from osop_jax.programs.head_start import dual_active_set, fixed_admm, linear_step
 from osop_jax.programs.head_start.dual_active_set import DenseQP
 from osop_jax.programs.head_start.fixed_admm import Goal, Member, Result, Unscaled

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.backend.cpu.batching import gathered_while_loop
+from osop_jax.backend.cpu.batching import gathered_while_loop, when_shared
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.cpu.sharing import when_shared
 from osop_jax.core import Problem, Setup
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.dense import SmallSolver
+from osop_jax.linalg.solvers.condensed import SmallSolver
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import douglas_rachford
+from osop_jax.programs.data import Region
 from osop_jax.programs.douglas_rachford import RELAXATION
 from osop_jax.programs.head_start.linear_step import (
     Explicit,
@@ -29,7 +29,6 @@ from osop_jax.programs.head_start.linear_step import (
     Settings,
     for_a_batch,
 )
-from osop_jax.programs.region import Region
 
 EPOCH = 10
 """The steps between two looks at the error."""

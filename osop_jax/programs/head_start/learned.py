@@ -15,14 +15,13 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import Setup, Start, Work
 from osop_jax.core.hints import HeadStart
-from osop_jax.core.options import Options
+from osop_jax.core.options import Options, count
 from osop_jax.core.recipes import storable
-from osop_jax.core.settings import count
 from osop_jax.programs.conic.form import ConicForm
-from osop_jax.programs.conic_drs.method import ConicDRS, os_conic_drs
+from osop_jax.programs.conic.method import ConicDRS, os_conic_drs
 from osop_jax.programs.head_start import fixed_admm
 from osop_jax.programs.head_start.linear_step import Settings
-from osop_jax.programs.newton_admm.method import NewtonADMM, os_newton_admm
+from osop_jax.programs.qp.method import NewtonADMM, os_newton_admm
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram
 
 # The penalty on a conic program's `x`, in equilibrated units, as on a free row of a quadratic one.
@@ -127,13 +126,13 @@ def _settings(rho: Array, relaxation: Array, epochs: Any, variables: int) -> Fam
     return FamilySettings(rho, relaxation, epochs, count(variables, "variables", high=np.size(rho)))
 
 
-@storable("learned_qp")
+@storable
 def learned_qp(rho: Array, relaxation: Array, epochs: Any, variables: int) -> LearnedQP:
     """The default of `solve_qp`, after the head start of these `FamilySettings`."""
     return LearnedQP(**vars(os_newton_admm()), lesson=_settings(rho, relaxation, epochs, variables))
 
 
-@storable("learned_conic")
+@storable
 def learned_conic(rho: Array, relaxation: Array, epochs: Any, variables: int) -> LearnedConic:
     """The default of `solve_conic`, after the head start of these `FamilySettings`."""
     return LearnedConic(

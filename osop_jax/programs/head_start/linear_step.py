@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg.solvers import KKTSolver
-from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.linalg.solvers.condensed import DenseSolver
 
 MOST_EXPLICIT = 512
 """Up to this many rows of `C`, a dense product for a whole batch beats a sparse solve for each."""

@@ -1,1 +1,1 @@
-"""Programs whose region is a box: their result, active sets and barrier."""
+"""Programs whose region is a box: their result, active sets, barrier and default method."""

@@ -38,7 +38,7 @@ class QPSolution(Solution):
     __repr__ = Solution.__repr__
 
 
-class Kept(NamedTuple):
+class QPMemory(NamedTuple):
     """`Solution.state`: the equilibration, the active set, and what the method learned.
 
     Attributes:
@@ -91,7 +91,7 @@ class QuadraticProblem(Program):
         return QPSolution(
             certificate=Certificate(**self.results(ray.x, ray.y)),
             degenerate=found.degenerate & (fields["status"] <= int(Status.STALLED)),
-            state=Kept(context.sizes.units, found.sides, found.certain, memory),
+            state=QPMemory(context.sizes.units, found.sides, found.certain, memory),
             **self.results(x, y),
             **fields,
         )

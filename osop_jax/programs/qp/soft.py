@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.compile import compiled, solver_settings
-from osop_jax.backend.meshes import on_any_mesh
+from osop_jax.backend.compile import compiled, on_any_mesh, solver_settings
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.core.solution import Fault, Status
 from osop_jax.linalg import Matrix

@@ -226,7 +226,7 @@ def test_worse_conditioned_is_right_or_nan(storage, condition):
 
 @pytest.mark.full
 def test_a_failed_linear_solve_gives_nan(monkeypatch):
-    monkeypatch.setattr("osop_jax.linalg.solvers.iterative._MAX_STEPS", 1)
+    monkeypatch.setattr("osop_jax.linalg.solvers.condensed._MAX_STEPS", 1)
     problem = regular(np.random.default_rng(0), condition=1e6, n=40)[0]
     start = quick_jit(solve)(problem)
 

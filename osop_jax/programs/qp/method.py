@@ -10,22 +10,21 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from osop_jax.backend.control import when
+from osop_jax.backend.control import when, when_cheap
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import Kept, Problem, Setup
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart, PhasedMethod
 from osop_jax.core.options import Options
+from osop_jax.core.recipes import storable
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import douglas_rachford
-from osop_jax.programs.branches import when_cheap
 from osop_jax.programs.head_start import batches, fixed_admm
 from osop_jax.programs.method import ProgramMethod
-from osop_jax.programs.newton_admm import penalties, regularisation, schedule
-from osop_jax.programs.newton_admm.regularisation import Magnitudes, Regularisation
-from osop_jax.programs.newton_admm.schedule import ADMM, BARRIER, NEWTON
-from osop_jax.programs.qp import barrier, newton_system
+from osop_jax.programs.qp import barrier, newton_system, penalties, regularisation, schedule
 from osop_jax.programs.qp.newton_system import Blocks, refined_solve
+from osop_jax.programs.qp.regularisation import Magnitudes, Regularisation
+from osop_jax.programs.qp.schedule import ADMM, BARRIER, NEWTON
 from osop_jax.programs.scaled import Candidate, PrimalDual, Progress, ScaledProgram
 from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.scaling.shapes import check_start
@@ -339,6 +338,7 @@ def _record(state: State, found: Outcome) -> State:
     )
 
 
+@storable
 def os_newton_admm(
     *,
     optimizer: optax.GradientTransformation | None = None,

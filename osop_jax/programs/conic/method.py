@@ -11,20 +11,13 @@ from osop_jax.backend.control import when, while_in_blocks
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import Budget, Method, Start, Work
 from osop_jax.core.hints import PhasedMethod, fallback
-from osop_jax.core.settings import flag
-from osop_jax.linalg.solvers.dense import DenseSolver
+from osop_jax.core.options import flag
+from osop_jax.core.recipes import storable
+from osop_jax.linalg.solvers.condensed import DenseSolver
 from osop_jax.programs import douglas_rachford
+from osop_jax.programs.conic import polish, schedule, weights
 from osop_jax.programs.conic.form import ConicForm, Point
-from osop_jax.programs.conic_drs import polish, schedule, weights
-from osop_jax.programs.conic_drs.schedule import (
-    INTERIOR,
-    POLISH,
-    SPLITTING,
-    Best,
-    Path,
-    Plan,
-    Schedule,
-)
+from osop_jax.programs.conic.schedule import INTERIOR, POLISH, SPLITTING, Best, Path, Plan, Schedule
 from osop_jax.programs.method import ProgramMethod
 from osop_jax.programs.scaled import Candidate, Progress, ScaledProgram
 from osop_jax.scaling import anderson
@@ -298,6 +291,7 @@ def _polished(
     return state._replace(point=point, drift=drift, has_proof=has_proof), steps, deferred
 
 
+@storable
 def os_conic_drs(
     *,
     optimizer: optax.GradientTransformation | None = None,
@@ -338,6 +332,7 @@ def os_conic_drs(
     )
 
 
+@storable
 def conic_drs(
     *, weights: str = "fixed", preconditioner: Any = None, anderson: bool = False
 ) -> Method:

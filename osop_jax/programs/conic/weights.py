@@ -15,8 +15,7 @@ from jax import Array
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic.form import ConicForm, Point
-from osop_jax.scaling.learner import Learned, Learner
-from osop_jax.scaling.log_weights import LogWeightLearner
+from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
 
 _FIRST_WEIGHT = 3.0  # In equilibrated units. Both balancing and learning do better than from 1.
 _EQUALITY_WEIGHT = 1e3  # An equality is always active, so it can be stiff. SCS and OSQP agree.

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core.arrays import divide
-from osop_jax.programs.newton_admm.schedule import Errors
+from osop_jax.programs.qp.schedule import Errors
 from osop_jax.programs.scaled import ScaledProgram
-from osop_jax.scaling.learner import Learned, Learner
-from osop_jax.scaling.log_weights import LogWeightLearner
+from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
 from osop_jax.scaling.shapes import start_like
 
 # A row's penalty stays within a factor of 1000 of γ, which bounds the factor's conditioning.
