@@ -21,7 +21,7 @@ from osop_jax.admm.splitting import ADMMSplitting, Point, QPSplitting
 from osop_jax.backend.control import rarely
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select, static
-from osop_jax.core import Budget, Kept, Start, Work
+from osop_jax.core import Budget, Kept, Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.programs.method import ProgramMethod
 from osop_jax.programs.scaled import ScaledProgram
@@ -182,10 +182,6 @@ class ADMMMethod(ProgramMethod):
         if isinstance(problem, ScaledProgram):
             return super().candidate(problem, state)
         return Blocks(state.x, state.z, state.y, state.iterate)
-
-    def _warm(self, problem: Problem, start: Start, memory: Any) -> State:
-        x, y, *z = start.point
-        return self.resume(problem, x, y, memory, *z)
 
     def _probe(self, problem: ADMMSplitting, state: State) -> tuple[Point, Learned | None]:
         """The probe step `λ − P(λ − T(λ))`, and the preconditioner update."""

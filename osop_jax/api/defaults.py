@@ -1,6 +1,7 @@
 """The one table of defaults: by kind of problem, platform, size and storage."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -47,8 +48,8 @@ _ON_CPU: dict[str | None, Defaults] = {
     "composite": Defaults(methods.os_lbfgs(), 1e-6),  # solve
     "terms": Defaults(methods.os_primal_dual(), 1e-4),  # solve with terms
     "regression": Defaults(methods.os_prox_newton(), 1e-5),  # solve_lasso, solve_logistic, paths
-    "qp": Defaults(methods.os_newton_admm(), 1e-4),  # solve_qp
-    "conic": Defaults(methods.os_conic_drs(), 1e-4),  # solve_conic
+    "qp": Defaults(methods.os_newton_admm(), 1e-4, math.inf),  # solve_qp
+    "conic": Defaults(methods.os_conic_drs(), 1e-4, math.inf),  # solve_conic
     "two_block": Defaults(methods.os_weighted_admm(), 1e-4),  # solve_admm
     None: Defaults(None, 1e-4),  # solve_problem
 }

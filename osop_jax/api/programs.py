@@ -85,7 +85,7 @@ def solve_qp(
             derivatives are those of the point where each slack times its multiplier is κ. They are
             NaN if there is no such point.
         method: A QP method from `osop.methods`, or its name. By default `os_newton_admm`.
-        tol: The bound on the relative KKT residual: 1e-6 by default, and 1e-4 in float32.
+        tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
         max_iter: The most iterations. Each is one factorisation for the default method (2,000 by
             default), and one ADMM step for the others (100,000).
         init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
@@ -234,7 +234,7 @@ def solve_conic(
             derivatives are those of the point on the central path at κ, where each slack times its
             multiplier is κ. They are NaN if there is no such point.
         method: A conic method from `osop.methods`, or its name. By default `os_conic_drs`.
-        tol: The bound on the relative KKT residual: 1e-6 by default, and 1e-4 in float32.
+        tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
         max_iter: The most iterations, by default 100,000. Each is one step of the splitting or
             one of Newton's method.
         init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
