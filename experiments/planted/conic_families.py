@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, expm
 
 from osop_jax import Cones, Status
 
@@ -68,19 +69,24 @@ def _boundary_pair(rng: np.random.Generator, kind: str, parameter: Any) -> Seque
     return *(pair if parameter > 0 else pair[::-1]), inside
 
 
+def _curved(cones: Cones) -> list[tuple[str, Any]]:
+    """The kind and the parameter of each curved cone. A negative one means the dual."""
+    return [
+        *(("second_order", size) for size in cones.second_order),
+        *(("psd", order) for order in cones.psd),
+        *[("exponential", 1)] * cones.exponential,
+        *[("exponential", -1)] * cones.dual_exponential,
+        *(("power", exponent) for exponent in cones.power),
+    ]
+
+
 def complementary(rng: np.random.Generator, cones: Cones) -> Iterator[np.ndarray]:
     """A strictly complementary `s` and `y`, and a point inside the cones and their duals."""
     blocks = [(np.zeros(cones.zero), rng.normal(size=cones.zero), np.zeros(cones.zero))]
     active = rng.random(cones.nonnegative) < 0.5
     sizes = rng.uniform(0.5, 2, cones.nonnegative)
     blocks.append((sizes * ~active, sizes * active, np.ones(cones.nonnegative)))
-    curved = [("second_order", size) for size in cones.second_order]
-    curved += [("psd", order) for order in cones.psd]
-    curved += [("exponential", 1)] * cones.exponential + [
-        ("exponential", -1)
-    ] * cones.dual_exponential
-    curved += [("power", exponent) for exponent in cones.power]
-    for kind, parameter in curved:
+    for kind, parameter in _curved(cones):
         s, y, inside = _boundary_pair(rng, kind, parameter)
         case = rng.integers(6)
         if case == 0:
@@ -134,6 +140,89 @@ def planted(cones: Cones, kind: str, seed: int, n: int = 8, spread: float = 0.0)
     )
 
 
-def stacked(programs: Iterable[Planted]) -> Planted:
+def _generator(rng: np.random.Generator, cones: Cones) -> np.ndarray:
+    """A `G` such that `exp(tG)` maps each cone onto itself, and scales its inside by up to e^±t."""
+    blocks = [np.zeros((cones.zero + cones.nonnegative,) * 2)]
+    for kind, parameter in _curved(cones):
+        if kind == "second_order":  # A hyperbolic rotation, as between the sides of `uv ≥ ‖x‖²`.
+            G = np.zeros((parameter, parameter))
+            G[0, 1] = G[1, 0] = rng.uniform(-1, 1)
+        elif kind == "psd":  # `DXD`
+            logarithms = rng.uniform(-1, 1, parameter)
+            G = np.diag(sum(logarithms[index] for index in np.triu_indices(parameter)))
+        elif kind == "exponential":  # `(x + y·log c, y, cz)`
+            G = rng.uniform(-1, 1) * np.array([[0, 1, 0], [0, 0, 0], [0, 0, 1]])
+        else:
+            x, y = rng.uniform(-1, 1, 2)
+            G = np.diag([x, y, abs(parameter) * x + (1 - abs(parameter)) * y])
+        blocks.append(G if parameter > 0 else -G.T)
+    return block_diag(*blocks)
+
+
+class Moving(NamedTuple):
+    """A program with its solution `x`, which moves by `dx` as `q` and `b` move by `dq` and `db`.
+
+    Attributes:
+        rows, columns: The scaling that it was given. `A` was `rows⁻¹ A / columns` before.
+    """
+
+    Q: np.ndarray
+    q: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+    x: np.ndarray
+    dq: np.ndarray
+    db: np.ndarray
+    dx: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def moving(
+    cones: Cones, seed: int, spread: float = 0.0, inside: float = 0.0, margin: float = 1.0
+) -> Moving:
+    """A program with one solution, one set of multipliers and a known derivative.
+
+    Args:
+        spread: Each cone, each variable and the objective is scaled by up to this power of ten.
+        inside: The parts of each cone are scaled against each other by up to this power of ten.
+        margin: The factor on a quarter of the cones' slacks, and on a quarter of their multipliers.
+    """
+    rng = np.random.default_rng(seed)
+    n = cones.size
+    s, y, _ = complementary(rng, cones)
+    shrunk = rng.integers(4, size=cones.block_count)[cones.blocks]
+    s = np.where(shrunk == 0, margin * s, s)
+    y = np.where(shrunk == 1, margin * y, y)
+    A = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.5, 2, n)
+    root = rng.normal(size=(n, n))
+    Q = root.T @ root / n + np.eye(n) / 2
+    x, dx = rng.normal(size=(2, n))
+    # The pair stays complementary if each is scaled, or if both follow an automorphism.
+    G = _generator(rng, cones)
+    growth = rng.normal(size=(2, cones.block_count))[:, cones.blocks]
+    ds = G @ s + growth[0] * s / np.where(shrunk == 0, margin, 1)
+    dy = -G.T @ y + growth[1] * y / np.where(shrunk == 1, margin, 1)
+
+    rows = expm(inside * np.log(10) * _generator(rng, cones))
+    rows *= 10 ** rng.uniform(-spread, spread, cones.block_count)[cones.blocks]
+    columns = 10 ** rng.uniform(-spread, spread, n)
+    cost = 10 ** rng.uniform(-spread, spread)
+    return Moving(
+        Q=cost * columns[:, None] * Q * columns,
+        q=-cost * columns * (Q @ x + A.T @ y),
+        A=rows @ A * columns,
+        b=rows @ (A @ x + s),
+        x=x / columns,
+        dq=-cost * columns * (Q @ dx + A.T @ dy),
+        db=rows @ (A @ dx + ds),
+        dx=dx / columns,
+        rows=rows,
+        columns=columns,
+    )
+
+
+def stacked(programs: Iterable[Any]) -> Any:
     """Programs of one shape as one batch."""
-    return Planted(*map(np.stack, zip(*programs, strict=True)))
+    programs = list(programs)
+    return type(programs[0])(*map(np.stack, zip(*programs, strict=True)))

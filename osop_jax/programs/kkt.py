@@ -149,7 +149,13 @@ def _admissible(data: Data, given: PrimalDual) -> tuple[Products, Array, Array |
 
 
 def assess(
-    data: Data, sizes: Sizes, given: PrimalDual, tol: Array, margin: Array, rows_only: Array
+    data: Data,
+    sizes: Sizes,
+    given: PrimalDual,
+    tol: Array,
+    margin: Array,
+    rows_only: Array,
+    rounding: float = 0.0,
 ) -> Assessment:
     """Measure the nearest point whose `x` is within its bounds, and whose `y` is normal.
 
@@ -157,6 +163,7 @@ def assess(
         given: If it has a slack, that is in the cones and `y` is in their duals.
         margin: The factor on the rows' effect on the objective.
         rows_only: Whether any feasible point will do.
+        rounding: The epsilon of the data as it was given.
     """
     units = sizes.units
     point, inside, slack = _admissible(data, given)
@@ -198,7 +205,7 @@ def assess(
     near = by_norms <= near_enough
     errors = when_cheap(
         near,
-        lambda _: _by_entries(data, sizes, point, slack, even_level, margin, rows_only),
+        lambda _: _by_entries(data, sizes, point, slack, even_level, margin, rows_only, rounding),
         _Errors(zero, zero, zero, zero),
     )
     misfit = _largest(misfit, errors.rows, errors.columns, errors.imprecise)
@@ -230,17 +237,19 @@ class _Rows(NamedTuple):
     room: Array
 
 
-def _box_rows(data: Data, sizes: Sizes, point: Products, terms: Array) -> _Rows:
+def _box_rows(data: Data, sizes: Sizes, point: Products, terms: Array, rounding: float) -> _Rows:
     Cx = jnp.concatenate([point.Ax, point.x])
     inside = jnp.clip(Cx, data.lower, data.upper)
     stacked = sizes.units.stacked
     size = jnp.abs(inside) + sizes.bounds.size(stacked * terms) / stacked
-    distance = _beyond_rounding(inside - data.region.pressed_bounds(point.y), terms, size)
+    distance = _beyond_rounding(inside - data.region.pressed_bounds(point.y), terms, size, rounding)
     room = jnp.maximum(jnp.minimum(Cx - data.lower, data.upper - Cx), 0)
-    return _Rows(_beyond_rounding(Cx - inside, terms, size), size, distance / size, room)
+    return _Rows(_beyond_rounding(Cx - inside, terms, size, rounding), size, distance / size, room)
 
 
-def _curved_rows(data: Data, sizes: Sizes, point: Products, terms: Array, slack: Array) -> _Rows:
+def _curved_rows(
+    data: Data, sizes: Sizes, point: Products, terms: Array, slack: Array, rounding: float
+) -> _Rows:
     """A row has a size of its own. Its rounding and its slackness are those of its whole cone."""
     region = data.region
     b = region.b
@@ -251,8 +260,9 @@ def _curved_rows(data: Data, sizes: Sizes, point: Products, terms: Array, slack:
     size = _largest(slack, b) + sizes.bounds.size(units * terms) / units
     cone_size = region.pooled_sizes(size)
     distance = divide(region.pooled(slack * y), region.pooled_sizes(y))
-    slackness = _beyond_rounding(distance, terms, cone_size) / cone_size
-    return _Rows(_beyond_rounding(Ax + slack - b, terms, size), size, slackness, 0 * size)
+    slackness = _beyond_rounding(distance, terms, cone_size, rounding) / cone_size
+    violation = _beyond_rounding(Ax + slack - b, terms, size, rounding)
+    return _Rows(violation, size, slackness, 0 * size)
 
 
 def _by_entries(
@@ -263,15 +273,16 @@ def _by_entries(
     level: Array,
     margin: Array,
     rows_only: Array,
+    rounding: float,
 ) -> _Errors:
     """Test each row and column at its own size. Only its own rounding excuses it."""
     m = data.A.shape[0]
     units = sizes.units
     eps = epsilon(level)
     row_terms = point.row_terms(data)
-    rows = _box_rows(data, sizes, point, row_terms)
+    rows = _box_rows(data, sizes, point, row_terms, rounding)
     if slack is not None and data.region.is_curved:
-        curved = _curved_rows(data, sizes, point, row_terms, slack)
+        curved = _curved_rows(data, sizes, point, row_terms, slack, rounding)
         rows = _Rows(*map(data.region.join, rows, curved))
     strictness = jnp.where(rows_only, _WITHOUT_MULTIPLIERS, 1).astype(level.dtype)
     imprecise_rows = strictness * eps * row_terms > _MOST_EXCUSED * rows.size + rows.room
@@ -283,7 +294,7 @@ def _by_entries(
     weight = units.cost * units.columns
     column_terms = point.column_terms(data)
     column_size = point.forces(data) + sizes.costs.size(weight * column_terms) / weight
-    imbalance = _beyond_rounding(point.imbalance(data), column_terms, column_size)
+    imbalance = _beyond_rounding(point.imbalance(data), column_terms, column_size, rounding)
     imprecise_columns = eps * column_terms > _MOST_EXCUSED * column_size
 
     worst_row, in_rows, gained = fold(
@@ -305,10 +316,11 @@ def _by_entries(
     )
 
 
-def _beyond_rounding(error: Array, terms: Array, size: Array) -> Array:
+def _beyond_rounding(error: Array, terms: Array, size: Array, rounding: float) -> Array:
     """Return what is left of each error, once the rounding of its own terms is taken off."""
-    rounding = jnp.minimum(_SUM_ROUNDINGS * epsilon(terms) * terms, _MOST_EXCUSED * size)
-    return jnp.maximum(jnp.abs(error) - rounding, 0)
+    share = max(_SUM_ROUNDINGS * epsilon(terms), rounding)
+    excused = jnp.minimum(share * terms, _MOST_EXCUSED * size)
+    return jnp.maximum(jnp.abs(error) - excused, 0)
 
 
 def _largest(first: Array, *others: Array) -> Array:

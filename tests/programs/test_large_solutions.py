@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 
@@ -12,24 +13,38 @@ from tests.compiling import quick_jit
 ROOT = np.sqrt(2)
 LINEAR = osop.Cones(nonnegative=3)
 MATRIX = osop.Cones(nonnegative=1, psd=[2])
-PRECISIONS = [np.float32, pytest.param(np.float64, marks=pytest.mark.full)]
+# That of the data, and that of the work.
+PRECISIONS = [
+    pytest.param((np.float32, None), id="float32"),
+    pytest.param((np.float32, np.float32), id="work in float32", marks=pytest.mark.full),
+    pytest.param((np.float64, None), id="float64", marks=pytest.mark.full),
+]
 
 
 @functools.cache
-def compiled(cones):
-    return quick_jit(lambda *data: osop.solve_conic(None, *data, cones, max_iter=5000))
+def compiled(cones, working):
+    return quick_jit(
+        lambda *data: osop.solve_conic(None, *data, cones, max_iter=5000, working_dtype=working)
+    )
 
 
-def solve(cones, dtype, *data):
-    return compiled(cones)(*(np.array(part, dtype) for part in data))
+def solve(cones, dtypes, *data):
+    given, working = dtypes
+    with jax.enable_x64(given == np.float64):
+        return jax.device_get(compiled(cones, working)(*(np.array(part, given) for part in data)))
 
 
-def assert_no_false_verdict(solution, value):
-    assert solution.status <= Status.STALLED
-    assert not solution.success or solution.value == pytest.approx(value, rel=1e-2)
+def assert_right(solution, value, dtypes):
+    """Only work in float32, or a huge value, may end with no verdict."""
+    if dtypes[1] == np.float32 or abs(value) > 1e6:
+        assert solution.status <= Status.STALLED
+        assert not solution.success or solution.value == pytest.approx(value, rel=1e-2)
+    else:
+        assert solution.success
+        assert solution.value == pytest.approx(value, rel=1e-4)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize("dtypes", PRECISIONS)
 @pytest.mark.parametrize(
     ("q", "A", "b", "value"),
     [
@@ -38,35 +53,33 @@ def assert_no_false_verdict(solution, value):
     ],
     ids=["least y", "largest y"],
 )
-def test_two_rows_at_a_small_angle(q, A, b, value, dtype):
-    solution = solve(LINEAR, dtype, q, A, b)
-    assert_no_false_verdict(solution, value)
-    assert solution.success or dtype == np.float32
+def test_two_rows_at_a_small_angle(q, A, b, value, dtypes):
+    assert_right(solve(LINEAR, dtypes, q, A, b), value, dtypes)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize("dtypes", PRECISIONS)
 @pytest.mark.parametrize("bound", [1e-2, 1e-3, 1e-8])
-def test_a_matrix_with_one_small_diagonal_entry(bound, dtype):
+def test_a_matrix_with_one_small_diagonal_entry(bound, dtypes):
     """The least `x` with `[[x, 1], [1, y]] ⪰ 0` and `y ≤ bound`."""
     A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
-    solution = solve(MATRIX, dtype, [1, 0], A, [bound, 0, ROOT, 0])
-    assert_no_false_verdict(solution, 1 / bound)
+    solution = solve(MATRIX, dtypes, [1, 0], A, [bound, 0, ROOT, 0])
+    assert_right(solution, 1 / bound, dtypes)
     assert solution.success or bound < 1e-2
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize("dtypes", PRECISIONS)
 @pytest.mark.parametrize("price", [1e-2, 1e-3, 1e-8])
-def test_a_cost_that_falls_for_long_but_not_for_ever(price, dtype):
+def test_a_cost_that_falls_for_long_but_not_for_ever(price, dtypes):
     """The least `price·x − 2v` with `[[x, v], [v, 1]] ⪰ 0`."""
     A = [[0, 0], [-1, 0], [0, -ROOT], [0, 0]]
-    assert_no_false_verdict(solve(MATRIX, dtype, [price, -2], A, [1, 0, 0, 1]), -1 / price)
+    assert_right(solve(MATRIX, dtypes, [price, -2], A, [1, 0, 0, 1]), -1 / price, dtypes)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS)
-def test_rays_on_a_face_of_the_cone_are_still_proofs(dtype):
+@pytest.mark.parametrize("dtypes", PRECISIONS)
+def test_rays_on_a_face_of_the_cone_are_still_proofs(dtypes):
     # `[[x, v + 1], [v + 1, 1]] ⪰ 0` allows any large `x`.
     A = [[0, 0], [-1, 0], [0, -ROOT], [0, 0]]
-    assert solve(MATRIX, dtype, [-1, 0.3], A, [1, 0, ROOT, 1]).status == Status.DUAL_INFEASIBLE
+    assert solve(MATRIX, dtypes, [-1, 0.3], A, [1, 0, ROOT, 1]).status == Status.DUAL_INFEASIBLE
     # `[[x, 1], [1, y]] ⪰ 0` allows no `y ≤ −1`.
     A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
-    assert solve(MATRIX, dtype, [1, 0], A, [-1, 0, ROOT, 0]).status == Status.PRIMAL_INFEASIBLE
+    assert solve(MATRIX, dtypes, [1, 0], A, [-1, 0, ROOT, 0]).status == Status.PRIMAL_INFEASIBLE

@@ -18,7 +18,7 @@ from osop_jax.cones import Cones
 from osop_jax.core.solution import Fault, Status
 from osop_jax.interop.host import solve_in_float64
 
-_METHOD_OPTIONS = ("method", "linear_solver", "equilibrate")
+_METHOD_OPTIONS = ("method", "linear_solver", "equilibrate", "working_dtype")
 """What a Solution has learned carries over only while these options stay the same."""
 
 OPTIONS = ("tol", "max_iter", "time_limit", "history", *_METHOD_OPTIONS)

@@ -59,7 +59,7 @@ def nearest_in_ball(c, radius, **keywords):
 
 def test_a_batch_in_float32_matches_a_closed_form_and_keeps_a_failure_to_itself():
     def loss(c, radius):
-        solution = nearest_in_ball(c, radius)
+        solution = nearest_in_ball(c, radius, working_dtype=jnp.float32)
         return solution.x[0] + solution.value, (solution.status, solution.degenerate)
 
     def closed_form(c, radius):

@@ -145,13 +145,16 @@ class Quadrant(osop.cones.Cone):
 
 
 @pytest.mark.full
-def test_a_cone_of_ones_own_is_solved_and_differentiated():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cone_of_ones_own_is_solved_and_differentiated(dtype):
     def nearest(c):
-        return osop.solve_conic(
-            np.eye(2), -c, -np.eye(2), np.zeros(2), Cones(custom=[Quadrant()])
-        ).x
+        identity = np.eye(2, dtype=dtype)
+        return osop.solve_conic(identity, -c, -identity, 0 * c, Cones(custom=[Quadrant()])).x
 
-    assert_allclose(quick_jit(jax.jacrev(nearest))(np.array([2.0, -1])), np.diag([1, 0]), atol=1e-6)
+    with jax.enable_x64(dtype == np.float64):
+        found = quick_jit(jax.jacrev(nearest))(np.array([2.0, -1], dtype))
+    assert found.dtype == dtype
+    assert_allclose(found, np.diag([1, 0]), atol=1e-6)
 
 
 def test_pairs_of_entries_give_the_same_matrix_as_congruences():

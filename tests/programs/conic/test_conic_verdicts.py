@@ -33,25 +33,27 @@ def nothing_known(data, dtype):
 
 
 @functools.cache
-def solver(cones):
-    """One program for each precision, with or without a start."""
-    compiled = quick_jit(lambda init, *data: osop.solve_conic(*data, cones, init=init))
+def solver(cones, dtype=np.float64):
+    """One program for each precision of the data and the work, with or without a start."""
+    compiled = quick_jit(
+        lambda init, *data: osop.solve_conic(*data, cones, init=init, working_dtype=dtype)
+    )
 
-    def solve(*data, init=None, dtype=np.float64):
+    def solve(*data, init=None):
         data = [np.asarray(part, dtype) for part in data[:4]]
         return jax.device_get(compiled(init or nothing_known(data, dtype), *data))
 
     return solve
 
 
-def sweep(cones, seeds, dtype):
+def sweep(solve, cones, seeds):
     programs, expected = cases(cones, seeds)
-    found = [solver(cones)(*program, dtype=dtype) for program in zip(*programs, strict=True)]
+    found = [solve(*program) for program in zip(*programs, strict=True)]
     return judge(programs, expected, jax.tree.map(lambda *parts: np.stack(parts), *found))
 
 
 def test_planted_programs_with_every_cone_get_their_verdict():
-    right, false = sweep(MIXED, 8, np.float64)
+    right, false = sweep(solver(MIXED), MIXED, 8)
     assert not false.any()
     assert right[: 3 * right.size // 4].all()  # Only an unbounded one may be left undecided.
     assert right.mean() > 0.95
@@ -63,7 +65,7 @@ def test_planted_programs_with_every_cone_get_their_verdict():
     [("mixed", np.float32), ("semidefinite", np.float32)],
 )
 def test_no_verdict_is_false(family, dtype):
-    right, false = sweep(FAMILIES[family], 8, dtype)
+    right, false = sweep(solver(FAMILIES[family], dtype), FAMILIES[family], 8)
     assert not false.any()
     assert right.mean() > 0.85
 
