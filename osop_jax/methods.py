@@ -20,6 +20,7 @@ from osop_jax.composite.method import CompositeMethod
 from osop_jax.composite.osop import os_drs, os_fbs
 from osop_jax.composite.scaled_lbfgs import os_lbfgs
 from osop_jax.programs.conic.method import conic_drs, os_conic_drs
+from osop_jax.programs.pdhg import os_pdhg, pdhg
 from osop_jax.programs.qp.method import os_newton_admm
 from osop_jax.regression.method import os_prox_newton
 from osop_jax.terms.learned import os_primal_dual
@@ -49,6 +50,7 @@ __all__ = [
     "os_fbs",
     "os_lbfgs",
     "os_newton_admm",
+    "os_pdhg",
     "os_primal_dual",
     "os_prox_newton",
     "os_rb_admm",
@@ -56,6 +58,7 @@ __all__ = [
     "os_weighted_admm",
     "panoc",
     "pd3o",
+    "pdhg",
     "rb_admm",
 ]
 

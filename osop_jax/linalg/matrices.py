@@ -56,6 +56,9 @@ class Matrix(LinearMap):
         """The matrix of a function of the stored entries. It must keep zero at zero."""
         raise NotImplementedError
 
+    def magnitude(self) -> LinearMap | None:
+        return self.map_entries(jnp.abs) if self.has_entries else None
+
     def todense(self) -> Array:
         """All entries. The caller decides whether they fit in memory."""
         m, n = self.shape
@@ -181,6 +184,9 @@ class MatrixFree(Matrix):
     def apply_transpose(self, y: Array) -> Array:
         return self.inner.T(y)
 
+    def magnitude(self) -> LinearMap | None:
+        return self.inner.magnitude()
+
     def norm_bound(self) -> Any:
         return self.inner.norm_bound()
 
@@ -204,6 +210,10 @@ class SymmetricPart(Matrix):
 
     def apply_transpose(self, y: Array) -> Array:
         return self.apply(y)
+
+    def magnitude(self) -> LinearMap | None:
+        bound = self.Q.magnitude()
+        return bound and (bound + bound.T) / 2
 
     def todense(self) -> Array:
         matrix = self.Q.todense()

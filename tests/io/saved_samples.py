@@ -41,6 +41,7 @@ SETTINGS = {
     "os_fbs": {"preconditioner": scaling.diagonal(0.5, np.inf), "gamma": 0.1, "beta": 0.5},
     "os_lbfgs": {"memory": 4, "gamma": 0.1, "free_set": False, "preconditioner": DIAGONAL},
     "os_newton_admm": {"learning": False, "anderson": True, "preconditioner": DIAGONAL},
+    "os_pdhg": {"learning_rate": 0.5, "preconditioner": np.array([1.25, 1.5, 2.0])},
     "os_primal_dual": {"per_block": False, "preconditioner": (2.0, DIAGONAL)},
     "os_prox_newton": {"memory": 4, "learning_rate": 0.1, "preconditioner": DIAGONAL},
     "os_rb_admm": {"gamma": 2.0, "period": 7, "ratio": 5.0, "factor": 3.0},
@@ -48,6 +49,7 @@ SETTINGS = {
     "os_weighted_admm": {"gamma": 2.0, "weight_rate": 0.5, "restarts": False},
     "panoc": {"memory": 3, "gamma": 0.1, "shrink": 0.25, "decrease": 0.25},
     "pd3o": {"sigma": 0.2, "relaxation": 1.5},
+    "pdhg": {},
     "rb_admm": {"relaxation": 1.5, "ratio": 5.0, "factor": 3.0, "safeguards": False},
 }
 # What `osop.learn` returns, for one row and two variables.
@@ -120,6 +122,7 @@ SOLVES = {
     "tree": (tree, [2.5, -0.5, 1.5]),
     "lasso": (lasso, LASSO),
     "qp": (qp, QP),
+    "pdhg": (functools.partial(qp, method="os_pdhg"), QP),
     "soft_qp": (functools.partial(qp, penalty=1.0), [2.5, 0.75]),
     "batch": (batch_in_float32, [*QP, 1.5, 0.25]),
     "two_block": (two_block, LASSO),

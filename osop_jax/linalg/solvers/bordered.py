@@ -31,6 +31,13 @@ class Padded(Matrix):
     def dtype(self) -> np.dtype:
         return self.base.dtype
 
+    @property
+    def has_entries(self) -> bool:
+        return self.base.has_entries
+
+    def map_entries(self, function: Callable[[Any], Any]) -> "Padded":
+        return Padded(self.base.map_entries(function), self.extra)
+
     def apply(self, x: Array) -> Array:
         return self.pad(self.base.apply(self.head(x)))
 
