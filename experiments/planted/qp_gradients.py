@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.optimize
 from numpy.random import Generator
 
 from experiments.planted import qp_families as families
@@ -18,8 +19,8 @@ MARGINS = 1e-2, 1e-3, 1e-4
 _WRONG = {np.float64: 1e-6, np.float32: 1e-2}
 
 
-def strictly_complementary(rng: Generator, margin: float, m: int, n: int) -> tuple[QP, np.ndarray]:
-    """A problem whose least slack and multiplier are `margin`, and the gradient of `Σx` in `q`."""
+def strictly_complementary(rng: Generator, margin: float, m: int, n: int) -> QP:
+    """A problem whose least slack and multiplier are `margin`."""
     root, A = rng.standard_normal((n, n)), rng.standard_normal((m, n))
     Q = root @ root.T / n + 0.1 * np.eye(n)
     x = rng.standard_normal(n)
@@ -36,10 +37,26 @@ def strictly_complementary(rng: Generator, margin: float, m: int, n: int) -> tup
     slack[active] = 0
     lower = np.where(side < 0, C @ x - slack, -np.inf)
     upper = np.where(side > 0, C @ x + slack, np.inf)
+    return QP(Q, -Q @ x - y @ C, A, lower[:m], upper[:m], lower[m:], upper[m:])
 
-    free = np.linalg.svd(C[active])[2][count:]
-    gradient = -np.linalg.solve(free @ Q @ free.T, free.sum(axis=1)) @ free
-    return QP(Q, -Q @ x - y @ C, A, lower[:m], upper[:m], lower[m:], upper[m:]), gradient
+
+def reference(problem: QP) -> tuple[np.ndarray, np.ndarray]:
+    """`x` and the gradient of `Σx` in `q`, for a definite `Q` and inequalities alone.
+
+    It is Lawson and Hanson's least-distance programming, by SciPy's non-negative least squares.
+    """
+    Q, q, A, l, u, lb, ub = (np.asarray(part, float) for part in problem)
+    C = np.vstack([A, np.eye(q.size)])
+    limits = np.r_[u, ub, -l, -lb]
+    G, h = np.vstack([C, -C])[np.isfinite(limits)], limits[np.isfinite(limits)]
+    root = np.linalg.cholesky(Q)
+    normals, centre = np.linalg.solve(root, G.T), np.linalg.solve(root, q)
+    system, target = -np.vstack([normals, h + centre @ normals]), np.eye(q.size + 1)[-1]
+    forces, _ = scipy.optimize.nnls(system, target)
+    residual = system @ forces - target
+    x = np.linalg.solve(root.T, -residual[:-1] / residual[-1] - centre)
+    free = np.linalg.svd(G[forces > 0])[2][np.count_nonzero(forces) :]
+    return x, -np.linalg.solve(free @ Q @ free.T, free.sum(axis=1)) @ free
 
 
 def gradient_and_solution(problem: QP, **options: Any) -> tuple[Any, Any]:
@@ -73,10 +90,10 @@ def tally(
     m: int = 12,
     n: int = 8,
 ) -> Tally:
-    """Compare with the closed form. A notice is a failed status, `degenerate` or NaN."""
+    """Judge on the data as rounded. A notice is a failed status, `degenerate` or NaN."""
     rng = np.random.default_rng(seed)
-    drawn = [strictly_complementary(rng, margin, m, n) for _ in range(count)]
-    problems, expected = zip(*drawn, strict=True)
+    problems = [strictly_complementary(rng, margin, m, n) for _ in range(count)]
+    expected = [reference(jax.tree.map(dtype, problem))[1] for problem in problems]
     found, solution = jax.device_get(differentiate(families.stack(problems, dtype)))
     miss = np.abs(found - np.array(expected)).max(axis=1) / np.abs(expected).max(axis=1, initial=1)
     wrong = ~(miss <= _WRONG[dtype])

@@ -20,8 +20,8 @@ TRUTH = {
 DECADES = {np.float64: 8, np.float32: 4}
 
 # A `SOLVED` point is false if it misses the planted problem, in units of size one, by this much.
-# That is a hundred times the default tolerance.
-_WRONG = {np.float64: 1e-4, np.float32: 1e-2}
+# That is a hundred times the default tolerance, and allows for rounding the data to float32.
+_WRONG = {np.float64: 1e-4, np.float32: 1e-3}
 _NO_VERDICT = Status.MAX_ITERATIONS, Status.STALLED
 
 solve_batch = jax.jit(jax.vmap(families.solve))

@@ -24,6 +24,8 @@ from osop_jax.programs.scaled import PrimalDual, Scaling
 
 # A slope, a curvature or an entry of a projection is zero up to this many roundings of its terms.
 _ZERO_ROUNDINGS = 32
+# Rounding the data, and the arithmetic that made it, bends a ray by so many of its epsilons.
+_DATA_ROUNDINGS = 2
 
 
 class Findings(NamedTuple):
@@ -34,29 +36,49 @@ class Findings(NamedTuple):
     ray: PrimalDual
 
 
-def exactness(like: Array, iterative: bool) -> float:
-    """Return the share of its terms that an equation of a ray may miss by.
+class Limits(NamedTuple):
+    """What a ray is held to.
 
-    It is the least that a regularised linear solve reliably gives.
+    Attributes:
+        exact: The share of its terms that an equation may miss by.
+        bend: Likewise for `Qd = 0`. Rounded rows turn a ray, but its curvature must still be zero.
+        zero: The share of its terms up to which a slope or a curvature is zero.
+        far: The distance, in equilibrated units, over which the ray must prove its claim.
+        noises: For each attempt, the share of the largest entry below which one is dropped.
     """
-    if like.dtype == jnp.float32:
-        return 1e-5
-    return 1e-8 if iterative else 1e-11
+
+    exact: float
+    bend: float
+    zero: float
+    far: float
+    noises: tuple[float, ...]
 
 
-def search(data: Data, units: Scaling, move: PrimalDual, x: Array, exact: float) -> Findings:
+def limits_for(data: Data, rounding: float, iterative: bool) -> Limits:
+    """Ask what a regularised solve reliably gives, or what the data's `rounding` leaves."""
+    eps = epsilon(data.q)
+    exact = 1e-5 if data.q.dtype == jnp.float32 else 1e-8 if iterative else 1e-11
+    bent = _DATA_ROUNDINGS * rounding
+    zero = max(_ZERO_ROUNDINGS * eps, bent)
+    if bent > exact and not data.region.is_curved:
+        return Limits(bent, bent**0.6, zero, rounding**-0.3, (exact, bent**0.75))
+    # Along a curved cone, what has no share in the proof fades only as the root of the error.
+    noises = (exact, exact**0.25) if data.cones.size else (exact,)
+    return Limits(exact, exact, zero, eps**-0.4, noises)  # 2e6 units, and 600 in float32.
+
+
+def search(data: Data, units: Scaling, move: PrimalDual, x: Array, limits: Limits) -> Findings:
     """Make rays of a move that ended at `x`, and test them."""
 
     def attempt(noise: float | Array) -> Findings:
         d, rows, slack = _rays(data, units, move, noise)
-        infeasible, y = _infeasibility(data, units, rows, x, exact)
-        falls, slack = _unboundedness(data, units, d, slack, exact)
+        infeasible, y = _infeasibility(data, units, rows, x, limits)
+        falls, slack = _unboundedness(data, units, d, slack, limits)
         return Findings(infeasible, falls, PrimalDual(d, y, slack))
 
-    if not data.cones.size:
-        return attempt(exact)
-    # Along a curved cone, what has no share in the proof fades only as the root of the error.
-    both = lax.map(attempt, jnp.array([exact, exact**0.25], x.dtype))
+    if len(limits.noises) == 1:
+        return attempt(*limits.noises)
+    both = lax.map(attempt, jnp.array(limits.noises, x.dtype))
     first, second = (jax.tree.map(lambda v, k=k: v[k], both) for k in range(2))
     ray = select(first.falls, first.ray, second.ray)
     ray = ray._replace(y=jnp.where(first.infeasible, first.ray.y, second.ray.y))
@@ -125,19 +147,17 @@ def _diagonals(cones: Cones) -> np.ndarray:
     return np.concatenate(places, axis=1).astype(np.int32)
 
 
-def _proves(fits: Array, slope: Array, leak: Array, terms: Array) -> Array:
+def _proves(fits: Array, slope: Array, leak: Array, terms: Array, limits: Limits) -> Array:
     """Judge a ray that `fits` its equations by its `slope`, against all that could explain it.
 
     `leak` is what its residual is worth over a unit distance, and `terms` the size of the terms in
     `slope`.
     """
-    eps = epsilon(slope)
-    far = eps**-0.4  # 2e6 units, and 600 in float32, whose rays are no better than that.
-    return fits & (slope < -(far * leak + _ZERO_ROUNDINGS * eps * terms))
+    return fits & (slope < -(limits.far * leak + limits.zero * terms))
 
 
 def _infeasibility(
-    data: Data, units: Scaling, rows: Array, x: Array, exact: float
+    data: Data, units: Scaling, rows: Array, x: Array, limits: Limits
 ) -> tuple[Array, Array]:
     """Return whether `rows` give a ray `y` with `Cᵀy = 0` and a negative support, and that ray."""
     region = data.region
@@ -155,11 +175,11 @@ def _infeasibility(
             residual * (units.columns + jnp.abs(x) / 100),
         ],
     )
-    return _proves(misfit <= exact, slope, leak, terms + 10 * noise), y
+    return _proves(misfit <= limits.exact, slope, leak, terms + 10 * noise, limits), y
 
 
 def _unboundedness(
-    data: Data, units: Scaling, d: Array, slack: Array | None, exact: float
+    data: Data, units: Scaling, d: Array, slack: Array | None, limits: Limits
 ) -> tuple[Array, Array | None]:
     """Return whether `d` is a feasible ray with `Qd = 0` and `qᵀd < 0`, and its slack."""
     Ad = data.A.apply(d)
@@ -179,7 +199,8 @@ def _unboundedness(
         [costs, jnp.abs(costs), units.columns * jnp.abs(Qd), d * Qd, jnp.abs(d) * bends],
     )
     # The curvature is of second order in the ray's error, so it shows a small eigenvalue best.
-    flat = curvature <= _ZERO_ROUNDINGS * epsilon(d) * curvature_terms
+    flat = curvature <= limits.zero * curvature_terms
     leak = blocked / units.cost + lift
-    falls = flat & _proves(jnp.maximum(violation, bend) <= exact, slope, leak, terms)
+    fits = (violation <= limits.exact) & (bend <= limits.bend)
+    falls = flat & _proves(fits, slope, leak, terms, limits)
     return falls, -inside[: data.cones.size] if data.cones.size else None

@@ -219,9 +219,9 @@ def find_fault(data: Data, given_Q: Matrix) -> Array:
     return jnp.where(finite, fault, int(Fault.NOT_FINITE))
 
 
-def is_convex(solver: KKTSolver) -> Array:
+def is_convex(solver: KKTSolver, rounding: float) -> Array:
     """Whether `Q`, brought to a unit diagonal, is semidefinite but for rounded entries."""
     size = jnp.abs(solver.Q.diagonal())
-    noise = 8 * epsilon(size) * fold([size])[0] + jnp.finfo(size.dtype).tiny ** 0.4
+    noise = 8 * max(rounding, epsilon(size)) * fold([size])[0] + jnp.finfo(size.dtype).tiny ** 0.4
     root = jnp.sqrt(size + noise)
     return solver.is_definite(noise + _ROUNDED_DATA * root * solver.Q.row_norms(1 / root))

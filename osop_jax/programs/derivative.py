@@ -30,14 +30,12 @@ class Constants(NamedTuple):
 
     Attributes:
         doubtful: Whether `sides` must be verified before it is used.
-        on_notice: Whether the Solution already warns that the derivative may be off.
-        sound: False if `sides` could not be verified, and nothing gives notice of that.
+        sound: False if `sides` could not be verified.
     """
 
     units: Scaling
     sides: Array
     doubtful: Array
-    on_notice: Array
     sound: Array
 
 

@@ -26,7 +26,14 @@ from osop_jax.programs.certificates import Findings
 from osop_jax.programs.data import Data, find_fault, is_convex
 from osop_jax.programs.derivative import BlockSolve, Constants
 from osop_jax.programs.equilibration import PASSES, Sizes, equilibrate, measure, re_equilibrate
-from osop_jax.programs.scaled import Candidate, PrimalDual, Progress, ScaledProgram, Scaling
+from osop_jax.programs.scaled import (
+    FAR_OUT,
+    Candidate,
+    PrimalDual,
+    Progress,
+    ScaledProgram,
+    Scaling,
+)
 
 # Rays are looked for when the gap points to one, or when the error has long failed to halve. A
 # failed attempt on an active set points to one too. So the gap must do so for longer than such an
@@ -98,6 +105,8 @@ class Program(Problem, CompileHints):
         brief: See `is_brief`.
         seldom_idles: Whether the method converges quickly, and so seldom needs a search for rays.
         streams: Whether the loop's sparse products may do without a reverse mode.
+        rounding: The epsilon of the data as it was given, which the work may be finer than. A
+            conflict or a curvature of that size may be only rounding, and so proves nothing.
     """
 
     Q: Matrix
@@ -109,9 +118,14 @@ class Program(Problem, CompileHints):
     brief: bool = static()
     seldom_idles: bool = static()
     streams: bool = static()
+    rounding: float = static(default=0.0, kw_only=True)
 
     patience = 10**9  # The method's own decides.
     in_stages = True
+
+    def __post_init__(self) -> None:
+        if not self.rounding:
+            object.__setattr__(self, "rounding", epsilon(self.q))
 
     # What each form of program defines.
 
@@ -171,26 +185,41 @@ class Program(Problem, CompileHints):
         solver = program.solver
         return Data(solver.Q, self.q, solver.A, context.lower, context.upper, program.cones)
 
+    def ordinary(self, data: Data) -> Data:
+        """The data that set the units and the sizes."""
+        return data
+
+    def assess(
+        self, context: Context, given: PrimalDual, tol: Array, rows_only: Array
+    ) -> kkt.Assessment:
+        """The errors of a point in the user's units."""
+        # The margin may not ask for more than about half of the digits.
+        margin = jnp.clip(tol / epsilon(tol) ** 0.55, 1, self.margin)
+        data = self.stored(context)
+        return kkt.assess(data, context.sizes, given, tol, margin, rows_only, self.rounding)
+
     def setup(self, init: Guess | None) -> Setup:
         data = self.data()
+        ordinary = self.ordinary(data)
         point, usable = _starting_point(data, init)
         kept = None if init is None else init.kept
         if kept is None:
             is_tiny = self.linear_solver == "dense" and is_small(self.A.shape)
-            units = equilibrate(data, self.passes or PASSES, jnp.ones_like(point.x), is_tiny)
+            units = equilibrate(ordinary, self.passes or PASSES, jnp.ones_like(point.x), is_tiny)
         else:
-            units = re_equilibrate(data, self.passes or PASSES, kept.units, usable)
+            units = re_equilibrate(ordinary, self.passes or PASSES, kept.units, usable)
         looped = data
         if self.streams:
             looped = data._replace(Q=streamed(data.Q, _STREAMED), A=streamed(data.A, _STREAMED))
         program = ScaledProgram.of(*looped, units if self.passes else None, self.linear_solver)
-        convex = program.is_linear or is_convex(program.solver)
+        program = dataclasses.replace(program, rounding=self.rounding)
+        convex = program.is_linear or is_convex(program.solver, self.rounding)
         first = kkt.unassessed(point)
         none = jnp.int32(0)
         return Setup(
             start=_start(program.scaling.to_scaled(point), kept and kept.memory, usable),
             point=first,
-            context=Context(program, data.lower, data.upper, measure(data, units), convex),
+            context=Context(program, data.lower, data.upper, measure(ordinary, units), convex),
             monitor=_Monitor((point.x, point.y), first, none, none, point, jnp.bool_(False)),
             fault=find_fault(data, self.Q),
         )
@@ -204,9 +233,7 @@ class Program(Problem, CompileHints):
     ) -> tuple[_Monitor, Report]:
         tol = budget.tol
         given = context.program.scaling.to_user(PrimalDual(*candidate[:3]))
-        # The margin may not ask for more than about half of the digits.
-        margin = jnp.clip(tol / epsilon(tol) ** 0.55, 1, self.margin)
-        found = kkt.assess(self.stored(context), context.sizes, given, tol, margin, monitor.has_ray)
+        found = self.assess(context, given, tol, monitor.has_ray)
         point = found.point
         passed = found.error <= tol
         best = select(found.rank < monitor.best.rank, found, monitor.best)
@@ -218,9 +245,15 @@ class Program(Problem, CompileHints):
         idle = jnp.where(found.by_norms < monitor.best.by_norms / 2, 0, monitor.idle + 1)
         streak = jnp.where(found.overtaken | (monitor.streak >= _STREAK), monitor.streak + 1, 0)
         monitor = monitor._replace(idle=idle, streak=streak)
+        suspects = _suspects_ray(monitor, found, candidate) & ~converged
+        if self.rounding > epsilon(tol) and self.seldom_idles:
+            (distance,) = fold([point.x / context.sizes.units.columns])
+            suspects |= distance > FAR_OUT
+            # So far out, rounding opens a gap between rows that conflict.
+            passed &= ~monitor.has_ray | (distance < 10 * FAR_OUT)
         (infeasible, has_ray, ray), deferred = fallback(
             budget,
-            _suspects_ray(monitor, found, candidate) & ~converged & (tol > 0),
+            suspects & (tol > 0),
             lambda _: self._search(context, monitor, point, candidate),
             Findings(jnp.bool_(False), monitor.has_ray, monitor.ray),
         )
@@ -228,7 +261,7 @@ class Program(Problem, CompileHints):
         origin = jax.tree.map(jnp.zeros_like, point)
         last, best = select(new_ray, (origin[:2], kkt.unassessed(point)), (point[:2], best))
 
-        status = jnp.where(solved, int(Status.SOLVED), jnp.int32(RUNNING))
+        status = jnp.where(solved & ~new_ray, int(Status.SOLVED), jnp.int32(RUNNING))
         status = jnp.where(monitor.has_ray & passed, int(Status.DUAL_INFEASIBLE), status)
         status = jnp.where(infeasible, int(Status.PRIMAL_INFEASIBLE), status)
         # In float32 the gap of a solve that gets no further may miss by a little.
@@ -259,8 +292,14 @@ class Program(Problem, CompileHints):
             known = jnp.maximum(*fold([dx, dy])) > 0
             better = PrimalDual(program.scaling.columns * dx, program.scaling.stacked * dy)
             move = select(known, better, move)
-        exact = certificates.exactness(point.x, program.solver.iterative)
-        found = certificates.search(self.stored(context), context.sizes.units, move, point.x, exact)
+        if self.rounding > epsilon(point.x) and self.seldom_idles:
+            # A bent ray allows only short moves, but their sum soon outweighs where they began.
+            (distance,) = fold([point.x / context.sizes.units.columns])
+            is_ray = (distance * self.rounding > 0.1) & (monitor.idle % 2 == 1)
+            move = move._replace(x=jnp.where(is_ray, point.x, move.x))
+        data = self.stored(context)
+        limits = certificates.limits_for(data, self.rounding, program.solver.iterative)
+        found = certificates.search(data, context.sizes.units, move, point.x, limits)
         ray = select(monitor.has_ray, monitor.ray._replace(y=found.ray.y), found.ray)
         return Findings(found.infeasible, monitor.has_ray | found.falls, ray)
 
@@ -294,7 +333,6 @@ class Program(Problem, CompileHints):
             units=jax.tree.map(lambda v: jnp.where(usable, v, 1), solution.state.units),
             sides=jnp.where(usable, sides, 0),
             doubtful=solution.success & ~certain,
-            on_notice=solution.degenerate,
             sound=jnp.bool_(True),
         )
         return jnp.concatenate([point.x, point.y]), constants

@@ -13,6 +13,9 @@ from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers import KKTSolver, kkt_solver
 from osop_jax.programs.data import NO_CONES, Region, is_empty
 
+FAR_OUT = 1e3
+"""In equilibrated units. A solution beyond it may be only where rounding has bent a ray."""
+
 
 class PrimalDual(NamedTuple):
     """A point.
@@ -104,6 +107,7 @@ class ScaledProgram:
         lower, upper, cones: The parts of the `region`.
         linear_solver: The name of that solver.
         is_linear: Whether `Q` is known to have no entries.
+        rounding: See `Program.rounding`.
     """
 
     solver: KKTSolver
@@ -114,6 +118,7 @@ class ScaledProgram:
     cones: Cones
     linear_solver: str = static()
     is_linear: bool = static()
+    rounding: float = static(default=0.0, kw_only=True)
 
     @classmethod
     def of(

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from osop_jax.backend.cpu.batching import if_shared, unless_shared
 from osop_jax.backend.cpu.kernel import single_kernel
+from osop_jax.backend.cpu.reductions import largest
 from osop_jax.backend.platform import on_cpu
 from osop_jax.core import Work
 from osop_jax.core.arrays import epsilon
@@ -24,6 +25,7 @@ from osop_jax.programs.head_start import dual_active_set, fixed_admm, linear_ste
 from osop_jax.programs.head_start.dual_active_set import DenseQP
 from osop_jax.programs.head_start.fixed_admm import Goal, Member, Result, Unscaled
 from osop_jax.programs.head_start.linear_step import Settings
+from osop_jax.programs.scaled import FAR_OUT
 
 # The trial costs about as much as twenty members, and either start a second to compile. So a
 # smaller batch goes without.
@@ -91,6 +93,7 @@ def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
             upper=rows * box.upper,
         )
         x, y, pivots, error = dual_active_set.solve(qp, most_pivots)
+        error = jnp.where(largest(x) < FAR_OUT, error, jnp.inf)
         x = columns * x
         z = box.project(jnp.concatenate([solver.A.apply(x), x]))
         finished = wanted & (error <= own.goal.error)

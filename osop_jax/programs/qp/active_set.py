@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import Data
@@ -34,11 +35,13 @@ _LIKE = 30
 
 # The first rounds change every wrong constraint at once, which is quick but may cycle.
 _BLOCK_ROUNDS = 4
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 100
+_SHORT = 0.05  # Of the size of the point.
 
 # A set holds if this many solves found nothing wrong, though the solver cannot reach rounding.
 _QUIET_ROUNDS = 6
 
+_CANCELLING = 300  # What then counts as zero is still thirty roundings of the terms.
 _BALANCED = 100  # Stationarity holds if it misses by no more than this many roundings.
 _MOST_STRETCH = 1e3  # Any more would magnify the noise in `y` to the size of a multiplier.
 
@@ -55,7 +58,10 @@ def weigh(data: Data, sizes: Sizes, point: Products) -> Weights:
     m = data.A.shape[0]
     units = sizes.units
     rows = point.row_terms(data) + sizes.bounds.least / units.stacked
-    columns = point.column_terms(data) + sizes.costs.least / (units.cost * units.columns)
+    unit = 1 / (units.cost * units.columns)
+    terms = point.column_terms(data)
+    # Huge forces that cancel, as those of soft rows do, hide a small one only by their rounding.
+    columns = jnp.clip(unit, terms / _CANCELLING, terms) + sizes.costs.least * unit
     on_rows = data.A.row_norms(1 / columns) if m else rows[:0]
     return Weights(1 / rows, jnp.concatenate([on_rows, 1 / columns]))
 
@@ -112,7 +118,7 @@ class _Round(NamedTuple):
         boost: The factor on the regularisation, which grows when a factorisation breaks down.
         stretch: The factor on the move of `y`. Rows that conflict only slightly make `y` creep
             towards the multiplier that must vanish, so this grows while they do.
-        changed: Whether any constraint has changed so far.
+        quiet: The sound solves since a constraint last changed.
     """
 
     sides: Array
@@ -121,22 +127,24 @@ class _Round(NamedTuple):
     boost: Array
     stretch: Array
     number: Array
-    changed: Array
+    quiet: Array
     settled: Array
 
 
 def verify(
-    qp: ScaledProgram, weights: Weights, sides: Array, x: Array, y: Array
-) -> tuple[Array, Array]:
-    """Solve on a set and correct it until its signs and slacks hold. Also return whether they do.
+    qp: ScaledProgram, weights: Weights, sides: Array, given: PrimalDual, rounding: float
+) -> tuple[Array, PrimalDual, Array]:
+    """Solve on a set and correct it. Return it, its point, and whether its signs and slacks hold.
 
     The point is an exact solution of a nearby problem. Along the way from that problem to the true
     one, the solution moves in a straight line until a multiplier or a slack reaches zero. That
     constraint then changes, as in a parametric active-set method.
     """
     units = qp.scaling
-    eps = epsilon(x)
-    zero = _zero(x)
+    m = units.rows.size
+    eps = epsilon(given.x)
+    zero = _zero(given.x)
+    consistent = max(zero, 4 * rounding)  # Rounding the data leaves dependent rows this far apart.
     on_slack = weights.slack / units.stacked
     on_multiplier = weights.multiplier * units.stacked / units.cost
     equality = qp.lower == qp.upper
@@ -158,10 +166,14 @@ def verify(
         softness = newton_system.softness(qp, sides)
         factor = qp.factor(on_x, 1 / (softness + on_y))
         r = -(qp.hessian(x) + qp.q + qp.adjoint(y))
+        # A held bound takes up all of its column's imbalance, and so the rounding of a huge cost.
+        is_held = sides[m:] != 0
+        on_bounds = jnp.concatenate([jnp.zeros_like(y[:m]), jnp.where(is_held, r, 0)])
+        r = jnp.where(is_held, 0, r)
         move = refined_solve(
             qp, factor, softness, r, newton_system.distance(qp, sides, Cx), eps**0.5
         )
-        dy = last.stretch * move.y
+        dy = last.stretch * move.y + on_bounds
         new_Cx = qp.rows(x + move.x)
 
         toward = jnp.where(qp.upper - new_Cx < new_Cx - qp.lower, 1, -1).astype(jnp.int8)
@@ -171,12 +183,15 @@ def verify(
         # How soon each wrong constraint is met: 1 over the share of the move that reaches it.
         earliness = jnp.where(wrong, 1 - divide(after, before), 0)
         conflicts = on_slack * newton_system.distance(qp, sides, new_Cx)
-        first, conflict, x_size, y_size = fold([earliness, conflicts, x, y])
+        first, conflict, x_size, y_size = fold([earliness, conflicts, x, y[:m]])
+        dx_size, dy_size = fold([move.x, move.y])
 
         balanced = move.left.dual < _BALANCED * eps * (1 + x_size + y_size)
-        solved = balanced & (conflict <= zero)
+        solved = balanced & (conflict <= consistent)
         sound = balanced | (move.error < 2)  # A solve that doubles the residual broke down.
-        at_once = (move.error < 0.1) & (last.number < _BLOCK_ROUNDS)
+        # Too many rows, or too few, make a long move. Only its first obstacle means anything.
+        is_short = (dx_size < _SHORT * (1 + x_size)) & (dy_size < _SHORT * (1 + y_size))
+        at_once = is_short & (move.error < 0.1) & (last.number < _BLOCK_ROUNDS)
         changes = sound & wrong & (at_once | (earliness == first))
         creeping = balanced & (first == 0) & (move.error > 0.5)
         share = 1 / jnp.maximum(first, 1)
@@ -187,16 +202,18 @@ def verify(
             boost=jnp.where(sound, last.boost, 100 * last.boost),
             stretch=jnp.where(creeping, jnp.minimum(10 * last.stretch, _MOST_STRETCH), 1),
             number=last.number + 1,
-            changed=last.changed | (sound & (first > 0)),
+            quiet=jnp.where(sound & (first > 0), 0, last.quiet + sound),
             settled=solved & (first == 0),
         )
 
     def unsettled(last: _Round) -> Array:
-        rounds = jnp.where(last.changed, _MOST_ROUNDS, _QUIET_ROUNDS)
-        return ~last.settled & (last.number < rounds)
+        return ~last.settled & (last.quiet < _QUIET_ROUNDS) & (last.number < _MOST_ROUNDS)
 
+    x, y, _ = units.to_scaled(given)
     one = jnp.ones((), x.dtype)
-    no = jnp.bool_(False)
-    scaled = units.to_scaled(PrimalDual(x, y))[:2]
-    end = lax.while_loop(unsettled, correct, _Round(sides, *scaled, one, one, jnp.int32(0), no, no))
-    return jnp.where(end.settled, end.sides, sides), end.settled | ~end.changed
+    none = jnp.int32(0)
+    start = _Round(sides, x, y, one, one, none, none, jnp.bool_(False))
+    end = lax.while_loop(unsettled, correct, start)
+    # Where rows conflict, `y` has crept away.
+    point = select(end.settled, units.to_user(PrimalDual(end.x, end.y)), given)
+    return end.sides, point, end.settled | (end.quiet >= _QUIET_ROUNDS)

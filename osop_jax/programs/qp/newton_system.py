@@ -5,15 +5,18 @@ An active set is given as `sides`: +1 for a row held at its upper bound, −1 at
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_residuals
-from osop_jax.linalg.singular import filtered_if_singular, solve_by_filtering
-from osop_jax.linalg.vectors import fold
+from osop_jax.linalg.singular import solve_by_filtering
+from osop_jax.linalg.vectors import fold, probe_vector
 from osop_jax.programs.derivative import BlockSolve
 from osop_jax.programs.scaled import ScaledProgram
 
@@ -25,6 +28,10 @@ MOST_EXACT_SOLVES = 60
 
 _QUICK_SOLVES = 8  # A well-conditioned system needs only a few with the loose factor.
 _MOST_REFINEMENTS = 6  # A sound factor gains several digits a pass.
+
+_LONG = 1e4  # Rounding in the data moves a shorter solution by under a thousandth.
+_DATA_ROUNDINGS = 4  # A residual of so many of the data's epsilons may be due to the data.
+_NEARLY_SINGULAR_ERROR = 1e-3  # The share of the part along a nearly null vector that may be left.
 
 
 class Blocks(NamedTuple):
@@ -123,11 +130,12 @@ class _Attempt(NamedTuple):
     b: Array
 
 
-def exact_solve(qp: ScaledProgram, sides: Array) -> BlockSolve:
+def exact_solve(qp: ScaledProgram, sides: Array, rounding: float) -> BlockSolve:
     """Return the solve on an active set that a derivative needs. It is its own transpose.
 
     Where dependent rows or flat directions leave a right-hand side without a solution, it gives
-    the least-squares one of least norm. Where the solve fails, it gives NaN.
+    the least-squares one of least norm. Rows that differ only by the data's `rounding` count as
+    dependent. Where the solve fails, it gives NaN.
     """
     n = qp.q.size
     eps = epsilon(qp.q)
@@ -175,10 +183,58 @@ def exact_solve(qp: ScaledProgram, sides: Array) -> BlockSolve:
         untried = _Attempt(jnp.int32(0), jnp.ones_like(size), b, b)
         last = lax.while_loop(unsettled, attempt, untried)
 
-        def least_squares() -> Array:
-            return solve_by_filtering(product, preconditioner(loose, loose), b)
+        error = jnp.linalg.norm(b - product(last.v))
 
-        v = size * filtered_if_singular(product, b, last.v, least_squares, aim, most=eps**0.4)
+        def compare(v: Array) -> Array:
+            shorter = solve_by_filtering(product, preconditioner(loose, loose), b)
+            left = jnp.linalg.norm(b - product(shorter))
+            is_as_good = left <= 2 * error + _DATA_ROUNDINGS * rounding * (1 + max_abs(shorter))
+            # Nothing beats least squares on a singular system. So this one is only nearly so, and
+            # `v` is long because it must be.
+            is_regular = error < left / 10
+            is_accurate = (last.error <= eps**0.4) | (error < left * _NEARLY_SINGULAR_ERROR)
+            otherwise = jnp.where(is_regular, jnp.nan, shorter)
+            return jnp.where(is_as_good, shorter, jnp.where(is_accurate, v, otherwise))
+
+        # A part of `b` in the null space sends the iteration along it, often by its size over ε.
+        may_have_drifted = ~(error <= aim * jnp.linalg.norm(b)) | (max_abs(last.v) > _LONG)
+        v = size * when(may_have_drifted, compare, last.v)
         return v[:n], v[n:]
 
     return solve
+
+
+def if_unique(qp: ScaledProgram, sides: Array, rounding: float, y: Array) -> Array:
+    """`y`, with NaN for the derivative of each multiplier that dependent inequalities leave open.
+
+    The solve picks such a multiplier by no rule that has a slope. Dependent equalities alone get
+    the multipliers of least norm, whose slope `exact_solve` gives.
+    """
+    return _marked(qp, sides, y, rounding)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _marked(qp: ScaledProgram, sides: Array, y: Array, rounding: float) -> Array:
+    return y
+
+
+@_marked.defjvp
+def _mark(rounding: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    qp, sides, y = primals
+
+    def find_open(none: Array) -> Array:
+        """No `x` moves dependent rows by arbitrary amounts, so they keep a residual."""
+        t = jnp.where(sides == 0, 0, probe_vector(y.size, y.dtype))
+        x, _ = exact_solve(qp, sides, rounding)(jnp.zeros_like(qp.q), t)
+        is_open = (sides != 0) & ~(jnp.abs(qp.rows(x) - t) <= epsilon(y) ** 0.25)
+        return is_open & jnp.any(is_open & (qp.lower != qp.upper))
+
+    def forward(_: Any, dy: Array) -> Array:
+        return jnp.where(find_open(sides), jnp.nan, dy)
+
+    def backward(_: Any, weights: Array) -> Array:
+        is_used = weights != 0
+        is_open = when(jnp.any(is_used), find_open, jnp.zeros_like(is_used))
+        return jnp.where(is_open & is_used, jnp.nan, weights)
+
+    return y, lax.custom_linear_solve(lambda dy: dy, tangents[2], forward, backward)

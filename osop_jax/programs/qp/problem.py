@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree
+from osop_jax.core.arrays import divide
+from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
+from osop_jax.linalg.vectors import fold
 from osop_jax.programs import kkt
 from osop_jax.programs.data import INFINITY, Data
 from osop_jax.programs.derivative import BlockSolve, Constants, as_kernel
@@ -15,6 +18,8 @@ from osop_jax.programs.equilibration import measure
 from osop_jax.programs.problem import Context, Program
 from osop_jax.programs.qp import active_set, barrier, newton_system
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
+
+_LEAST_CURVATURE = 0.1  # Of `Q` in the units of a derivative, far above its regularisation.
 
 
 @pytree
@@ -108,18 +113,41 @@ class QuadraticProblem(Program):
         data = self.data()
         qp = ScaledProgram.of(*data, constants.units, self.linear_solver)
         data = data._replace(Q=qp.solver.Q, A=qp.solver.A)
-        x, y = jnp.split(root, [self.q.size])
 
-        def correct(old: Constants) -> Constants:
-            weights = active_set.weigh(data, measure(data, old.units), kkt.Products.at(data, x, y))
-            sides, settled = active_set.verify(qp, weights, old.sides, x, y)
+        def correct(found: tuple[Array, Constants]) -> tuple[Array, Constants]:
+            root, old = found
+            x, y = jnp.split(root, [self.q.size])
+            sizes = measure(self.ordinary(data), old.units)
+            weights = active_set.weigh(data, sizes, kkt.Products.at(data, x, y))
+            sides, point, sound = active_set.verify(
+                qp, weights, old.sides, PrimalDual(x, y), self.rounding
+            )
             if x.dtype == jnp.float32:
-                # A set that looked clear and yet changed hangs on rounding, through nearly
-                # dependent rows. Float64 has the digits to spare.
-                settled &= jnp.all(sides == old.sides)
-            return old._replace(sides=sides, sound=settled | old.on_notice)
+                # A set that changed may hang on rounding, through nearly dependent rows. Float64
+                # has the digits to spare.
+                sound &= jnp.all(sides == old.sides)
+            new = old._replace(sides=sides, doubtful=jnp.bool_(False), sound=sound)
+            return jnp.concatenate(point[:2]), new
 
-        return root, as_kernel(qp, lambda old: when(old.doubtful, correct, old))(constants)
+        if_doubtful = as_kernel(qp, lambda found: when(found[1].doubtful, correct, found))
+        return if_doubtful((root, constants))
+
+    def inverse(self, root: Array, constants: Constants) -> tuple[Solve, Solve]:
+        return super().inverse(root, self._without_costs(constants))
+
+    def _without_costs(self, constants: Constants) -> Constants:
+        """The Newton system has no `q`. So its units need not make `Q` vanish beside a huge one."""
+        units = constants.units
+        (curvature,) = fold([units.cost * units.columns**2 * self.Q.diagonal()])
+        factor = jnp.maximum(divide(_LEAST_CURVATURE, curvature), 1)
+        return constants._replace(units=units._replace(cost=factor * units.cost))
+
+    def outputs(self, root: Array, constants: Constants) -> dict[str, Any]:
+        n = self.q.size
+        fixed = lax.stop_gradient(self)
+        program = fixed.scaled(fixed._without_costs(constants).units)
+        y = newton_system.if_unique(program, constants.sides, self.rounding, root[n:])
+        return super().outputs(root, constants) | self.results(root[:n], y)
 
     def slack(self, root: Array, units: Scaling) -> None:
         return None
@@ -127,7 +155,7 @@ class QuadraticProblem(Program):
     def solves(
         self, program: ScaledProgram, root: Array, sides: Array
     ) -> tuple[BlockSolve, BlockSolve]:
-        solve = newton_system.exact_solve(program, sides)
+        solve = newton_system.exact_solve(program, sides, self.rounding)
         return solve, solve
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.core.arrays import epsilon
+from osop_jax.linalg.solvers.bordered import BorderedSolver
 from osop_jax.programs.qp.newton_system import Blocks, Direction
 from osop_jax.programs.scaled import ScaledProgram
 
@@ -34,6 +35,12 @@ _POOR = 1e-3
 # Sizes of `x` and `y` that are further apart than this are those of a runaway iterate, by the bits
 # of a float. A long chain of nearly dependent rows has true multipliers of a million times `x`.
 _MOST_BALANCE = {32: 1e4, 64: 1e7}
+# A soft row's penalty says nothing of the other multipliers. Stiffer rows would round `Q` away.
+_MOST_SOFT_BALANCE = 1e3
+
+# Rounding gives a flat direction of `Q` a slight curvature of either sign. This many of the data's
+# epsilons outweigh it.
+_DATA_ROUNDINGS = 4
 
 
 class Regularisation(NamedTuple):
@@ -67,9 +74,16 @@ def initial(like: Array) -> Regularisation:
 def amounts(qp: ScaledProgram, state: Regularisation, sizes: Magnitudes) -> tuple[Array, Array]:
     """Return what to add to the diagonal for `x` and for `y`, in the units of the iterate."""
     most = _MOST_BALANCE[jnp.finfo(sizes.x.dtype).bits]
+    if isinstance(qp.solver, BorderedSolver):
+        most = _MOST_SOFT_BALANCE
     balance = state.skew * jnp.clip(sizes.y / sizes.x, 1 / most, most)
     on_x, on_y = qp.solver.regularisation
-    return state.boost * on_x * balance, state.boost * on_y / balance
+    on_x, on_y = state.boost * on_x * balance, state.boost * on_y / balance
+    if qp.rounding > epsilon(sizes.x) and not qp.is_linear:
+        columns, _, cost = qp.scaling
+        diagonal = cost * columns**2 * jnp.abs(qp.solver.Q.diagonal())
+        on_x += _DATA_ROUNDINGS * qp.rounding * diagonal
+    return on_x, on_y
 
 
 def _rounding(sizes: Magnitudes) -> Blocks:

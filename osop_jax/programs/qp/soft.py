@@ -13,13 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.compile import compiled, on_any_mesh, solver_settings
+from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core.arrays import divide, max_abs
 from osop_jax.core.solution import Fault, Status
 from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers.bordered import Bordered, Padded
-from osop_jax.programs.data import INFINITY
-from osop_jax.programs.problem import Guess
+from osop_jax.linalg.vectors import fold
+from osop_jax.programs import kkt
+from osop_jax.programs.data import INFINITY, Data
+from osop_jax.programs.problem import Context, Guess
 from osop_jax.programs.qp.problem import QPSolution, QuadraticProblem
+from osop_jax.programs.scaled import PrimalDual
 
 
 class _Vectors(NamedTuple):
@@ -47,13 +51,43 @@ class Softening(NamedTuple):
     upper: Array
 
 
+@pytree
+class SoftProblem(QuadraticProblem):
+    """A problem with slacks. Their costs may be of any size, so they set no unit or tolerance."""
+
+    def ordinary(self, data: Data) -> Data:
+        costs, penalties = self.A.split(data.q)  # type: ignore[attr-defined]
+        has_objective = fold([jnp.abs(data.Q.diagonal()[: costs.size]) + jnp.abs(costs)])[0] > 0
+        return data._replace(q=Bordered.join(costs, jnp.where(has_objective, 0, penalties)))
+
+    def assess(
+        self, context: Context, given: PrimalDual, tol: Array, rows_only: Array
+    ) -> kkt.Assessment:
+        """A violated row swamps the duality gap. So that is also summed with no force above one."""
+        found = super().assess(context, given, tol, rows_only)
+        data = self.stored(context)
+        units = context.sizes.units
+        x, y, _ = found.point
+        Cx = jnp.concatenate([data.A.apply(x), x])
+        slack = units.stacked * jnp.abs(Cx - data.region.pressed_bounds(y))
+        x, y, _ = units.to_scaled(found.point)
+        (size,) = fold([x])
+        (gap,) = fold(sums=[jnp.minimum(jnp.abs(y), 1) * slack])
+        gap = jnp.where(rows_only, 0, gap / (1 + size))
+        return found._replace(
+            by_norms=jnp.maximum(found.by_norms, gap),
+            error=jnp.maximum(found.error, gap),
+            rank=jnp.where(gap > tol, jnp.maximum(found.rank, gap), found.rank),
+        )
+
+
 def soften(problem: QuadraticProblem, penalty: Array) -> tuple[QuadraticProblem, Softening]:
     """Return the problem with slacks, which has the same solution as that with soft rows."""
     given = _Vectors(problem.q, problem.l, problem.u, problem.lb, problem.ub)
     vectors, border, softening = on_any_mesh(_slacken, problem.A, given, penalty)
     Q = Padded(problem.Q, 2 * problem.A.shape[0])
     A = Bordered(problem.A, border)
-    return dataclasses.replace(problem, Q=Q, A=A, **vectors._asdict()), softening
+    return SoftProblem(**vars(problem) | vectors._asdict() | {"Q": Q, "A": A}), softening
 
 
 @compiled

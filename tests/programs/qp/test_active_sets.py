@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import osop_jax as osop
 from experiments.planted import qp_families, qp_gradients
 from experiments.planted.qp_gradients import gradient_and_solution
 from tests.compiling import quick_jit
-from tests.programs.qp.support import small
+from tests.programs.qp.support import INF, small
 
 pytestmark = pytest.mark.full
 
 batched = quick_jit(jax.vmap(gradient_and_solution))
+in_float32 = quick_jit(jax.vmap(functools.partial(gradient_and_solution, working_dtype=np.float32)))
 single = quick_jit(gradient_and_solution)
 ROWS = np.array([[-3, -2, -3], [1, 5, -1], [4, 5, 3], [-5, 0, -4]])
 
@@ -39,8 +41,14 @@ def test_float64_is_always_right(margin):
 
 
 @pytest.mark.parametrize("margin", qp_gradients.MARGINS)
-def test_float32_is_right_or_gives_notice(margin):
-    wrong, silent, on_notice, _ = qp_gradients.tally(margin, 400, np.float32, 1, batched)
+def test_float32_data_is_always_right(margin):
+    wrong, _, on_notice, _ = qp_gradients.tally(margin, 400, np.float32, 1, batched)
+    assert wrong == 0 and on_notice <= 4
+
+
+@pytest.mark.parametrize("margin", qp_gradients.MARGINS)
+def test_float32_work_is_right_or_gives_notice(margin):
+    wrong, silent, on_notice, _ = qp_gradients.tally(margin, 400, np.float32, 1, in_float32)
     assert silent == 0 and wrong <= 8
     assert margin < 1e-2 or on_notice <= 40
 
@@ -58,3 +66,58 @@ def test_a_degenerate_problem_with_one_solution_has_a_finite_gradient(dtype):
     unique = np.linalg.matrix_rank(batch.Q) == 8
     assert solutions.success.all() and solutions.degenerate[unique].sum() > 50
     assert np.isfinite(gradients[unique]).all()
+
+
+def test_a_sudoku_layer_whose_point_shows_one_bound_too_many(shared_data):
+    data = np.load(shared_data / "cases" / "sudoku.npz")
+
+    def loss(b, p, y):
+        solution = osop.solve_qp(0.1 * np.eye(64), -p, data["A"], b, b, lb=0)
+        return ((solution.x - y) ** 2).sum(), solution.degenerate
+
+    differentiate = quick_jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0, 0)))
+    gradients, degenerate = differentiate(data["b"], data["P"], data["Y"])
+    assert_allclose(gradients[16] @ data["direction"], -21.0292, rtol=1e-3)
+    assert np.isfinite(gradients).all() and degenerate.mean() < 0.02
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("angle", [1e-3, 1e-4, 1e-5])
+def test_nearly_parallel_active_rows(angle, dtype):
+    rng = np.random.default_rng(0)
+    R = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    A = (np.array([[1, angle, 0], [1, -angle, 0]]) @ R).astype(dtype)
+    q = (-rng.uniform(1, 2, (64, 2)) @ A + rng.standard_normal((64, 1)) * R[2]).astype(dtype)
+    problem = jax.tree.map(dtype, small(np.eye(3), q[0], A, u=0))
+    gradients, solutions = over_costs(problem, q)
+    free = np.cross(*A.astype(float))
+    assert solutions.success.all()
+    assert_allclose(gradients, np.tile(-free * free.sum() / (free @ free), (64, 1)), atol=1e-4)
+
+
+@quick_jit
+def over_costs(problem, costs):
+    return jax.vmap(lambda q: gradient_and_solution(problem._replace(q=q)))(costs)
+
+
+def test_rows_that_are_dependent_but_for_rounding_count_as_dependent():
+    rng = np.random.default_rng(0)
+    problems, expected = [], []
+    for _ in range(400):
+        rows, x = rng.standard_normal((4, 8)), rng.standard_normal(8)
+        A = np.vstack([rows, rng.standard_normal((8, 4)) @ rows])
+        lower = np.where(rng.uniform(size=12) < 0.5, A @ x, -INF)
+        lower[:4] = rows @ x
+        problems.append(small(np.eye(8), rng.standard_normal(8), A, lower, A @ x))
+        expected.append((np.linalg.pinv(rows) @ rows - np.eye(8)).sum(axis=0))
+    gradients, solutions = batched(qp_families.stack(problems, np.float32))
+    assert solutions.success.all()
+    assert_allclose(gradients, expected, atol=1e-3)
+
+
+def test_a_huge_cost_on_a_variable_at_its_bound():
+    for cost in 1e6, 1e9, 1e12:
+        problem = small(np.diag([1, 2, 4]), [cost, -1, -1], np.eye(4, 3), u=9, lb=0)
+        gradient, solution = single(problem)
+        assert solution.success
+        assert_allclose(gradient, [0, -1 / 2, -1 / 4], atol=1e-6)

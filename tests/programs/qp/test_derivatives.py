@@ -41,11 +41,14 @@ def _both_modes(problem):
     return jax.vmap(unflatten)(forward), reverse
 
 
-def jacobians(problem):
-    """The derivatives of `(x, y, y_bounds, value)` in each datum, on which both modes agree."""
+def jacobians(problem, unique=True):
+    """The derivatives of `(x, y, y_bounds, value)` in each datum, on which both modes agree.
+
+    Unless the multipliers are `unique`, theirs may be NaN.
+    """
     forward, reverse = jax.device_get(_both_modes(problem))
     for one, other in zip(forward, reverse, strict=True):
-        assert np.isfinite(one).all()
+        assert np.isfinite(one if unique else one[[0, 1, -1]]).all()
         assert_allclose(one, other, atol=1e-4)
     return forward
 
@@ -58,16 +61,24 @@ def test_infinite_bounds():
 
 
 def test_dependent_rows():
-    found = jacobians(three_rows([[1, 1], [3, 3]], [-INF, 7.5], [2.5, 7.5]))
+    found = jacobians(three_rows([[1, 1], [3, 3]], [-INF, 7.5], [2.5, 7.5]), unique=False)
     assert_allclose(found.u[:2] @ [1, 3, 0] + found.l[:2] @ [0, 3, 0], SLOPE, atol=1e-8)
     assert_allclose(found.q[:2], [[-1 / 6, 1 / 6], [1 / 6, -1 / 6]], atol=1e-8)
 
 
 def test_a_vertex_with_too_many_rows():
     A = np.array([[1, 1], [1, 0], [0, 1]])
-    found = jacobians(three_rows(A, u=[1, 0.5, 0.5]))
+    found = jacobians(three_rows(A, u=[1, 0.5, 0.5]), unique=False)
     assert_allclose(found.u[:2] @ A, np.eye(2), atol=1e-8)
     assert_allclose(found.q[:2], 0, atol=1e-8)
+
+
+def test_a_multiplier_that_is_not_unique_has_no_slope():
+    """An SVM's dual with no free support vector. Any offset in an interval will do."""
+    problem = three_rows([[1, -1]], 0, 0, q=[-1, -1], lb=0, ub=0.01)
+    found = jacobians(problem, unique=False)
+    assert_allclose(found.ub[:2].sum(axis=1), 1, atol=1e-8)
+    assert np.isnan(found.ub[2]).all() and not found.ub[3:5].any()
 
 
 def test_a_face_of_solutions():

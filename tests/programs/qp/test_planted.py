@@ -58,12 +58,12 @@ def test_feasible(storage, dtype, decades):
 
 
 def check_rays(kind, status, proves, storage, dtype, decades):
-    """Every verdict is right and proved. Float32 may give up on some, as rounding blurs a ray."""
+    """Every verdict is right and proved. Rounding to float32 may hide a rare one."""
     problems, solutions, _ = solved(kind, storage, dtype, decades)
     decided = [pair for pair in zip(problems, solutions, strict=True) if pair[1].status == status]
     assert all(proves(problem, found.certificate) for problem, found in decided)
     assert {int(s.status) for s in solutions} <= {status, Status.STALLED, Status.MAX_ITERATIONS}
-    assert len(decided) >= COUNT * (1 if dtype == np.float64 else 2 / 3)
+    assert len(decided) >= COUNT * (1 if dtype == np.float64 else 0.95)
 
 
 @cases

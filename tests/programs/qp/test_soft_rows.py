@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import osop_jax as osop
+from experiments.planted import qp_families, qp_gradients
 from experiments.qp_generators import QP
 from osop_jax import Status
+from tests.compiling import quick_jit
 from tests.programs.qp.support import stored
 
 N, M = 6, 10
@@ -86,6 +88,36 @@ def test_a_penalty_above_the_multiplier_gives_the_hard_solution(size):
     assert found.success
     np.testing.assert_allclose(found.x, 0.25, atol=1e-7)
     np.testing.assert_allclose(found.y[:N], 0.75, atol=1e-6)
+
+
+@quick_jit
+@jax.vmap
+def gradients_and_solutions(problem, penalty):
+    return qp_gradients.gradient_and_solution(problem, penalty=penalty)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("gap", "penalty"),
+    [*((1, size) for size in (1e4, 1e9, 1e12, 1e15)), *((-1, size) for size in (1e2, 1e4, 1e9))],
+)
+def test_a_large_penalty_leaves_the_rest_alone(gap, penalty, dtype):
+    """Two more rows are both slack, or both violated. Then their forces cancel."""
+    rng = np.random.default_rng(0)
+    problems, expected = [], []
+    for _ in range(32):
+        hard = jax.tree.map(dtype, qp_gradients.strictly_complementary(rng, 1e-2, 8, 10))
+        x, gradient = qp_gradients.reference(hard)
+        row = rng.standard_normal(10)
+        l, u = np.r_[hard.l, -INF, row @ x - gap], np.r_[hard.u, row @ x + gap, INF]
+        problems.append(hard._replace(A=np.vstack([hard.A, row, row]), l=l, u=u))
+        expected.append((x, gradient))
+    batch = qp_families.stack(problems, dtype)
+    gradients, found = gradients_and_solutions(batch, np.full(32, penalty, dtype))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, [x for x, _ in expected], atol=2e-3)
+    np.testing.assert_allclose(gradients, [gradient for _, gradient in expected], atol=1e-4)
 
 
 def test_hard_rows_that_conflict_get_a_certificate_without_the_soft_ones():

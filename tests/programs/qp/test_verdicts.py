@@ -38,8 +38,8 @@ def three_by_three(Q=0, q=0, A=(), l=-INF, u=INF, lb=-INF, ub=INF):
     )
 
 
-def beyond_precision(ratio, dtype):
-    return ratio * np.finfo(dtype).eps > 0.2
+def beyond_precision(ratio):
+    return ratio * np.finfo(float).eps > 0.2
 
 
 def run(problem, dtype):
@@ -53,9 +53,7 @@ def test_planted_problems_in_wild_units_get_no_false_verdict(family, dtype):
     count = 300
     false, undecided = qp_verdicts.tally(family, count, dtype, 1, batched, m=12, n=16)
     assert not false
-    # Rounding the data to float32 often bends a ray, or closes the gap between rows.
-    blurred = dtype == np.float32 and qp_verdicts.TRUTH[family] != Status.SOLVED
-    assert len(undecided) <= count * (0.3 if blurred else 0.03)
+    assert len(undecided) <= count * 0.01
 
 
 def test_the_tally_catches_a_wrong_answer():
@@ -73,7 +71,7 @@ def test_a_huge_cost_hides_no_ray(cost, dtype):
     A, bounds = [[1, -1, 0], [0, 0, 1]], {"l": [-INF, 1], "u": [1, INF], "lb": 0}
     problem = three_by_three(q=[-1, 0, cost], A=A, **bounds)
     solution = run(problem, dtype)
-    if beyond_precision(cost, dtype) and solution.status in NO_VERDICT:
+    if beyond_precision(cost) and solution.status in NO_VERDICT:
         return
     assert solution.status == Status.DUAL_INFEASIBLE
     assert proves_unbounded(problem, solution.certificate.x, 1e-5)
@@ -84,7 +82,7 @@ def test_a_huge_cost_hides_no_ray(cost, dtype):
 def test_a_huge_cost_hides_no_wrong_entry(cost, dtype):
     problem = three_by_three(q=[-3, -2, cost], A=[[1, 1, 0], [1, -1, 0]], u=[4, 1], lb=[0, 0, 1])
     solution = run(problem, dtype)
-    if beyond_precision(cost, dtype) and solution.status in NO_VERDICT:
+    if beyond_precision(cost) and solution.status in NO_VERDICT:
         return
     assert solution.status == Status.SOLVED
     assert_allclose(solution.x, [2.5, 1.5, 1], rtol=1e-4)
@@ -95,7 +93,7 @@ def test_a_huge_cost_hides_no_wrong_entry(cost, dtype):
 def test_a_far_centre_hides_no_conflict(centre, dtype):
     A = [[1, -1], [1, -1]]
     problem = three_by_three(np.eye(2), [-centre] * 2, A, l=[1, -INF], u=[INF, 0])
-    assert run(problem, dtype).status in (Status.PRIMAL_INFEASIBLE, *NO_VERDICT)
+    assert run(problem, dtype).status == Status.PRIMAL_INFEASIBLE
 
 
 @precisions
@@ -111,8 +109,6 @@ def test_a_huge_slack_bound_does_no_harm(where, slack, dtype):
 @precisions
 def test_a_huge_bound_may_also_bind(dtype):
     solution = run(three_by_three(q=[-1, -1], A=[[1, 0], [0, 1]], u=[1e9, 1], lb=0), dtype)
-    if beyond_precision(1e9, dtype) and solution.status in NO_VERDICT:
-        return
     assert solution.status == Status.SOLVED
     assert_allclose(solution.x[:2], [1e9, 1], rtol=1e-4)
 
@@ -147,10 +143,47 @@ def test_a_distant_solution_is_not_taken_for_a_ray(small_part):
         assert run(problem, np.float64).status in (Status.SOLVED, *NO_VERDICT)
 
 
+@precisions
+@pytest.mark.parametrize("angle", [1e-3, 1e-5])
+def test_two_rows_at_a_small_angle_meet_far_away(angle, dtype):
+    least = three_by_three(q=[0, 1], A=[[-1, 1], [1, -1 - angle]], u=[-1, 0])
+    largest = three_by_three(q=[0, -1], A=[[-1, 1], [1, angle - 1]], u=[0, 1])
+    for problem in (least, largest):
+        solution = run(problem, dtype)
+        assert solution.status == Status.SOLVED
+        assert_allclose(solution.x[1], 1 / abs(1 + float(dtype(problem.A[1, 1]))), rtol=1e-4)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("count", [32, 2000], ids=["own steps", "head start"])
+def test_a_cart_and_pole_is_always_controlled(count, float32):
+    steps, dt = 10, 0.05
+    rates = np.array([[0, 1, 0, 0], [0, 0, -0.98, 0], [0, 0, 0, 1], [0, 0, 21.56, 0]])
+    A, B = np.eye(4) + dt * rates, dt * np.array([[0], [1], [0], [-2]])
+    on_states = np.eye(4 * steps) - np.kron(np.eye(steps, k=-1), A)
+    dynamics = np.hstack([on_states, -np.kron(np.eye(steps), B)])
+    Q = np.diag(np.r_[np.tile([10, 1, 100, 1], steps), np.full(steps, 0.01)])
+    limit = np.r_[np.tile([INF, 1, INF, INF], steps), np.full(steps, 10)]
+
+    def control(b, init=None):
+        return osop.solve_qp(Q, np.zeros(50), dynamics, b, b, lb=-limit, ub=limit, init=init)
+
+    def cold_and_warm(b):
+        cold = control(b)
+        return cold, control(b, cold)
+
+    starts = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [1, 0.9, 0.3, 1]
+    cold, warm = quick_jit(jax.vmap(cold_and_warm))(np.pad(starts @ A.T, ((0, 0), (0, 36))))
+    assert cold.x.dtype == np.float32 and cold.success.all() and warm.success.all()
+    assert warm.iterations.mean() <= 1.1
+
+
 def test_a_stalled_solve_names_the_test_that_failed():
     """The costs are too far apart for float32, though the residual does not show it."""
     problem = three_by_three(q=[-3, -2, 1e15], A=[[1, 1, 0], [1, -1, 0]], u=[4, 1], lb=[0, 0, 1])
-    solution = run(problem, np.float32)
+    solution = quick_jit(lambda p: solve(p, working_dtype=np.float32))(
+        jax.tree.map(np.float32, problem)
+    )
     assert solution.status == Status.STALLED and solution.residual <= 1e-4
     assert "float64" in solution.message and "Loosen" not in solution.message
 
