@@ -75,7 +75,7 @@ class Reading(NamedTuple):
     """The set that a point shows, and how far the point's error leaves that set in doubt.
 
     Attributes:
-        degenerate: Whether the set may be impossible to tell.
+        degenerate: Whether the set may be impossible to tell, or hang on the data's rounding.
         certain: Whether the point solves the problem on that set so well that it verifies it.
     """
 
@@ -84,7 +84,7 @@ class Reading(NamedTuple):
     certain: Array
 
 
-def read(data: Data, sizes: Sizes, x: Array, y: Array, error: Array) -> Reading:
+def read(data: Data, sizes: Sizes, x: Array, y: Array, error: Array, rounding: float) -> Reading:
     """Return the constraints whose multiplier outweighs their slack."""
     point = Products.at(data, x, y)
     weights = weigh(data, sizes, point)
@@ -107,7 +107,7 @@ def read(data: Data, sizes: Sizes, x: Array, y: Array, error: Array) -> Reading:
     doubt, pressed, held = fold([doubt], [matters & active & ~equality, matters & active])
     # With more active constraints than variables, the multipliers do not show which ones bind.
     crowded = (pressed > 0) & (held > x.size)
-    degenerate = crowded | ~(_MAGNIFICATION * doubt < 1)
+    degenerate = crowded | ~(jnp.maximum(_MAGNIFICATION, _LIKE * rounding / error) * doubt < 1)
     return Reading(sides, degenerate, ~crowded & (_WORST_MAGNIFICATION * doubt < 1))
 
 

@@ -19,6 +19,7 @@ from osop_jax.programs.problem import Context, Program
 from osop_jax.programs.qp import active_set, barrier, newton_system
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 
+_FLOAT32_ERROR = 1e-6  # What an active-set step leaves in float32.
 _LEAST_CURVATURE = 0.1  # Of `Q` in the units of a derivative, far above its regularisation.
 
 
@@ -92,7 +93,8 @@ class QuadraticProblem(Program):
         self, context: Context, best: kkt.Assessment, ray: PrimalDual, memory: Any, **fields: Any
     ) -> Solution:
         x, y, _ = best.point
-        found = active_set.read(self.stored(context), context.sizes, x, y, best.misfit)
+        data = self.stored(context)
+        found = active_set.read(data, context.sizes, x, y, best.misfit, self.rounding)
         return QPSolution(
             certificate=Certificate(**self.results(ray.x, ray.y)),
             degenerate=found.degenerate & (fields["status"] <= int(Status.STALLED)),
@@ -123,9 +125,11 @@ class QuadraticProblem(Program):
                 qp, weights, old.sides, PrimalDual(x, y), self.rounding
             )
             if x.dtype == jnp.float32:
-                # A set that changed may hang on rounding, through nearly dependent rows. Float64
-                # has the digits to spare.
-                sound &= jnp.all(sides == old.sides)
+                # A set that looked clear and yet changed hangs on rounding, through nearly
+                # dependent rows. Float64 has the digits to spare.
+                error = jnp.float32(_FLOAT32_ERROR)
+                looked_close = active_set.read(data, sizes, x, y, error, self.rounding).degenerate
+                sound &= jnp.all(sides == old.sides) | looked_close
             new = old._replace(sides=sides, doubtful=jnp.bool_(False), sound=sound)
             return jnp.concatenate(point[:2]), new
 

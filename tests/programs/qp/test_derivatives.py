@@ -48,8 +48,10 @@ def jacobians(problem, unique=True):
     """
     forward, reverse = jax.device_get(_both_modes(problem))
     for one, other in zip(forward, reverse, strict=True):
-        assert np.isfinite(one if unique else one[[0, 1, -1]]).all()
-        assert_allclose(one, other, atol=1e-4)
+        sure = slice(None) if unique else [0, 1, -1]
+        assert np.isfinite(one[sure]).all()
+        assert_allclose(one[sure], other[sure], atol=1e-4)
+    assert (np.isnan(forward.q) == np.isnan(reverse.q)).all()
     return forward
 
 
@@ -120,8 +122,8 @@ def test_slightly_inconsistent_twin_rows_share_the_derivative_of_their_multiplie
         def multipliers(b):
             if kind == "conic":
                 return osop.solve_conic(np.eye(5), row, A, b, osop.Cones(zero=2)).y
-            smoothing = 1e-4 if kind == "smoothed" else None
-            return osop.solve_qp(np.eye(5), row, A, b, b, lb=-9.0, smoothing=smoothing).y
+            smoothed = {"smoothing": 1e-4, "working_dtype": b.dtype} if kind == "smoothed" else {}
+            return osop.solve_qp(np.eye(5), row, A, b, b, lb=-9.0, **smoothed).y
 
         return jax.jvp(multipliers, (jnp.ones(2),), (direction,))[1]
 
