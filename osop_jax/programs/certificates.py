@@ -107,7 +107,9 @@ def _rays(
     if not region.is_curved:
         return d, y, None
     wanted_slack, wanted_y, rows = (v[: data.cones.size] for v in (-data.A.apply(d), y, units.rows))
-    slack, outside = jax.vmap(data.cones.project)(jnp.stack([wanted_slack, -wanted_y]))
+    factors = jnp.stack([rows, 1 / rows])
+    both = factors * jnp.stack([wanted_slack, -wanted_y])
+    slack, outside = jax.vmap(data.cones.project)(both) / factors
     # Where the move points away from the dual cone, this sum is all rounding, and in no cone.
     normal = wanted_y + outside
     normal = jnp.where(

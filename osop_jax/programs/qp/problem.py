@@ -32,8 +32,8 @@ class QPSolution(Solution):
         y_bounds: Likewise for the bounds on `x`.
         certificate: The proof of infeasibility or unboundedness, where the status claims one.
         degenerate: Whether some constraint has both a slack and a multiplier too small to tell
-            from zero at this accuracy. Derivatives may then be one-sided: they treat a constraint
-            whose multiplier is zero to rounding as inactive.
+            from zero at this accuracy. Derivatives are verified all the same. At a kink they are
+            one-sided: a constraint whose multiplier is zero to rounding counts as inactive.
     """
 
     y: Array
