@@ -77,13 +77,13 @@ def amounts(qp: ScaledProgram, state: Regularisation, sizes: Magnitudes) -> tupl
     if isinstance(qp.solver, BorderedSolver):
         most = _MOST_SOFT_BALANCE
     balance = state.skew * jnp.clip(sizes.y / sizes.x, 1 / most, most)
-    on_x, on_y = qp.solver.regularisation
-    on_x, on_y = state.boost * on_x * balance, state.boost * on_y / balance
+    least_on_x, least_on_y = qp.solver.regularisation
+    on_x = state.boost * least_on_x * balance
     if qp.rounding > epsilon(sizes.x) and not qp.is_linear:
         columns, _, cost = qp.scaling
         diagonal = cost * columns**2 * jnp.abs(qp.solver.Q.diagonal())
         on_x += _DATA_ROUNDINGS * qp.rounding * diagonal
-    return on_x, on_y
+    return on_x, state.boost * least_on_y / balance
 
 
 def _rounding(sizes: Magnitudes) -> Blocks:

@@ -87,7 +87,8 @@ def soften(problem: QuadraticProblem, penalty: Array) -> tuple[QuadraticProblem,
     vectors, border, softening = on_any_mesh(_slacken, problem.A, given, penalty)
     Q = Padded(problem.Q, 2 * problem.A.shape[0])
     A = Bordered(problem.A, border)
-    return SoftProblem(**vars(problem) | vectors._asdict() | {"Q": Q, "A": A}), softening
+    fields: dict[str, Any] = {**vars(problem), **vectors._asdict(), "Q": Q, "A": A}
+    return SoftProblem(**fields), softening
 
 
 @compiled
