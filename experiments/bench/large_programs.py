@@ -167,7 +167,7 @@ def _programs(paths: Sequence[Path], every: int, size: int) -> Iterator[tuple[st
         if path.is_dir():
             files = [file for file in sorted(path.iterdir()) if file.suffix not in (".csv", ".txt")]
         for file in files[::every]:
-            program = osop.io.read(file).arguments
+            program = osop.io.read(file, relax=True).arguments
             if (cones := program.get("cones")) is None or cones.size == (
                 cones.zero + cones.nonnegative + sum(cones.second_order)
             ):
