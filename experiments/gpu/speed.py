@@ -18,9 +18,11 @@ from jax import lax
 from jax.experimental.sparse import BCSR
 
 import osop_jax as osop
+from experiments import program_generators
 from experiments.bench import harness, qp_batch
 from experiments.bench.common import OURS
 from experiments.bench.harness import Row
+from experiments.bench.large_programs import kkt_error
 from experiments.bench.qp_checks import kkt_residual
 from experiments.datasets import LOSSES, Dataset
 from experiments.gpu.runner import Case, Quiet, failure, is_rehearsal, on_the_cpu
@@ -293,6 +295,21 @@ def _total_variation(quiet: Quiet) -> Iterator[Row]:
     yield {"solver": "The bandwidth's floor", "seconds": floor, "over_ours": floor / each}
 
 
+def _large_program(name: str, quiet: Quiet) -> Iterator[Row]:
+    """PDHG with and without learning, to PDLP's relative KKT error."""
+    jax.config.update("jax_enable_x64", True)
+    program = program_generators.GENERATORS[name](3000 if is_rehearsal() else 10**7)
+    on_device = program | {"A": osop.sparse(program["A"])}
+
+    def solve(method: str, tol: Any) -> tuple[Any, Any]:
+        solution = program_generators.solve(on_device, method=method, tol=tol, time_limit=60)
+        return solution.x, solution.y
+
+    methods = {OURS: "os_pdhg", "PDHG with no learning": "pdhg"}
+    entrants = {k: Entrant(functools.partial(solve, v), (1e-4, 1e-5)) for k, v in methods.items()}
+    yield from _race(entrants, lambda point: kkt_error(program, *point), 1e-4, quiet)
+
+
 def _overtaking(solve: Callable[..., osop.Solution], data: Any, quiet: Quiet) -> Iterator[Row]:
     """Ours on both, where each need only report that it has solved the problem."""
     entrants = {name: e._replace(settings=[None]) for name, e in _on_both(solve, *data).items()}
@@ -336,6 +353,8 @@ TARGETS: dict[str, Case] = {
     },
     "regression/lasso-batch": _lasso_batch,
     "picture/total-variation": _total_variation,
+    "program/flow": functools.partial(_large_program, "multicommodity_flow"),
+    "program/second-order": functools.partial(_large_program, "second_order"),
 }
 CROSSOVERS: dict[str, Case] = {
     f"crossover/{door}-{size}": functools.partial(_front_door, door, size)

@@ -10,11 +10,12 @@ import numpy as np
 from osop_jax import methods
 from osop_jax.backend.platform import Platform, follows_data, has_float64, platform
 from osop_jax.backend.tracing.closure import has_closure, lifting_in
-from osop_jax.backend.tracing.pytree import count_entries
+from osop_jax.backend.tracing.pytree import count_entries, is_traced
 from osop_jax.core import Method
 from osop_jax.core.options import Options, make_options
-from osop_jax.linalg import Matrix
+from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.solvers import SolverLimits, choose_solver
+from osop_jax.linalg.solvers.fill import can_factor
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,11 +38,27 @@ class Defaults(NamedTuple):
     float64_entries: float = 0
 
 
+class FactorLimits(NamedTuple):
+    """The most operations in one sparse factorisation. A program that needs more gets `method`.
+
+    Attributes:
+        linear, curved: What is always allowed to a linear program, and to one with a `Q` or with
+            curved cones, on which `method` is less sure.
+        per_entry: What is allowed for each stored entry, since they set the cost of `method`.
+    """
+
+    linear: float
+    curved: float
+    per_entry: float
+    method: Method = methods.os_pdhg()
+
+
 class Route(NamedTuple):
     """The defaults of each kind of problem on one platform, and its choice of linear solver."""
 
     kinds: dict[str | None, Defaults]
     linear_solver: SolverLimits
+    factor: FactorLimits
 
 
 _ON_CPU: dict[str | None, Defaults] = {
@@ -66,6 +83,8 @@ ROUTES: dict[Platform, Route] = {
             host_entries=2 * 10**7,  # Beyond this, a factor with any fill outgrows the cache.
             dense_on_host=True,
         ),
+        # A first factorisation of 1e9 operations takes about a third of a second.
+        FactorLimits(linear=2e9, curved=3e10, per_entry=3000),
     ),
     "gpu": Route(
         _ON_GPU,
@@ -76,6 +95,8 @@ ROUTES: dict[Platform, Route] = {
             host_entries=2 * 10**7,
             dense_on_host=False,
         ),
+        # The factors are still the host's, while the products are many times quicker.
+        FactorLimits(linear=1e8, curved=1e9, per_entry=200),
     ),
 }
 
@@ -109,6 +130,25 @@ def choose_linear_solver(name: str, Q: Matrix, A: Matrix, *, compact: bool = Fal
     if compact and (name, solver) == ("auto", "sparse") and is_compact:
         return "dense"
     return solver
+
+
+def method_without_factors(Q: Matrix, A: Matrix, *, has_curved_cones: bool) -> Method | None:
+    """What takes the default's place if a program's sparse factor would be too dear."""
+    if not (isinstance(Q, Dense | Sparse) and isinstance(A, Dense | Sparse)):
+        return None
+    solver = choose_solver("auto", Q, A, route().linear_solver)
+    if solver == "dense":
+        return None
+    limits = route().factor
+    entries = [M.values.size if isinstance(M, Sparse) else M.matrix.size for M in (Q, A)]
+    if solver == "cg":
+        return limits.method if sum(entries) > route().linear_solver.host_entries else None
+    if is_traced([(M.rows, M.cols) for M in (Q, A) if isinstance(M, Sparse)]):
+        return None
+    allowed = limits.curved if has_curved_cones or entries[0] else limits.linear
+    return (
+        None if can_factor(Q, A, max(allowed, limits.per_entry * sum(entries))) else limits.method
+    )
 
 
 class StandIn:

@@ -14,6 +14,7 @@ from osop_jax.api.defaults import (
     choose_options,
     choose_working_dtype,
     front_door,
+    method_without_factors,
 )
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.tracing.pytree import is_traced
@@ -84,15 +85,16 @@ def solve_qp(
         smoothing: A number κ, in the units of the objective. The solution stays exact, but its
             derivatives are those of the point where each slack times its multiplier is κ. They are
             NaN if there is no such point.
-        method: A QP method from `osop.methods`, or its name. By default `os_newton_admm`.
+        method: A QP method from `osop.methods`, or its name. By default `os_newton_admm`, or
+            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much.
         tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
-        max_iter: The most iterations. Each is one factorisation for the default method (2,000 by
-            default), and one ADMM step for the others (100,000).
+        max_iter: The most iterations. Each is one factorisation for `os_newton_admm` (2,000 by
+            default), a pair of products for PDHG (500,000), and else one ADMM step (100,000).
         init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
             `(x, y)` or `(x, y, y_bounds)`.
         linear_solver: "dense", "sparse", "cg", or "auto" to choose by storage and size.
         equilibrate: The most passes of Ruiz's equilibration; True is 10, and False solves in the
-            given units. By default only `os_newton_admm` equilibrates.
+            given units. By default only `os_newton_admm` and PDHG equilibrate.
         history: True records each iteration's value and residual; "full" its `x` as well.
         verbose: Print progress; a number gives the iterations between lines.
         time_limit: Seconds, for an eager call. It is checked between iterations.
@@ -113,6 +115,7 @@ def solve_qp(
         raise ValueError("`l` and `u` bound the rows of `A`, which is missing. For x, use lb, ub.")
     Q, q, A = quadratic_data(Q, q, A, dtype)
     m, n = A.shape
+    method = _method_for_size(method, linear_solver, Q, A, verbose)
     chosen = choose_method(method, QuadraticProblem.kind)
     kind = QuadraticProblem.kind
     working = choose_working_dtype(working_dtype, kind, dtype, (Q, A))
@@ -233,10 +236,11 @@ def solve_conic(
         smoothing: A number κ, in the units of the objective. The solution stays exact, but its
             derivatives are those of the point on the central path at κ, where each slack times its
             multiplier is κ. They are NaN if there is no such point.
-        method: A conic method from `osop.methods`, or its name. By default `os_conic_drs`.
+        method: A conic method from `osop.methods`, or its name. By default `os_conic_drs`, or
+            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much.
         tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
         max_iter: The most iterations, by default 100,000. Each is one step of the splitting or
-            one of Newton's method.
+            one of Newton's method. For PDHG it is a pair of products, and the default is 500,000.
         init: An earlier `Solution` of a problem of the same shape, a starting `x`, or a tuple
             `(x, y)` or `(x, y, s)`, which is SCS's order.
         linear_solver: "dense", "sparse", "cg", or "auto" to choose by storage and size.
@@ -267,6 +271,8 @@ def solve_conic(
             "k(k + 1)/2 rows, and an exponential or a power cone three."
         )
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
+    is_curved = m > cones.zero + cones.nonnegative
+    method = _method_for_size(method, linear_solver, Q, A, verbose, is_curved)
     chosen = choose_method(method, ConicProblem.kind)
     kind = ConicProblem.kind
     working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
@@ -323,6 +329,18 @@ def quadratic_data(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Matrix, Any
             "Each constraint is a row."
         )
     return Q, q, A
+
+
+def _method_for_size(
+    given: Any, linear_solver: Any, Q: Matrix, A: Matrix, verbose: Any, is_curved: bool = False
+) -> Any:
+    """The `method` argument. If it and `linear_solver` are left out, a large program gets one."""
+    if given is not None or not (isinstance(linear_solver, str) and linear_solver == "auto"):
+        return given
+    method = method_without_factors(Q, A, has_curved_cones=is_curved)
+    if method is not None and verbose:
+        print("A factorisation would cost too much, so the method is os_pdhg.", flush=True)
+    return method
 
 
 def solver_for(

@@ -6,7 +6,7 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()
     try:
-        with progress.listening(hear):
+        with progress.listening(hear), redirect_stdout(sys.stderr):
             yield set_stage
     finally:
         done.set()
