@@ -1,6 +1,7 @@
 """A block's subproblem, `argminᵤ h(u) + γ‖Ku − v‖²/2`, and the ways to solve it."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,8 +24,9 @@ from osop_jax.functions.newton import Map, differentiable_root, minimise
 from osop_jax.functions.norms import LInf
 from osop_jax.linalg import Matrix, squared_norm
 from osop_jax.linalg.krylov import solve_definite
+from osop_jax.linalg.matrices import MatrixFree
 from osop_jax.linalg.singular import solve_by_normal_equations
-from osop_jax.linalg.vectors import probe_vector
+from osop_jax.linalg.vectors import probe_vector, probe_vectors
 
 # An inner solve may stop short: the next one resumes from it, and `stationarity` sees the error.
 _MAX_INNER_STEPS = 1000
@@ -32,6 +34,8 @@ _MAX_INNER_STEPS = 1000
 _INNER_REDUCTION = 1e-4
 # That takes a few dozen steps, so blocks of this length discard few.
 _INNER_BLOCK = 8
+# With this many random probes, the terms of an entry all but never cancel in every one.
+_PROBES = 8
 
 
 @pytree
@@ -131,6 +135,31 @@ class Block:
             return jnp.zeros((), probe.dtype)
         image = jax.jvp(self.gradient, (jnp.zeros_like(probe),), (probe,))[1]
         return jnp.nan_to_num(norm(image) / norm(probe), posinf=0)
+
+
+def to_rows(block: Block, sizes: Array) -> Array:
+    return _through(block, block.K.apply, sizes)
+
+
+def to_columns(block: Block, sizes: Array) -> Array:
+    return _through(block, block.K.apply_transpose, sizes)
+
+
+def _through(block: Block, product: Callable[[Array], Array], sizes: Array) -> Array:
+    """The size of the terms of a product with the block's matrix."""
+    if isinstance(block.K, ScaledIdentity):
+        return jnp.abs(product(sizes))
+    terms = term_sizes(product, sizes)
+    if isinstance(block.K, MatrixFree):
+        # A transform such as the FFT spreads its rounding over all entries.
+        return jnp.maximum(terms, jnp.mean(terms))
+    return terms
+
+
+def term_sizes(product: Callable[[Array], Array], sizes: Array) -> Array:
+    """About `‖(Mᵢⱼ·sizesⱼ)ⱼ‖` for each row of a linear map, from products with random signs."""
+    probes = probe_vectors(_PROBES, sizes.size, sizes.dtype)
+    return jnp.mean(jnp.abs(jax.vmap(product)(probes * sizes)), axis=0)
 
 
 def _unflattened(function: Function, v: Array) -> tuple[Function, Array]:

@@ -11,12 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from osop_jax.admm import blocks
-from osop_jax.admm.blocks import Block, ScaledIdentity, Solvable, with_free_steps
+from osop_jax.admm.blocks import (
+    Block,
+    ScaledIdentity,
+    Solvable,
+    to_columns,
+    to_rows,
+    with_free_steps,
+)
 from osop_jax.admm.quadratic import BY_STORAGE, QuadraticBlock, hessian_of, make_system
 from osop_jax.admm.splitting import ADMMSplitting, Pair, Point, first_positive, weigh
 from osop_jax.backend.tracing.closure import lift
 from osop_jax.backend.tracing.pytree import is_traced, pytree, static
-from osop_jax.core.arrays import as_array, as_vector, divide, float_dtype, max_abs
+from osop_jax.core.arrays import as_array, as_vector, divide, epsilon, float_dtype, max_abs
 from osop_jax.functions import as_function
 from osop_jax.functions.base import Function
 from osop_jax.functions.flattening import Flat
@@ -24,9 +31,12 @@ from osop_jax.functions.points import layout_of
 from osop_jax.linalg import Dense, Matrix, Sparse, as_operator, squared_norm
 from osop_jax.linalg.solvers import SolverLimits
 from osop_jax.linalg.vectors import probe_vector
+from osop_jax.terms.splitting import curvature_units, equilibrate, over_mean, unless_alike
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
+# Each term of `r` comes from a solve and a product, and so carries several roundings.
+_ROW_ROUNDINGS = 32
 
 
 def make_block(function: Function, K: Matrix, settled: bool, limits: SolverLimits) -> Block:
@@ -74,6 +84,25 @@ class TwoBlocks(ADMMSplitting):
         # Where the two blocks' sets cross, as rows and columns of a matrix do, all share one.
         agree = jnp.all(self.first.pool_rows(pooled, "max") == pooled)
         return jnp.where(agree, pooled, jnp.mean(values) if how == "mean" else jnp.max(values))
+
+    def row_scales(self) -> Array:
+        """Weights under which unlike rows yield alike to their multipliers; else ones.
+
+        They leave the sum of the squares of the matrices as it was, and so the natural penalty.
+        """
+        blocks = lax.stop_gradient((self.first, self.second))
+        # A number with no curvature behind it says nothing of the rows.
+        telling = [b for b in blocks if b.function.smooth or not isinstance(b.K, ScaledIdentity)]
+        ones = jnp.ones_like(self.b)
+        if not telling:
+            return ones
+        sizes = jnp.stack([over_mean(_row_sizes(block)) for block in telling])
+        sizes = jnp.exp(jnp.mean(jnp.log(sizes), axis=0))
+        weights = unless_alike(self.pool_rows(sizes, "max")) ** -2
+        plain, weighted = (
+            sum(jnp.sum(block.K.column_squares(w)) for block in telling) for w in (ones, weights)
+        )
+        return weights * divide(plain, weighted, 1)
 
     def _penalties(self, gamma: Array) -> Array:
         return weigh(self.first.weights, gamma)
@@ -129,6 +158,27 @@ class TwoBlocks(ADMMSplitting):
         first = self.first.gain * max_abs(point.x)
         second = self.second.gain * max_abs(point.z)
         return first + second + max_abs(self.b)
+
+    def at_rounding(self, point: Point) -> Array:
+        """`magnitude` is far too large where rows or columns are unlike, so this sums each row."""
+        terms = to_rows(self.first, jnp.abs(point.x)) + to_rows(self.second, jnp.abs(point.z))
+        roots = jnp.sqrt(point.penalties)
+        rounding = _ROW_ROUNDINGS * epsilon(terms) * max_abs(roots * (terms + jnp.abs(self.b)))
+        return max_abs(roots * point.r) <= rounding
+
+
+def _row_sizes(block: Block) -> Array:
+    """The size of each row of `K`, with the variable in its own units."""
+    origin = jnp.zeros(block.K.shape[1], block.K.dtype)
+    known = origin
+    if block.function.smooth:
+        known = curvature_units(lambda u: (block.value(u), block.gradient(u)), origin)
+
+    def excess(units: Array) -> Array:
+        shares = units * to_columns(block, divide(1, to_rows(block, units)))
+        return jnp.where(known > 0, 0, divide(shares, jnp.mean(shares)))
+
+    return to_rows(block, equilibrate(excess, over_mean(known)))
 
 
 def _rise(block: Block, b: Array) -> Array:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.admm.blocks import Block, ProxBlock, UserBlock
+from osop_jax.admm.blocks import Block, ProxBlock, UserBlock, to_columns
 from osop_jax.admm.general import TwoBlocks
-from osop_jax.admm.kkt import magnitudes, to_columns
+from osop_jax.admm.kkt import magnitudes
 from osop_jax.admm.splitting import Point
 from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs

@@ -233,13 +233,16 @@ class ADMMMethod(ProgramMethod):
         gamma = natural if self.gamma is None else jnp.asarray(self.gamma, natural.dtype)
         kept_gamma, learned, by_residual, *kept_weights = memory or (gamma, None, None)
         gamma = gamma if self.penalty is None else kept_gamma
-        log_weights = None
+        weighting = None
         if self.row_weights is not None:
             assert isinstance(problem, TwoBlocks)
             log_weights = self.row_weights.first(problem, *kept_weights)
-            problem = problem.weighted(jnp.exp(log_weights.parameter))
+            scales = problem.row_scales()
+            problem = problem.weighted(scales * jnp.exp(log_weights.parameter))
         factor = problem.factor(gamma)
         point, solves = problem.start(factor, gamma, x, z, y)
+        if self.row_weights is not None:
+            weighting = Weighting.at(point, log_weights, scales)
 
         if self.scaling is not None and learned is None:
             learned = self.scaling.init(point.r)
@@ -268,7 +271,7 @@ class ADMMMethod(ProgramMethod):
             schedule=schedule,
             inertia=inertia,
             committed=None if inertia is None else point,
-            weighting=None if log_weights is None else Weighting.at(point, log_weights),
+            weighting=weighting,
         )
 
     def preconditioner(self, state: State) -> Array | None:
@@ -310,7 +313,7 @@ def _turn(fixed: tuple[ADMMMethod, Any, Point], state: State) -> State:
     if method.row_weights is not None and state.weighting is not None:
         weighting = method.row_weights.learn(problem, state.weighting, schedule.anchor, point)
         state = replace(state, weighting=weighting)
-        weights = jnp.exp(weighting.log_weights.parameter)
+        weights = weighting.scales * jnp.exp(weighting.log_weights.parameter)
         changed |= restarted | jnp.any(weights != point.weights)
 
     turn = schedule.iterations + rule.wait(schedule.iterations)

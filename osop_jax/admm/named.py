@@ -280,7 +280,8 @@ def os_weighted_admm(
 
     It crawls when its residual falls less than tenfold in 50 iterations. From then on row `i` has
     the penalty `ρᵢ = γ·exp(θᵢ)`, with `|θᵢ| ≤ 4`, and at each turn of the penalty rule AdaGrad
-    descends `log(Δνᵢ²/ρᵢ + ρᵢ(BΔz)ᵢ²)` in `θᵢ`. Rows that a prox couples share a weight.
+    descends `log(Δνᵢ²/ρᵢ + ρᵢ(BΔz)ᵢ²)` in `θᵢ`. Rows that a prox couples share a weight. Rows of
+    unlike sizes are equilibrated from the start, by a fixed factor on each `ρᵢ`.
 
     Args:
         optimizer, preconditioner, gamma, beta, learning_rate: As for `os_secant_admm`.

@@ -1,5 +1,6 @@
 """The problem `φ(x) + ψ(z)` with `Ax + Bz = b`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +18,17 @@ from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start
 from osop_jax.core.arrays import all_finite, epsilon
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.linalg.singular import pseudo_inverses
+from osop_jax.linalg.singular import MAX_DIRECT_SIZE, pseudo_inverses
+from osop_jax.terms.derivative import Anchor, inverses, refined
+from osop_jax.terms.metric import Tuning
+from osop_jax.terms.splitting import Pair
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
 # A point that is merely acceptable matters only after a long stall, so few iterations confirm it.
 _CONFIRM_EVERY = 8
 # Above this residual, more iterations will not mend a point whose `r` is all rounding.
 _FAR_OFF = 1e-3
+_RELAXATION = 1.6  # The usual choice, for the steps that refine a point before its derivative.
 
 
 @pytree
@@ -59,11 +64,13 @@ class _Context(NamedTuple):
 
 
 class _Anchor(NamedTuple):
-    """The penalty, and the blocks at the solution."""
+    """The penalty with its factor for each row, and the blocks at the solution."""
 
     gamma: Array
+    weights: Array
     x: Array
     z: Array
+    solve: Anchor
 
 
 class Blocks(NamedTuple):
@@ -155,31 +162,60 @@ class TwoBlockProblem(Problem):
         certificate = infeasibility.Certificate(ray)
         return ADMMSolution(x=x, z=z, y=y, certificate=certificate, state=ending.memory, **fields)
 
-    def root(self, solution: Any) -> tuple[Array, _Anchor]:
+    def root(self, solution: Any) -> tuple[Pair, _Anchor]:
         gamma, *_ = solution.state
-        found = _Anchor(gamma, solution.x, solution.z)
         # A failed solve may hold NaN, which even a zero cotangent would spread.
-        blank = _Anchor(jnp.ones_like(found.gamma), 0 * found.x, 0 * found.z)
-        anchor = select(solution.status <= int(Status.STALLED), found, blank)
-        variable = solution.y - anchor.gamma * self.data.B.apply(anchor.z)
-        return jax.lax.stop_gradient(variable), anchor
+        usable = solution.status <= int(Status.STALLED)
+        gamma = jnp.where(usable, gamma, 1)
+        x, z = (jnp.where(usable, block, 0) for block in (solution.x, solution.z))
+        data = jax.lax.stop_gradient(self.data)
+        weights = jnp.where(usable, data.splitting().row_scales(), 1)
+        tuning = Tuning(Pair(gamma * weights, ()), jnp.asarray(_RELAXATION, gamma.dtype))
+        variable = solution.y - gamma * weights * data.B.apply(z)
+        return Pair(variable, ()), _Anchor(gamma, weights, x, z, Anchor.of(solution, tuning))
 
-    def condition(self, root: Array, constants: _Anchor) -> Array:
-        return self._evaluate(root, constants).residual
+    def verify(self, root: Pair, constants: _Anchor) -> tuple[Pair, _Anchor]:
+        evaluate = self._evaluation(constants, settled=False)
+        root, solve = refined(_step_of(evaluate), root, constants.solve)
+        point = evaluate(root)
+        x, z = select(solve.solved, (point.x, point.z), (constants.x, constants.z))
+        return root, constants._replace(x=x, z=z, solve=solve)
 
-    def inverse(self, root: Array, constants: _Anchor) -> tuple[Solve, Solve]:
-        _, jacobian = jax.linearize(lambda v: self.condition(v, constants), root)
-        return pseudo_inverses(jacobian, root)
+    def condition(self, root: Pair, constants: _Anchor) -> Pair:
+        return Pair(self._evaluation(constants)(root).residual, ())
 
-    def outputs(self, root: Array, constants: _Anchor) -> dict[str, Any]:
-        point = self._evaluate(root, constants)
+    def inverse(self, root: Pair, constants: _Anchor) -> tuple[Solve, Solve]:
+        if root.x.size <= MAX_DIRECT_SIZE:
+            return inverses(_step_of(self._evaluation(constants)), root, constants.solve)
+        scale = jnp.sqrt(constants.weights)
+        _, jacobian = jax.linearize(
+            lambda v: self.condition(Pair(scale * v, ()), constants).x / scale, root.x / scale
+        )
+        solve, solve_transposed = pseudo_inverses(jacobian, root.x)
+        return (
+            lambda b: Pair(scale * solve(b.x / scale), ()),
+            lambda b: Pair(solve_transposed(scale * b.x) / scale, ()),
+        )
+
+    def outputs(self, root: Pair, constants: _Anchor) -> dict[str, Any]:
+        point = self._evaluation(constants)(root)
         return {"x": point.x, "z": point.z, "y": point.nu, "value": point.value}
 
-    def _evaluate(self, variable: Array, anchor: _Anchor) -> Point:
-        problem = self.data.splitting(settled=True)
+    def _evaluation(self, anchor: _Anchor, *, settled: bool = True) -> Callable[[Pair], Point]:
+        """The point at `λ`. If it is `settled`, the anchor's blocks are taken for its own."""
+        problem = self.data.splitting(settled).weighted(anchor.weights)
         factor = problem.factor(anchor.gamma)
-        pair = problem.z_update(factor, anchor.gamma, variable, anchor.z)
-        return problem.x_update(factor, anchor.gamma, pair, anchor.x)
+
+        def evaluate(root: Pair) -> Point:
+            pair = problem.z_update(factor, anchor.gamma, root.x, anchor.z)
+            return problem.x_update(factor, anchor.gamma, pair, anchor.x)
+
+        return evaluate
+
+
+def _step_of(evaluate: Callable[[Pair], Point]) -> Callable[[Pair], Pair]:
+    """`T`."""
+    return lambda root: Pair(root.x - evaluate(root).residual, ())
 
 
 def _check(context: _Context, point: Point, budget: Budget, work: Work) -> tuple[Array, ...]:

@@ -299,11 +299,12 @@ class Weighting:
     log_weights: Learned
     epoch: Epoch
     window: Window
+    scales: Array  # The weights at `θ = 0`.
 
     @classmethod
-    def at(cls, point: Point, log_weights: Learned) -> Self:
+    def at(cls, point: Point, log_weights: Learned, scales: Array) -> Self:
         window = Window(jnp.int32(0), _residual(point), jnp.any(log_weights.parameter != 0))
-        return cls(log_weights, Epoch.empty(point.r), window)
+        return cls(log_weights, Epoch.empty(point.r), window, scales)
 
 
 @pytree
@@ -337,7 +338,7 @@ class RowWeights(ByValue):
         imbalance = divide(rising - falling, rising + falling)
         usable = old.window.crawls & jnp.any(imbalance != imbalance[0])
         log_weights = self._learner.update(old.log_weights, falling, rising, usable)
-        return Weighting(log_weights, Epoch.empty(point.r), old.window)
+        return replace(old, log_weights=log_weights, epoch=Epoch.empty(point.r))
 
 
 def _residual(point: Point) -> Array:

@@ -63,11 +63,11 @@ class Route(NamedTuple):
 
 _ON_CPU: dict[str | None, Defaults] = {
     "composite": Defaults(methods.os_lbfgs(), 1e-6),  # solve
-    "terms": Defaults(methods.os_primal_dual(), 1e-4),  # solve with terms
+    "terms": Defaults(methods.os_primal_dual(), 1e-4, 2**20),  # solve with terms, but no picture
     "regression": Defaults(methods.os_prox_newton(), 1e-5),  # solve_lasso, solve_logistic, paths
     "qp": Defaults(methods.os_newton_admm(), 1e-4, math.inf),  # solve_qp
     "conic": Defaults(methods.os_conic_drs(), 1e-4, math.inf),  # solve_conic
-    "two_block": Defaults(methods.os_weighted_admm(), 1e-4),  # solve_admm
+    "two_block": Defaults(methods.os_weighted_admm(), 1e-4, math.inf),  # solve_admm
     None: Defaults(None, 1e-4),  # solve_problem
 }
 # A pivot is a few numbers' work, and then a wait for the host.

@@ -109,7 +109,8 @@ def solve(
         verbose: True to print progress, or the number of iterations between lines.
         time_limit: Seconds of iterating after which an eager call stops.
         working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
-            Results keep the precision of the data. By default the work does too.
+            Results keep the precision of the data. By default the work does too, except that with
+            `terms` it is in float64 unless `x` is a picture or there is a callable.
 
     Example:
         >>> import jax.numpy as jnp, osop_jax as osop
@@ -123,7 +124,9 @@ def solve(
         prefers_proxes = isinstance(chosen, PrimalDualMethod) and chosen.prefers_proxes
         summed, guess = check_arguments(f, g, x0, terms, init, prefers_proxes=prefers_proxes)
         dtype = summed.precision
-        working = choose_working_dtype(working_dtype, summed.kind, dtype, summed)
+        # A picture is large, factors nothing, and has entries that share their units.
+        stays = working_dtype is None and summed.objective.is_picture
+        working = dtype if stays else choose_working_dtype(working_dtype, summed.kind, dtype, summed)
         options = choose_options(
             summed.kind, chosen, dtype, working, tol, max_iter, history, verbose
         )

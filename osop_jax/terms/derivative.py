@@ -1,6 +1,7 @@
-"""Derivatives of a sum of terms, with no matrix.
+"""Derivatives of a fixed point of a splitting `T`, for sums of terms and for ADMM.
 
-A solution is a fixed point of the splitting `T`. Its derivative is a fixed point of `T`'s
+The point is first refined, since one that merely meets the tolerance may sit at the wrong kinks.
+A small problem then factors `I − ∂T`. For a large one, the derivative is a fixed point of `T`'s
 linearisation, which converges as `T` does, and about as fast with the steps that the solve learned.
 """
 
@@ -9,14 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import count_entries, moving_part, select
-from osop_jax.core.arrays import divide, epsilon
+from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.protocols import Solve
+from osop_jax.core.solution import Solution, Status
 from osop_jax.functions.base import Function
+from osop_jax.functions.points import Layout, layout_of
 from osop_jax.linalg import trees
+from osop_jax.linalg.singular import MAX_DIRECT_SIZE
 from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.terms.metric import Tuning
 from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
@@ -39,29 +45,106 @@ _LEAST_ROUNDS = 300
 _GAIN = 0.9
 # A restart costs three evaluations and the memory of the epoch, so epochs are no shorter than this.
 _LEAST_EPOCH = 4
+# A small residual can hide a large error along a slow direction. So at the pace of its last epoch,
+# the whole iteration must also have moved `x` by no more than this share of it. If the error decays
+# exponentially, a hundredth is then left.
+_DRIFT = 0.05
+# `x` may have the derivative 0, so this share of the whole point backs it up.
+_SHARE = 1e-3
+
+# The point is refined until a step moves it by this many roundings. Newton's method gets there
+# once it has the right kinks. A point that stays above this power of ε may have the wrong ones.
+_ROOT_ROUNDINGS = 50
+_TRUSTED = 0.6
+# Newton's steps may go uphill, so several are tried. If they fail, the splitting takes over for
+# this many rounds, and then they get another try.
+_NEWTON_STEPS = 4
+_ROUNDS_BETWEEN = 100
+_TRIES = 6
+# This power of ε is added to the diagonal, since multipliers that are not unique make it singular.
+# Passes of iterative refinement remove its bias, and the last must change the result by little.
+_SHIFT = 0.6
+_PASSES = 6
+_LAST_CHANGE = 1e-3
+
+Step = Callable[[Pair], Pair]
 
 
 class Anchor(NamedTuple):
-    """What the derivative takes from the solve."""
+    """What the derivative takes from the solve.
+
+    Attributes:
+        solved: Whether the point is meant to be the solution, and not just where a budget ended.
+        trusted: False if it could not be refined, so that it has no derivative.
+    """
 
     tuning: Tuning
     residual: Array
     iterations: Array
+    solved: Array
+    trusted: Array
+
+    @classmethod
+    def of(cls, solution: Solution, tuning: Tuning) -> "Anchor":
+        solved = solution.status == int(Status.SOLVED)
+        return cls(tuning, solution.residual, solution.iterations, solved, jnp.asarray(True))
 
 
-class _Search(NamedTuple):
-    point: Pair
-    extrapolation: Extrapolation
-    rounds: Array
-    error: Array
-    record: Array  # The error at the last gain.
-    last_gain: Array
+def refined(step: Step, root: Pair, anchor: Anchor) -> tuple[Pair, Anchor]:
+    """The fixed point nearly to rounding, so that its kinks are those of the true solution.
+
+    A large problem gets as near as it can with as much work again as its solve.
+    """
+    weights = anchor.tuning.weights
+    eps = epsilon(anchor.residual)
+    size = trees.norm(trees.multiply(weights, root))
+    aim = _ROOT_ROUNDINGS * eps * size
+
+    def error_at(point: Pair) -> Array:
+        return trees.norm(trees.multiply(weights, trees.subtract(step(point), point)))
+
+    def better(old: tuple[Pair, Array], point: Pair) -> tuple[Pair, Array]:
+        error = error_at(point)
+        return select(error < old[1], (point, error), old)
+
+    def iterate(best: tuple[Pair, Array], rounds: Any) -> tuple[Pair, Array]:
+        def unfinished(at: _Search) -> Array:
+            return (at.rounds < rounds) & (at.error > aim) & anchor.solved
+
+        return better(best, _search(step, best[0], weights, anchor, unfinished).point)
+
+    if count_entries(root) > MAX_DIRECT_SIZE:
+        return iterate((root, error_at(root)), _budget(root, anchor) // ROUND)[0], anchor
+
+    def advance(carry: tuple[Array, Pair, Any]) -> tuple[Array, Pair, Any]:
+        count, point, best = carry
+        is_stuck = (count % _NEWTON_STEPS == 0) & (count > 0)
+        best = when(is_stuck, lambda old: iterate(old, _ROUNDS_BETWEEN), best)
+        point = select(is_stuck, best[0], point)
+        image, jacobian = jax.linearize(step, point)
+        move = _Factored.of(jacobian, point, weights).solve(trees.subtract(image, point))
+        point = trees.add(point, move)
+        return count + 1, point, better(best, point)
+
+    def unfinished(carry: tuple[Array, Pair, Any]) -> Array:
+        count, _, (_, error) = carry
+        return (count < _TRIES * _NEWTON_STEPS) & (error > aim) & anchor.solved
+
+    first = jnp.int32(0), root, (root, error_at(root))
+    root, error = lax.while_loop(unfinished, advance, first)[2]
+    return root, anchor._replace(trusted=(error <= eps**_TRUSTED * size) | ~anchor.solved)
 
 
-def inverses(objective: Sum, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
+def inverses(step: Step, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
     """The solves with `I − ∂T` and with its transpose. They give NaN if they do not converge."""
     tuning = anchor.tuning
-    jacobian = jax.linearize(lambda point: objective.step(point, tuning.steps), root)[1]
+    jacobian = jax.linearize(step, root)[1]
+    if count_entries(root) <= MAX_DIRECT_SIZE:
+        factored = _Factored.of(jacobian, root, tuning.weights)
+        return (
+            lambda b: factored.solve_or_fail(b, anchor.trusted, transposed=False),
+            lambda b: factored.solve_or_fail(b, anchor.trusted, transposed=True),
+        )
     transposed = jax.linear_transpose(jacobian, root)
     dual_weights = jax.tree.map(jnp.sqrt, tuning.steps)
     return (
@@ -70,47 +153,123 @@ def inverses(objective: Sum, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
     )
 
 
-def _fixed_point(linear: Callable[[Pair], Pair], b: Pair, weights: Pair, anchor: Anchor) -> Pair:
-    """Solve `u = linear(u) + b`. Its error is the move of one step, over the size of `b`."""
-    residual = jnp.nan_to_num(anchor.residual, nan=_LOOSEST)
-    tol = jnp.clip(residual, epsilon(residual) ** _TIGHTEST, _LOOSEST)
-    fair = _SHARE_OF_ROOT * jnp.sqrt(tol)
-    passable = jnp.maximum(fair, _LOOSEST)
-    free = min(_FREE_ITERATIONS, _FREE_READS // max(count_entries(b), 1))
-    relaxation = anchor.tuning.relaxation
-    size = trees.norm(trees.multiply(weights, b))
-    b = trees.scale(divide(1, size), b)
+class _Factored(NamedTuple):
+    """`I − ∂T` as a dense matrix, in the weights that give it a norm of about 1."""
 
-    def step(u: Pair) -> Pair:
-        return trees.add(linear(u), b)
+    layout: Layout
+    weights: Array
+    matrix: Array
+    factor: Any
+
+    @classmethod
+    def of(cls, jacobian: Step, root: Pair, weights: Pair) -> "_Factored":
+        layout = layout_of(root, trees.precision_of(root))
+        spread = jax.tree.map(lambda w, leaf: jnp.broadcast_to(w, leaf.shape), weights, root)
+        scale = layout.flatten_marks(spread)
+
+        def column(unit: Array) -> Array:
+            return unit - scale * layout.flatten(jacobian(layout.unflatten(unit / scale)))
+
+        identity = jnp.eye(scale.size, dtype=layout.dtype)
+        matrix = jax.vmap(column, out_axes=1)(identity)
+        return cls(layout, scale, matrix, lu_factor(matrix + epsilon(matrix) ** _SHIFT * identity))
+
+    def solve(self, b: Pair) -> Pair:
+        u = lu_solve(self.factor, self.weights * self.layout.flatten(b))
+        return self.layout.unflatten(u / self.weights)
+
+    def solve_or_fail(self, b: Pair, trusted: Array, *, transposed: bool) -> Pair:
+        # For complex entries JAX's transpose is the real one between two conjugations.
+        signed = optax.tree.conj if transposed else lambda tree: tree
+        weights = 1 / self.weights if transposed else self.weights
+        matrix = self.matrix.T if transposed else self.matrix
+        target = weights * self.layout.flatten(signed(b))
+
+        def correct(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, _change = carry
+            change = lu_solve(self.factor, target - matrix @ u, trans=int(transposed))
+            return u + change, max_abs(change)
+
+        u, change = lax.fori_loop(0, _PASSES, correct, (jnp.zeros_like(target), max_abs(target)))
+        # Rounding alone moves `u` along the null space by ε over the shift.
+        settled = change <= max(_LAST_CHANGE, epsilon(u) ** (1 - _SHIFT)) * max_abs(u)
+        is_sound = (trusted & settled) | jnp.all(target == 0)
+        return signed(self.layout.unflatten(jnp.where(is_sound, u / weights, jnp.nan)))
+
+
+class _Search(NamedTuple):
+    point: Pair
+    extrapolation: Extrapolation
+    rounds: Array
+    error: Array  # The move of one step.
+    record: Array  # The error at the last gain.
+    last_gain: Array
+    earlier: Any  # `x` when the epoch began.
+    drift: Array
+
+
+def _search(
+    step: Step, start: Pair, weights: Pair, anchor: Anchor, unfinished: Callable[[_Search], Array]
+) -> _Search:
+    """Iterate towards a fixed point, in rounds with extrapolation."""
+    precision = anchor.residual.dtype
+
+    def length(weights: Any, tree: Any) -> Array:
+        return jnp.sqrt(trees.total(trees.squares(trees.multiply(weights, tree))))
 
     def restart(at: _Search) -> _Search:
         point = at.extrapolation.conclude(step, at.point, weights)[0]
-        residual = trees.multiply(weights, trees.subtract(step(point), point))
-        error = jnp.sqrt(trees.total(trees.squares(residual)))
+        error = length(weights, trees.subtract(step(point), point))
         gained = error < _GAIN * at.record
         record, last_gain = select(gained, (error, at.rounds), (at.record, at.last_gain))
-        fresh = extrapolation_at(point, tol.dtype)
-        return _Search(point, fresh, at.rounds, error, record, last_gain)
+        size = jnp.maximum(length(weights.x, point.x), _SHARE * length(weights, point))
+        pace = length(weights.x, trees.subtract(point.x, at.earlier)) / at.extrapolation.rounds
+        # The first epoch holds the whole way from the start, so there one step sets the pace.
+        pace = jnp.where(at.rounds > at.extrapolation.rounds, pace, ROUND * error)
+        drift = divide(pace * at.rounds, size)
+        fresh = extrapolation_at(point, precision)
+        return _Search(point, fresh, at.rounds, error, record, last_gain, point.x, drift)
 
     def advance(at: _Search) -> _Search:
         extrapolation, point = at.extrapolation.after(
-            lambda u: run_round(step, u, relaxation), at.point, weights
+            lambda u: run_round(step, u, anchor.tuning.relaxation), at.point, weights
         )
         at = at._replace(point=point, extrapolation=extrapolation, rounds=at.rounds + 1)
         is_over = epoch_is_over(extrapolation.rounds, at.rounds * ROUND)
         return when(is_over & (extrapolation.rounds >= _LEAST_EPOCH), restart, at)
 
+    unknown = jnp.full((), jnp.inf, precision)
+    none = jnp.int32(0)
+    fresh = extrapolation_at(start, precision)
+    first = _Search(start, fresh, none, unknown, unknown, none, start.x, unknown)
+    return lax.while_loop(unfinished, advance, first)
+
+
+def _budget(point: Pair, anchor: Anchor) -> Array:
+    """The iterations of the solve, or more if they are cheap."""
+    free = min(_FREE_ITERATIONS, _FREE_READS // count_entries(point))
+    return jnp.maximum(anchor.iterations, max(free, 1))
+
+
+def _fixed_point(linear: Step, b: Pair, weights: Pair, anchor: Anchor) -> Pair:
+    """Solve `u = linear(u) + b`. Its error is the move of one step, over the size of `b`."""
+    residual = jnp.nan_to_num(anchor.residual, nan=_LOOSEST)
+    tol = jnp.clip(residual, epsilon(residual) ** _TIGHTEST, _LOOSEST)
+    fair = _SHARE_OF_ROOT * jnp.sqrt(tol)
+    passable = jnp.maximum(fair, _LOOSEST)
+    size = trees.norm(trees.multiply(weights, b))
+    b = trees.scale(divide(1, size), b)
+
     def unfinished(at: _Search) -> Array:
         stuck = at.rounds > jnp.maximum(2 * at.last_gain, _LEAST_ROUNDS)
-        work = at.rounds * ROUND / jnp.maximum(anchor.iterations, max(free, 1))
+        work = at.rounds * ROUND / _budget(b, anchor)
         aim = jnp.where(work >= _WORK_MULTIPLE, passable, jnp.where(work >= 1, fair, tol))
-        return (at.error > aim) & (at.rounds < _MOST_ROUNDS) & ~stuck
+        unsettled = (at.error > aim) | (at.drift > _DRIFT)
+        return unsettled & (size > 0) & (at.rounds < _MOST_ROUNDS) & ~stuck
 
-    error = jnp.where(size == 0, 0, jnp.ones_like(tol))
-    first = _Search(b, extrapolation_at(b, tol.dtype), jnp.int32(0), error, error, jnp.int32(0))
-    last = lax.while_loop(unfinished, advance, first)
-    return trees.scale(jnp.where(last.error <= passable, size, jnp.nan), last.point)
+    last = _search(lambda u: trees.add(linear(u), b), b, weights, anchor, unfinished)
+    settled = (last.error <= passable) & (last.drift <= _DRIFT)
+    return trees.scale(jnp.where(settled | (size == 0), size, jnp.nan), last.point)
 
 
 @jax.custom_jvp

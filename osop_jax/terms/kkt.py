@@ -3,6 +3,9 @@
 At a solution each function has a point and a slope that is a subgradient there: `Kᵢx` and `yᵢ` for
 `hᵢ`, and `x` and `−∇f(x) − Σ Kᵢᴴyᵢ` for `g`. So a proximal step along the slope stays at the point.
 The step tried is the point's size over the slope's, and the move is measured against the point.
+
+A norm lets large entries hide the errors of small ones. So a point that passes in norms is tested
+again with a step for each entry, and each is measured against the terms that add up to it.
 """
 
 import functools
@@ -13,18 +16,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
+from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.terms.metric import SumWithBounds
-from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of, probe
+from osop_jax.terms.splitting import (
+    PROBES,
+    Pair,
+    Sum,
+    Term,
+    hessian_terms,
+    in_types_of,
+    per_unit,
+    probe,
+    reciprocals,
+)
 
 # `Kx` or `Kᴴy` may be 0 at the solution, so this share of `‖K‖‖x‖` or `‖K‖‖y‖` backs it up.
 _SHARE = 1e-3
 # An error comes from a prox and a few products, and so holds several roundings of its terms.
 _ERROR_ROUNDINGS = 8
-# One probe can miss an entry's sensitivity by chance, but hardly all of these.
-_PROBES = 4
+# An entry may be this many times less accurate at its own scale than the whole is in norm. The
+# worst of very many pixels is worse.
+_ENTRY_SLACK = 10
+_PIXEL_SLACK = 100
+# An entry that tends to 0 with all its terms never gains relative accuracy. So it is backed up by
+# this power of ε times the mean entry, in the units of each. A pixel gets the whole mean.
+_NEGLIGIBLE = 0.35
 
 # The proof must reach this power of 1/ε times the size of the data: 1e4 in float32, 1e9 in float64.
 _REACH = 0.575
@@ -42,12 +61,14 @@ class Findings(NamedTuple):
         residual: The largest relative move, or the relative gap if that is larger.
         outside: Whether some `Kᵢx` is not in the domain of its function.
         length: `‖x‖`.
+        spare: What must be added to that for a scale, if the solution seems to be 0.
     """
 
     value: Array
     residual: Array
     outside: Array
     length: Array
+    spare: Array
 
 
 class _Block(NamedTuple):
@@ -62,7 +83,7 @@ class _Block(NamedTuple):
 def examine(
     problem: SumWithBounds, point: Pair, farthest: Array, vanishes: Array, tol: Array
 ) -> Findings:
-    """Test a point.
+    """Test a point in norms.
 
     Args:
         farthest: The largest `‖x‖` so far.
@@ -105,11 +126,13 @@ def examine(
     rounding = _ERROR_ROUNDINGS * eps * (worth + jnp.maximum(force, strongest) * length)
     gap = jnp.maximum(sum(block.gap for block in blocks) - rounding, 0)
     relative_gap = jnp.where((gap == 0) | at_origin, 0, gap / jnp.maximum(worth, gap))
+    residual = _most(relative_gap, *(block.error for block in blocks)).astype(norm.dtype)
     return Findings(
         value=(smooth_value + sum(block.value for block in blocks)).astype(norm.dtype),
-        residual=_most(relative_gap, *(block.error for block in blocks)).astype(norm.dtype),
+        residual=residual,
         outside=jnp.any(jnp.stack([block.outside for block in blocks])),
         length=norm,
+        spare=length - norm,
     )
 
 
@@ -144,6 +167,79 @@ def _test(
     )
 
 
+def entrywise_residual(problem: SumWithBounds, point: Pair, spare: Array) -> Array:
+    """The largest error of any entry at its own scale."""
+    objective = problem.objective
+    sizes, prices = _column_scales(problem, point, spare)
+    slope = trees.scale(-1, objective.slope(point))
+    errors = [_worst_entry(objective.g, point.x, slope, sizes, prices)]
+    for (h, K), y in zip(objective.terms, point.y, strict=True):
+        if K.has_magnitude:  # Other operators are transforms, which mix all entries.
+            # A smaller multiplier than this would not outweigh the terms of any of its columns.
+            noticed = reciprocals(K.magnitude(reciprocals(prices)))
+            row_prices = trees.add(_moduli(y), noticed)
+            errors.append(_worst_entry(h, K.apply(point.x), y, K.magnitude(sizes), row_prices))
+    slack = _PIXEL_SLACK if objective.is_picture else _ENTRY_SLACK
+    return (_most(*errors) / slack).astype(spare.dtype)
+
+
+def _moduli(tree: Any) -> Any:
+    return jax.tree.map(jnp.abs, tree)
+
+
+def _mean(tree: Any) -> Array:
+    return trees.total(tree) / max(count_entries(tree), 1)
+
+
+def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[Any, Any]:
+    """The scale of each entry of `x`, and the size of the terms that add up to its slope."""
+    objective = problem.objective
+    units = problem.units
+    x = point.x
+    share = 1 if objective.is_picture else epsilon(spare) ** _NEGLIGIBLE
+    spare = spare / trees.norm(units)
+    own = trees.moved(_moduli(x), spare, units)
+    typical = trees.scale(_mean(per_unit(own, units)), units)
+    sizes = trees.moved(own, share, typical)
+
+    prices = _moduli(objective.gradient(x))
+    for (_, K), y in zip(objective.terms, point.y, strict=True):
+        if K.has_magnitude:
+            prices = trees.add(prices, K.magnitude_adjoint(_moduli(y)))
+        else:
+            prices = trees.add(prices, trees.filled(x, _mean(_moduli(K.adjoint(y)))))
+    if objective.is_curved:
+        both = jax.tree.map(lambda *leaves: jnp.stack(leaves), sizes, typical)
+        terms = jax.vmap(functools.partial(hessian_terms, objective.smooth_part, x))(both)
+        prices = jax.tree.map(lambda price, term: price + term[0], prices, terms)
+        # How far those terms could move the entry, up to the typical size.
+        reach = jax.tree.map(lambda p, term: jnp.minimum(divide(p, term[1]), 1), prices, terms)
+        sizes = trees.add(sizes, trees.multiply(reach, typical))
+    least = share * _mean(trees.multiply(prices, units))
+    return sizes, trees.moved(prices, least, reciprocals(units))
+
+
+def _worst_entry(function: Function, point: Any, slope: Any, sizes: Any, prices: Any) -> Array:
+    """Step along the slope, each block at its own scale.
+
+    That finds an exact pair of a point and a subgradient. The error is the largest relative change
+    of either.
+    """
+    sizes = function.pool(sizes, "max")
+    steps = jax.tree.map(divide, sizes, function.pool(prices, "max"))
+    nearby = function.diagonal_prox(trees.add(point, trees.multiply(steps, slope)), steps)
+
+    def error(move: Array, size: Array, step: Array, price: Array) -> Array:
+        excess = jnp.maximum(jnp.abs(move) - _ERROR_ROUNDINGS * epsilon(size) * size, 0)
+        # In a block, the step times a price is at most the size.
+        return jnp.nan_to_num(
+            divide(excess, jnp.where(step * price > 0, step * price, size)), nan=1
+        )
+
+    moves = trees.subtract(in_types_of(point, nearby), point)
+    return trees.largest(jax.tree.map(error, moves, sizes, steps, prices))
+
+
 def _net_of_nudge(objective: Sum, x: Any, nudge: Array, slope: Any) -> Any:
     """The slope, less what a slight relative move of `x` could change in each entry of `∇f`.
 
@@ -158,7 +254,7 @@ def _net_of_nudge(objective: Sum, x: Any, nudge: Array, slope: Any) -> Any:
         change = trees.subtract(objective.gradient(nudged), gradient)
         return jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), most, change)
 
-    excuse = lax.fori_loop(0, _PROBES, try_probe, trees.zeros(reach))
+    excuse = lax.fori_loop(0, PROBES, try_probe, trees.zeros(reach))
     return jax.tree.map(lambda leaf, e: jnp.where(jnp.abs(leaf) <= e, 0, leaf), slope, excuse)
 
 

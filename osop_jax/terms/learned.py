@@ -50,7 +50,7 @@ def relaxation_for(objective: Sum) -> float:
 
 def floor_for(objective: Sum, x: Any, curvature: Curvature) -> Any:
     """What `f` adds to the reciprocal of each primal step."""
-    return trees.filled(x, curvature_weight(relaxation_for(objective)) * curvature.bound)
+    return curvature.diagonal(x, curvature_weight(relaxation_for(objective)))
 
 
 @pytree

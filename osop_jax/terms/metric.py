@@ -3,6 +3,7 @@
 The iteration converges if `diag(1/τ) ⪰ Σ Kᵢᴴ diag(σᵢ) Kᵢ + c·L`, where `L` bounds the curvature of
 `f`, and the relaxation is below `2 − 1/(2c)`. As in Pock and Chambolle's diagonal preconditioner,
 `Kᴴ diag(σ) K ⪯ diag(|K|ᵀ(σ·|K|1))`. That vector is a term's load, and `τ` follows from the loads.
+Where the entries of `x` have unlike units `d`, all of this holds for `x / d`.
 
 A block of rows has the step `σ = unit·exp(level + θ)`. The unit equilibrates the rows, the level
 belongs to the whole term, and `θ` to the block. Over an epoch, the block adds `‖Δy‖²/σ` to the
@@ -26,7 +27,16 @@ from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.linalg.krylov import estimate_norm
 from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
-from osop_jax.terms.splitting import Curvature, Pair, Sum, Term
+from osop_jax.terms.splitting import (
+    Curvature,
+    Pair,
+    Sum,
+    Term,
+    column_units,
+    per_unit,
+    times_units,
+    unless_alike,
+)
 
 SAFETY = 0.99
 """The share of the longest convergent step that is taken, since the bound itself is excluded."""
@@ -38,16 +48,18 @@ _LOOSE = 0.5
 
 
 class SumWithBounds(NamedTuple):
-    """What the problem offers a method: the sum, a bound on each `‖Kᵢ‖`, and one on `f`."""
+    """What the problem offers a method: the sum, a bound on each `‖Kᵢ‖` and on `f`, and units."""
 
     objective: Sum
     norms: tuple[Array, ...]
     curvature: Curvature
+    units: Any
 
     @classmethod
     def at(cls, objective: Sum, x: Any, precision: Any) -> "SumWithBounds":
         norms = tuple(term.K.norm_bound().astype(precision) for term in objective.terms)
-        return cls(objective, norms, Curvature.at(objective, x, precision))
+        units = column_units(*lax.stop_gradient((objective, x)), precision)
+        return cls(objective, norms, Curvature.at(objective, x, precision), units)
 
     @property
     def cost(self) -> int:
@@ -75,10 +87,12 @@ class Coupling:
 
     Attributes:
         row_sums: `|K|1`; or None for a term with one step, whose load comes from its `norm`.
+        units: Those of `x`, which take the place of that 1; None if nothing is scaled.
     """
 
     norm: Array
     row_sums: Any
+    units: Any = None
 
     def pooled(self, term: Term, values: Any) -> Any:
         """The mean of a tree that broadcasts to the term's shapes, over each of its blocks."""
@@ -93,13 +107,16 @@ class Coupling:
             return jax.tree.map(lambda _: divide(1, self.norm, 1), term.K.output)
         fallback = divide(1, trees.largest(self.row_sums), 1)
         sums = term.h.pool(self.row_sums, "max")
-        return jax.tree.map(lambda leaf: divide(1, leaf, fallback), sums)
+        steps = jax.tree.map(lambda leaf: divide(1, leaf, fallback), sums)
+        # A row's load grows as the square of its scale.
+        return steps if self.units is None else per_unit(steps, unless_alike(sums))
 
     def load(self, term: Term, dual_steps: Any) -> Any:
         """A diagonal that bounds `Kᴴ diag(σ) K`."""
         if self.row_sums is None:
             return trees.filled(term.K.input, trees.largest(dual_steps) * self.norm * self.norm)
-        return term.K.magnitude_adjoint(trees.multiply(dual_steps, self.row_sums))
+        load = term.K.magnitude_adjoint(trees.multiply(dual_steps, self.row_sums))
+        return per_unit(load, self.units)
 
     def shares(self, term: Term, squared_move: Any) -> Any:
         """The derivative of `⟨load, squared_move⟩` in the step of each row."""
@@ -107,7 +124,7 @@ class Coupling:
             rows = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(term.K.output))
             share = self.norm**2 * trees.total(squared_move) / max(rows, 1)
             return trees.filled(term.K.output, share)
-        return trees.multiply(self.row_sums, term.K.magnitude(squared_move))
+        return trees.multiply(self.row_sums, term.K.magnitude(per_unit(squared_move, self.units)))
 
 
 @pytree
@@ -118,26 +135,33 @@ class Metric:
         is_loose: Whether the loads far exceed `Σ Kᵢᴴ diag(σᵢ) Kᵢ`, as those of a dense matrix with
             mixed signs do. They are then scaled down by a measured factor. None if no term is a
             general matrix.
+        units: Those of `x`, unless it is a picture or takes one step.
     """
 
     problem: SumWithBounds
     couplings: tuple[Coupling, ...]
     is_loose: Array | None = None
+    units: Any = None
 
     @classmethod
     def of(cls, problem: SumWithBounds, x: Any, *, per_block: bool = True) -> "Metric":
         objective = problem.objective
         # If `g` takes one step, the heaviest load would set it for all. So the terms get one too.
         per_block = per_block and has_blocks(objective.g, x)
+        units = problem.units if per_block and not objective.is_picture else None
+        if units is not None:
+            curvature = Curvature.at(objective, x, problem.curvature.bound.dtype, units)
+            problem = problem._replace(curvature=curvature)
 
         def coupling(term: Term, norm: Array) -> Coupling:
             if not (per_block and term.K.has_magnitude):
                 return Coupling(norm, None)
-            return Coupling(norm, term.K.magnitude(trees.filled(x, jnp.ones_like(norm))))
+            lengths = times_units(trees.filled(x, jnp.ones_like(norm)), units)
+            return Coupling(norm, term.K.magnitude(lengths), units)
 
         couplings = tuple(map(coupling, objective.terms, problem.norms))
         general = any(term.K.norm_products and term.K.has_magnitude for term in objective.terms)
-        return cls(problem, couplings, jnp.asarray(True) if per_block and general else None)
+        return cls(problem, couplings, jnp.asarray(True) if per_block and general else None, units)
 
     @property
     def objective(self) -> Sum:
@@ -287,7 +311,7 @@ class LogSteps(NamedTuple):
         tol: Array,
     ) -> "LogSteps":
         """Learn from the move of an epoch that had these steps."""
-        noise = _negligible(new, tol)
+        noise = _negligible(new, tol, metric.units)
         move = trees.subtract(new, old)
         # Each move is squared in the units of its steps, so that float32 can hold the square.
         dual_scale = jax.tree.map(jax.lax.rsqrt, steps.y)
@@ -324,7 +348,7 @@ class LogSteps(NamedTuple):
         return LogSteps(levels, tuple(blocks), settled, self.damping)
 
 
-def _negligible(point: Pair, tol: Array) -> Pair:
+def _negligible(point: Pair, tol: Array, units: Any) -> Pair:
     """For each entry, a move that rounding could make, or in `x` that the tolerance would miss."""
     eps = epsilon(tol)
 
@@ -333,7 +357,8 @@ def _negligible(point: Pair, tol: Array) -> Pair:
         spread = trees.norm(leaf - jnp.mean(leaf)) / leaf.size**0.5
         return _NOISE_ROUNDINGS * eps * jnp.abs(leaf) + _TOLERANCES * tol * spread
 
-    return Pair(jax.tree.map(in_variable, point.x), trees.scale(_NOISE_ROUNDINGS * eps, point.y))
+    x = times_units(jax.tree.map(in_variable, per_unit(point.x, units)), units)
+    return Pair(x, trees.scale(_NOISE_ROUNDINGS * eps, point.y))
 
 
 def _about(level: Array, logs: Any, learner: Learner) -> Any:

@@ -1,7 +1,7 @@
 """The problem of `solve` when it is given `terms`, and its making from the arguments."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +19,8 @@ from osop_jax.functions.flattening import require_smooth
 from osop_jax.functions.points import Layout, as_tree, layout_of
 from osop_jax.linalg import trees
 from osop_jax.operators.bound import bind
-from osop_jax.terms.derivative import Anchor, inverses, optimal_value
-from osop_jax.terms.kkt import examine, separate
+from osop_jax.terms.derivative import Anchor, inverses, optimal_value, refined
+from osop_jax.terms.kkt import entrywise_residual, examine, separate
 from osop_jax.terms.metric import Metric, SumWithBounds, Tuning, curvature_weight, has_blocks
 from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of, probe
 
@@ -126,16 +126,31 @@ class SumOfTerms(Problem):
         self, context: _Context, monitor: _Monitor, candidate: Pair, budget: Budget, work: Work
     ) -> tuple[_Monitor, Report]:
         found = examine(context.bounded, candidate, monitor.farthest, context.vanishes, budget.tol)
-        y, infeasible = candidate.y, jnp.asarray(False)
+        is_near = found.residual <= _ACCEPTABLE * budget.tol
+
+        def confirm(by_norms: Array) -> Array:
+            by_entries = entrywise_residual(context.bounded, candidate, found.spare)
+            return jnp.maximum(by_norms, by_entries)
+
+        def is_stagnant(residual: Array) -> Array:
+            return found.outside & (residual > _STAGNANT * monitor.residual)
 
         def seek_proof(unproved: tuple[Any, Array]) -> tuple[Any, Array]:
             drift = trees.subtract(candidate.y, monitor.y)
             normals, proved = separate(context.bounded, candidate.x, drift)
             return select(proved, normals, unproved[0]), proved
 
-        if self.objective.terms:
-            stagnant = found.outside & (found.residual > _STAGNANT * monitor.residual)
-            y, infeasible = when(stagnant, seek_proof, (y, infeasible))
+        def look_closer(so_far: tuple[Array, Any]) -> tuple[Array, Any]:
+            residual, proof = so_far
+            residual = when(is_near, confirm, residual)
+            if self.objective.terms:
+                proof = when(is_stagnant(residual), seek_proof, proof)
+            return residual, proof
+
+        # Both are rare, and under one branch they make a GPU wait only once.
+        so_far = found.residual, (candidate.y, jnp.asarray(False))
+        residual, (y, infeasible) = when(is_near | is_stagnant(found.residual), look_closer, so_far)
+        found = found._replace(residual=residual)
 
         is_start = budget.iterations == 0
         finite = jnp.isfinite(found.length) & ~jnp.isnan(found.value)
@@ -176,13 +191,21 @@ class SumOfTerms(Problem):
         # A failed solve may hold NaN, which even a zero cotangent would spread.
         usable = solution.status <= int(Status.STALLED)
         tuning = select(usable, tuning, jax.tree.map(jnp.ones_like, tuning))
-        return root, Anchor(tuning, solution.residual, solution.iterations)
+        return root, Anchor.of(solution, tuning)
+
+    def verify(self, root: Pair, constants: Anchor) -> tuple[Pair, Anchor]:
+        if self.objective.is_picture:  # Many of its pixels sit at a kink, however far it is solved.
+            return root, constants
+        return refined(self._step(constants), root, constants)
+
+    def _step(self, anchor: Anchor) -> Callable[[Pair], Pair]:
+        return lambda point: self.objective.step(point, anchor.tuning.steps)
 
     def condition(self, root: Pair, constants: Anchor) -> Pair:
         return trees.subtract(root, self.objective.step(root, constants.tuning.steps))
 
     def inverse(self, root: Pair, constants: Anchor) -> tuple[Solve, Solve]:
-        return inverses(self.objective, root, constants)
+        return inverses(self._step(constants), root, constants)
 
     def outputs(self, root: Pair, constants: Anchor) -> dict[str, Any]:
         value = optimal_value(self.objective, root, constants.tuning.steps)
@@ -198,7 +221,7 @@ class SumOfTerms(Problem):
     def _plain_tuning(self, x: Any) -> Tuning:
         bounded = SumWithBounds.at(self.objective, x, self.precision)
         metric = Metric.of(bounded, x)
-        floor = trees.filled(x, curvature_weight(1) * bounded.curvature.bound)
+        floor = metric.problem.curvature.diagonal(x, curvature_weight(1))
         return Tuning(metric.steps(metric.unit_steps(), floor), jnp.ones((), self.precision))
 
 
@@ -244,7 +267,9 @@ def check_arguments(
         K = bind(operator, example, "f")
         bound_terms.append(Term(shifted(squared_l2(weights), target).bind(K.output), K))
         smooth = None
-    objective = Sum(smooth, penalty.bind(example), tuple(bound_terms))
+    objective = Sum(
+        smooth, penalty.bind(example), tuple(bound_terms), tuple(jax.tree.leaves(example))
+    )
     return SumOfTerms(objective, precision, len(pairs)), guess
 
 
