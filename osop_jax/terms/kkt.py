@@ -197,6 +197,8 @@ def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[A
     units = problem.units
     x = point.x
     share = 1 if objective.is_picture else epsilon(spare) ** _NEGLIGIBLE
+    if not objective.is_curved:  # Then nothing else tells how far an entry at 0 could move.
+        share = max(share, _SHARE)
     spare = spare / trees.norm(units)
     own = trees.moved(_moduli(x), spare, units)
     typical = trees.scale(_mean(per_unit(own, units)), units)

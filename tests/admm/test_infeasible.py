@@ -21,7 +21,8 @@ DTYPES = [np.float64, pytest.param(np.float32, marks=pytest.mark.full)]
 def solve_inequalities(A, upper, target, method=None):
     """The nearest point to the target with `Ax ≤ upper`."""
     phi = fn.shifted(fn.squared_l2(), target)
-    return osop.solve_admm(phi, fn.box(-jnp.inf, upper), A, method=method, max_iter=3000)
+    box = fn.box(-jnp.inf, upper)
+    return osop.solve_admm(phi, box, A, method=method, max_iter=3000, working_dtype=A.dtype)
 
 
 def inequalities(seed, slack, offset=0.0, decades=0.0):

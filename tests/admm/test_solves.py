@@ -165,7 +165,8 @@ def test_small_violations_under_large_multipliers_do_not_pass_for_the_optimum():
 
     def filtered(dtype):
         second = np.diff(np.eye(t.size, dtype=dtype), 2, axis=0)
-        trend = osop.solve_admm(fit(dtype(signal)), functions.l1(1e5), second, max_iter=3000)
+        arguments = fit(dtype(signal)), functions.l1(1e5), second
+        trend = osop.solve_admm(*arguments, max_iter=3000, working_dtype=dtype)
         return trend, np.abs(second @ trend.x - trend.z).max()
 
     exact, _ = filtered(np.float64)
@@ -234,7 +235,7 @@ def test_far_off_sets_pass_only_if_they_meet(dtype, far):
     @jax.jit
     def solve(centres):
         first, second = (functions.shifted(functions.l2_ball(1.0), c) for c in centres)
-        return tied(first, second, centres[0])
+        return tied(first, second, centres[0], working_dtype=dtype)
 
     for offset in (0, 1e2, 1e4, 1e5, far):
         apart = solve(np.array([[0, 0], [3, 0]], dtype) + dtype(offset))
@@ -262,7 +263,7 @@ def test_one_large_entry_excuses_no_other(dtype, form):
             "least squares": functions.least_squares(jnp.diag(weights**0.5), weights**0.5 * centre),
             "absolute": functions.shifted(functions.l1(weights), centre),
         }[form]
-        return tied(phi, functions.box(lower, upper), centre)
+        return tied(phi, functions.box(lower, upper), centre, working_dtype=dtype)
 
     rng = np.random.default_rng(0)
     # The first entry's weight and place, and a factor on the whole objective.
@@ -303,7 +304,7 @@ def test_the_rounding_of_a_factorisation_costs_no_solve(dtype, tol):
         M = rng.standard_normal((60, 20)) * np.geomspace(1, spread, 20)
         d = M @ rng.standard_normal(20) + noise * rng.standard_normal(60)
         phi = functions.least_squares(M.astype(dtype), d.astype(dtype))
-        solution = osop.solve_admm(phi, functions.l1(0.0), 1, tol=tol)
+        solution = osop.solve_admm(phi, functions.l1(0.0), 1, tol=tol, working_dtype=dtype)
         assert solution.success and (tol is None or solution.residual <= tol)
         np.testing.assert_allclose(solution.z, np.linalg.lstsq(M, d)[0], atol=2e-2)
 

@@ -107,6 +107,16 @@ def test_the_gradient_of_a_signal_that_is_made_flat(door, dtype, size):
 
 
 @pytest.mark.full
+def test_the_same_through_a_callable_which_works_in_float32(float32):
+    def first(b):
+        solution = osop.solve(misfit(b), None, b, terms=[(fn.l1(100.0), jnp.diff)])
+        return solution.x[0]
+
+    b = (1 + 0.1 * np.random.default_rng(0).normal(size=200)).astype(np.float32)
+    assert_allclose(jax.jit(jax.grad(first))(b), 0.005, rtol=1e-2)
+
+
+@pytest.mark.full
 @DOORS
 def test_a_loose_tolerance_still_gives_the_gradient_of_the_true_solution(door, dtype):
     rng = np.random.default_rng(1)

@@ -40,7 +40,7 @@ def test_it_agrees_with_clarabel(name):
 @pytest.mark.parametrize("name", CASES)
 def test_it_agrees_with_clarabel_in_float32(name, float32):
     case = CASES[name]()
-    solution = case.solve()
+    solution = case.solve(working_dtype=jnp.float32)
     assert solution.success
     assert solution.value.dtype == np.float32
     assert_allclose(solution.value, case.reference()[0], rtol=5e-4)
@@ -98,12 +98,13 @@ def test_solutions_at_which_the_scales_vanish(dtype, smooth):
 
     def solve(b, weight, x0):
         f = (lambda x: jnp.sum((x - b) ** 2) / 2) if smooth else misfit(b)
-        return osop.solve(f, None, x0, terms=[variation(weight)], max_iter=5000)
+        # A callable keeps the precision that it is traced at, unless it is told otherwise.
+        working = np.float64 if smooth else None
+        terms = [variation(weight)]
+        return osop.solve(f, None, x0, terms=terms, max_iter=5000, working_dtype=working)
 
     solution = quick_jit(jax.vmap(solve))(data, weights, starts)
-    # In float32 a heavy weight times the rounding of a flat picture can outweigh the objective.
-    assert solution.success.sum() >= len(rows) - (3 if dtype == np.float32 else 0)
-    assert (solution.status <= osop.Status.STALLED).all()
+    assert solution.success.all()
     assert_allclose(solution.x, expected, atol=1e-4)
 
 

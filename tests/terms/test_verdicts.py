@@ -93,8 +93,7 @@ def test_two_balls_get_no_false_verdict(dtype):
         return solution.status, solution.x / unit
 
     status, x = jax.jit(jax.vmap(solve))(*(v.astype(dtype) for v in (units, centres, others)))
-    assert (status[gaps < 0] <= Status.STALLED).all()
-    assert np.mean(status[gaps < 0] == Status.SOLVED) >= (0.8 if dtype == np.float32 else 1)
+    assert (status[gaps < 0] == Status.SOLVED).all()
     assert np.linalg.norm(x - others, axis=1)[status == Status.SOLVED].max() < 1.005
     assert (status[gaps > 0] != Status.SOLVED).all()
     clear = (gaps > 0.5) & (np.abs(centres).max(axis=1) < 10)
@@ -122,7 +121,8 @@ def test_nearly_parallel_rows_are_not_called_infeasible(dtype, least):
     def solve(tilt):
         K = jnp.ones((2, 2), dtype).at[1, 1].add(tilt)
         b = np.array([1, 2], dtype)
-        return osop.solve(None, None, 0 * b, terms=[(fn.box(b, b), K)], max_iter=2000).status
+        terms = [(fn.box(b, b), K)]
+        return osop.solve(None, None, 0 * b, terms=terms, max_iter=2000, working_dtype=dtype).status
 
     status = quick_jit(jax.vmap(solve))(np.array([0, least, 10 * least], dtype))
     assert status[0] == Status.PRIMAL_INFEASIBLE
@@ -144,4 +144,5 @@ def test_a_steep_direction_does_not_hide_a_gentle_one(float32):
         return osop.solve(f, None, x0, terms=[(fn.box(-9, 9), None)], max_iter=2000)
 
     solution = quick_jit(jax.vmap(solve))(jnp.array([[0.0, 0], [1, 5]]))
-    assert (~solution.success | (np.abs(solution.x - 1).max(axis=1) < 1e-2)).all()
+    assert solution.success.all()
+    assert_allclose(solution.x, 1, atol=1e-3)
