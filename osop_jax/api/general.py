@@ -126,7 +126,9 @@ def solve(
         dtype = summed.precision
         # A picture is large, factors nothing, and has entries that share their units.
         stays = working_dtype is None and summed.objective.is_picture
-        working = dtype if stays else choose_working_dtype(working_dtype, summed.kind, dtype, summed)
+        working = (
+            dtype if stays else choose_working_dtype(working_dtype, summed.kind, dtype, summed)
+        )
         options = choose_options(
             summed.kind, chosen, dtype, working, tol, max_iter, history, verbose
         )

@@ -64,7 +64,7 @@ _TRIES = 6
 # This power of ε is added to the diagonal, since multipliers that are not unique make it singular.
 # Passes of iterative refinement remove its bias, and the last must change the result by little.
 _SHIFT = 0.6
-_PASSES = 6
+_PASSES = {"float32": 24, "float64": 6}  # The shift of float32 is as large as true eigenvalues.
 _LAST_CHANGE = 1e-3
 
 Step = Callable[[Pair], Pair]
@@ -190,7 +190,8 @@ class _Factored(NamedTuple):
             change = lu_solve(self.factor, target - matrix @ u, trans=int(transposed))
             return u + change, max_abs(change)
 
-        u, change = lax.fori_loop(0, _PASSES, correct, (jnp.zeros_like(target), max_abs(target)))
+        first = jnp.zeros_like(target), max_abs(target)
+        u, change = lax.fori_loop(0, _PASSES[target.dtype.name], correct, first)
         # Rounding alone moves `u` along the null space by ε over the shift.
         settled = change <= max(_LAST_CHANGE, epsilon(u) ** (1 - _SHIFT)) * max_abs(u)
         is_sound = (trusted & settled) | jnp.all(target == 0)

@@ -44,6 +44,8 @@ _PIXEL_SLACK = 100
 # An entry that tends to 0 with all its terms never gains relative accuracy. So it is backed up by
 # this power of ε times the mean entry, in the units of each. A pixel gets the whole mean.
 _NEGLIGIBLE = 0.35
+# With no curvature to tell how far an entry at 0 could move, it gets this share of the mean.
+_UNCURVED = 0.1
 
 # The proof must reach this power of 1/ε times the size of the data: 1e4 in float32, 1e9 in float64.
 _REACH = 0.575
@@ -197,8 +199,6 @@ def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[A
     units = problem.units
     x = point.x
     share = 1 if objective.is_picture else epsilon(spare) ** _NEGLIGIBLE
-    if not objective.is_curved:  # Then nothing else tells how far an entry at 0 could move.
-        share = max(share, _SHARE)
     spare = spare / trees.norm(units)
     own = trees.moved(_moduli(x), spare, units)
     typical = trees.scale(_mean(per_unit(own, units)), units)
@@ -210,13 +210,14 @@ def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[A
             prices = trees.add(prices, K.magnitude_adjoint(_moduli(y)))
         else:
             prices = trees.add(prices, trees.filled(x, _mean(_moduli(K.adjoint(y)))))
+    reach = trees.filled(x, jnp.full_like(spare, _UNCURVED))
     if objective.is_curved:
         both = jax.tree.map(lambda *leaves: jnp.stack(leaves), sizes, typical)
         terms = jax.vmap(functools.partial(hessian_terms, objective.smooth_part, x))(both)
         prices = jax.tree.map(lambda price, term: price + term[0], prices, terms)
         # How far those terms could move the entry, up to the typical size.
-        reach = jax.tree.map(lambda p, term: jnp.minimum(divide(p, term[1]), 1), prices, terms)
-        sizes = trees.add(sizes, trees.multiply(reach, typical))
+        reach = jax.tree.map(lambda p, t: jnp.minimum(divide(p, t[1], _UNCURVED), 1), prices, terms)
+    sizes = trees.add(sizes, trees.multiply(reach, typical))
     least = share * _mean(trees.multiply(prices, units))
     return sizes, trees.moved(prices, least, reciprocals(units))
 

@@ -13,6 +13,7 @@ from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import count_entries, pytree, select, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
+from osop_jax.functions.entrywise import Zero
 from osop_jax.linalg import trees
 from osop_jax.linalg.singular import MAX_DIRECT_SIZE
 from osop_jax.linalg.vectors import probe_vectors
@@ -72,7 +73,7 @@ class Sum:
 
     @property
     def is_curved(self) -> bool:
-        return self.f is not None or self.g.smooth
+        return self.f is not None or (self.g.smooth and not isinstance(self.g, Zero))
 
     def smooth_part(self, x: Any) -> tuple[Array, Any]:
         """The value and the gradient of `f`, and of `g` if that is smooth too."""
