@@ -35,8 +35,8 @@ from osop_jax.terms.splitting import curvature_units, equilibrate, over_mean, un
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
-# Each term of `r` comes from a solve and a product, and so carries several roundings.
-_ROW_ROUNDINGS = 32
+# A solve can leave this many roundings of a row's own terms in `r`.
+_ROW_ROUNDINGS = 1000
 
 
 def make_block(function: Function, K: Matrix, settled: bool, limits: SolverLimits) -> Block:
@@ -160,11 +160,11 @@ class TwoBlocks(ADMMSplitting):
         return first + second + max_abs(self.b)
 
     def at_rounding(self, point: Point) -> Array:
-        """`magnitude` is far too large where rows or columns are unlike, so this sums each row."""
+        """`magnitude` is far too large where rows or columns are unlike, so the rows must agree."""
         terms = to_rows(self.first, jnp.abs(point.x)) + to_rows(self.second, jnp.abs(point.z))
         roots = jnp.sqrt(point.penalties)
         rounding = _ROW_ROUNDINGS * epsilon(terms) * max_abs(roots * (terms + jnp.abs(self.b)))
-        return max_abs(roots * point.r) <= rounding
+        return super().at_rounding(point) & (max_abs(roots * point.r) <= rounding)
 
 
 def _row_sizes(block: Block) -> Array:
