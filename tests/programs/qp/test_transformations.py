@@ -56,7 +56,8 @@ def test_a_batch_stores_a_shared_matrix_once(storage, n):
 @pytest.mark.parametrize("storage", ["dense", "cg"])
 def test_lowers_for_accelerators_without_callbacks(storage, float32):
     def loss(problem):
-        return solve(stored(problem, storage), linear_solver=storage).x.sum()
+        options = {"linear_solver": storage, "working_dtype": np.float32}  # A TPU has no float64.
+        return solve(stored(problem, storage), **options).x.sum()
 
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3).astype(np.float32), small())
     program = jax.jit(jax.vmap(jax.value_and_grad(loss)))
