@@ -34,9 +34,13 @@ def solve_flow(method="os_pdhg", **options):
     return osop.solve_qp(**FLOW | options, method=method)
 
 
-def least_cost(program):
+def by_highs(program):
     box = np.c_[np.zeros_like(program["ub"]), program["ub"]]
-    return optimize.linprog(program["q"], A_eq=program["A"], b_eq=program["u"], bounds=box).fun
+    return optimize.linprog(program["q"], A_eq=program["A"], b_eq=program["u"], bounds=box)
+
+
+def least_cost(program):
+    return by_highs(program).fun
 
 
 @pytest.mark.parametrize("method", ["os_pdhg", "pdhg"])
@@ -204,12 +208,13 @@ def test_derivatives_in_both_modes_need_no_factorisation(point):
 @pytest.mark.full
 def test_the_gradients_of_a_linear_program():
     def value(q, supplies):
-        solution = solve_flow(q=q, l=supplies, u=supplies)
-        return solution.value, solution
+        return solve_flow(q=q, l=supplies, u=supplies).value
 
-    (on_costs, on_supplies), solution = jax.grad(value, (0, 1), True)(FLOW["q"], FLOW["u"])
-    assert_allclose(on_costs, solution.x, atol=1e-9)
-    assert_allclose(on_supplies, -solution.y, atol=1e-9)
+    on_costs, on_supplies = jax.grad(value, (0, 1))(FLOW["q"], FLOW["u"])
+    exact = by_highs(FLOW)
+    assert_allclose(on_costs, exact.x, atol=1e-8)
+    # The nodes' prices are fixed only up to a constant.
+    assert_allclose(np.diff(on_supplies), np.diff(exact.eqlin.marginals), atol=1e-8)
     # More flow along the first arc is a change of the supplies that some flow can meet.
     change = FLOW["A"][:, [0]].toarray().ravel()
     moved = least_cost(FLOW | {"u": FLOW["u"] + 1e-3 * change})

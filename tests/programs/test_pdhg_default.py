@@ -10,6 +10,8 @@ from scipy import sparse
 
 import osop_jax as osop
 from experiments import program_generators as generators
+from experiments.bench import common, large_programs
+from experiments.bench.harness import Store
 from experiments.bench.large_programs import kkt_error
 from osop_jax import cli
 from osop_jax.api import defaults
@@ -96,3 +98,13 @@ def test_through_cvxpy_and_a_layer():
     assert problem.solver_stats.num_iters % 50 == 0  # It stops at a check.
     layer = Layer(problem, parameters=[target], variables=[x], method="os_pdhg")
     assert_allclose(jax.grad(lambda t: layer(t)[0].sum())(target.value), [1, 0], atol=1e-5)
+
+
+@pytest.mark.full
+def test_the_benchmark_reports_counts_and_times(tmp_path, monkeypatch):
+    monkeypatch.setattr(large_programs, "GENERATORS", {"flow": generators.flow})
+    monkeypatch.setattr(common, "start", lambda name, _: Store(name, folder=tmp_path))
+    large_programs.main(["--generated", "1000", "--parts", "counts", "times"])
+    counts, times = Store("large_programs", folder=tmp_path).rows
+    assert counts["os_pdhg"] < counts["pdhg"]
+    assert times["status"] == "SOLVED" and times["difference"] < 1e-6
