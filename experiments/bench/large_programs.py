@@ -20,6 +20,7 @@ from experiments.bench import common, harness
 from experiments.program_generators import GENERATORS, Arguments, solve
 from osop_jax.backend.compile import compiled
 from osop_jax.core import driver, loop
+from osop_jax.linalg.solvers import clear_factor_cache
 from osop_jax.programs.pdhg import BLOCK
 
 METHODS = ("pdhg", "os_pdhg")
@@ -144,7 +145,7 @@ def _times(program: Arguments, limit: float) -> harness.Row:
     """The second call is timed, with no factor or ordering left from the first."""
     with warnings.catch_warnings(action="ignore", category=osop.SolveWarning):
         solve(program, time_limit=0)
-        osop.clear_factor_cache()
+        clear_factor_cache()
         start = time.perf_counter()
         solution = jax.block_until_ready(solve(program, time_limit=limit))
     row = {
