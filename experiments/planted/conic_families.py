@@ -97,26 +97,29 @@ def complementary(rng: np.random.Generator, cones: Cones) -> Iterator[np.ndarray
     return map(np.concatenate, zip(*blocks, strict=True))
 
 
-def planted(cones: Cones, kind: str, seed: int, n: int = 8, spread: float = 0.0) -> Planted:
+def planted(
+    cones: Cones, kind: str, seed: int, n: int = 8, spread: float = 0.0, inside: float = 0.0
+) -> Planted:
     """A program of one of the `KINDS`.
 
     Args:
         spread: Each cone, each variable and the objective is scaled by up to this power of ten.
+        inside: The parts of each cone are scaled against each other by up to this power of ten.
     """
     rng = np.random.default_rng(seed)
-    s, y, inside = complementary(rng, cones)
+    s, y, centre = complementary(rng, cones)
     A = rng.normal(size=(cones.size, n))
     x = rng.normal(size=n)
     root = rng.normal(size=(n // 2 + 1, n)) * (kind == "quadratic" or seed % 2 * (kind != "linear"))
     ray_s, ray_y, _ = complementary(rng, cones)
     if kind == "infeasible":
-        ray_y += inside * (seed % 3 == 0 or not ray_y.any())
+        ray_y += centre * (seed % 3 == 0 or not ray_y.any())
         A -= np.outer(ray_y, ray_y @ A) / (ray_y @ ray_y)
     if kind == "unbounded":
         ray_x = rng.normal(size=n)
         A -= np.outer(A @ ray_x + ray_s, ray_x) / (ray_x @ ray_x)
         root -= np.outer(root @ ray_x, ray_x) / (ray_x @ ray_x)
-        s = s + inside
+        s = s + centre
     Q = root.T @ root
     b = A @ x + s
     q = -Q @ x - A.T @ y
@@ -128,6 +131,8 @@ def planted(cones: Cones, kind: str, seed: int, n: int = 8, spread: float = 0.0)
     rows = 10 ** rng.uniform(-spread, spread, cones.block_count)[cones.blocks]
     columns = 10 ** rng.uniform(-spread, spread, n)
     cost = 10 ** rng.uniform(-spread, spread)
+    T = expm(inside * np.log(10) * _generator(rng, cones))
+    A, b, s, y = T @ A, T @ b, T @ s, np.linalg.solve(T.T, y)
     return Planted(
         Q=cost * columns[:, None] * Q * columns,
         q=cost * columns * q,

@@ -37,10 +37,12 @@ def judge(programs: Planted, expected: np.ndarray, solution: Any) -> tuple[np.nd
     return right, ~right & ~undecided
 
 
-def cases(cones: osop.Cones, seeds: int) -> tuple[Planted, np.ndarray]:
+def cases(cones: osop.Cones, seeds: int, inside: float = 0.0) -> tuple[Planted, np.ndarray]:
     """A batch with every kind at every spread, and the status that each member has."""
     grid = list(itertools.product(KINDS, SPREADS, range(seeds)))
-    programs = stacked(planted(cones, kind, seed, spread=spread) for kind, spread, seed in grid)
+    programs = stacked(
+        planted(cones, kind, seed, spread=spread, inside=inside) for kind, spread, seed in grid
+    )
     return programs, np.array([KINDS[kind] for kind, _, _ in grid])
 
 
@@ -50,14 +52,18 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
     parser.add_argument("--no-finish", action="store_true", help="leave out Newton's method")
+    parser.add_argument("--inside", type=float, default=0.0, help="scale each cone's inside")
+    parser.add_argument("--working-dtype", choices=["float32", "float64"])
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     method = osop.methods.os_conic_drs(finish=not arguments.no_finish)
     print(f"| Cones | Precision | {' | '.join(KINDS)} | False | Median iterations |")
     print("|---|---|" + "---:|" * (len(KINDS) + 2))
     for name, dtype in itertools.product(arguments.families, arguments.precisions):
-        programs, expected = cases(FAMILIES[name], arguments.seeds)
-        solution = solve_all(FAMILIES[name], programs, dtype, method=method)
+        programs, expected = cases(FAMILIES[name], arguments.seeds, arguments.inside)
+        solution = solve_all(
+            FAMILIES[name], programs, dtype, method=method, working_dtype=arguments.working_dtype
+        )
         right, false = judge(programs, expected, solution)
         counts = " | ".join(f"{part.sum()}/{part.size}" for part in np.split(right, len(KINDS)))
         median = np.median(solution.iterations)

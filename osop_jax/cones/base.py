@@ -190,6 +190,8 @@ class Padding:
         held = np.flatnonzero(flat >= 0)
         self.places: Any = np.empty(flat.max() + 1, np.int32)
         self.places[flat[held]] = held
+        # Padding reads a zero after the last row. Made once, these are one constant of a program.
+        self._sources = [batch % (self.places.size + 1) for batch in self.rows]
         self.is_reshape = len(rows) == 1 and np.array_equal(flat, np.arange(flat.size))
 
     def split(self, v: Array) -> list[Array]:
@@ -197,7 +199,7 @@ class Padding:
         if self.is_reshape:
             return [v.reshape(self.rows[0].shape)]
         padded = jnp.append(v, jnp.zeros(1, v.dtype))
-        return [take(padded, batch % padded.size) for batch in self.rows]
+        return [take(padded, sources) for sources in self._sources]
 
     def join(self, batches: Sequence[Array]) -> Array:
         """The vector. A row that several entries hold is read from one of them."""

@@ -2,15 +2,41 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from osop_jax.cones.base import Batch, Move, Padding, Root, ScaledPair, moved
+from osop_jax.cones.exponential import ExponentialBatch
 from osop_jax.cones.polyhedral import Equalities
+from osop_jax.cones.power import PowerBatch
 from osop_jax.cones.product import Cones, groups_of
+from osop_jax.cones.psd import SemidefiniteBatch, row_of
+from osop_jax.cones.second_order import SecondOrderBatch
+from osop_jax.linalg.vectors import take
+
+
+class Axes(NamedTuple):
+    """How the inside of each cone may be scaled, so that the cone stays itself. All are by row.
+
+    Some rows are axes, which take any factors: a PSD block's diagonal, the `x` and `y` of a power
+    cone, the `y` and `z` of an exponential one, and `t ± x₁` in a second-order one.
+
+    Attributes:
+        first, second, share: A row's factor is a weighted geometric mean of those of two axes.
+        partner: The row that it is mixed with, if those two differ.
+        rotation: ±1 in the two rows of a hyperbolic rotation.
+        shear: 1 in the row of an exponential cone that gains a multiple of its partner.
+    """
+
+    first: Any
+    second: Any
+    share: Any
+    partner: Any
+    rotation: Any
+    shear: Any
 
 
 class Geometry:
@@ -36,6 +62,44 @@ class Geometry:
         self.degree = sum(batch.degree for batch in self.batches)
         self.has_barrier = all(batch.has_barrier for batch in self.batches)
         self.padded_size = sum(batch.rows.size for batch in self.batches)
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        """Each row of a custom cone takes the factor of its first."""
+        size = sum(int(np.sum(batch.rows >= 0)) for batch in self.batches)
+        # The place after the last takes what is written for padding.
+        first, second, partner = np.tile(np.arange(size + 1, dtype=np.int32), (3, 1))
+        share = np.full(size + 1, 0.5)
+        rotation, shear = np.zeros((2, size + 1))
+        for batch in self.batches:
+            rows = batch.rows
+            first[rows] = second[rows] = rows[:, :1]
+            if isinstance(batch, SemidefiniteBatch):
+                diagonals = (row_of(k, k, batch.order) for k in np.triu_indices(batch.order))
+                first[rows], second[rows] = (rows[:, places] for places in diagonals)
+            elif isinstance(batch, SecondOrderBatch) and rows.shape[1] > 1:
+                rows = rows[rows[:, 1] >= 0]
+                second[rows] = rows[:, 1:2]
+                partner[rows[:, :2]] = rows[:, 1::-1]
+                rotation[rows[:, :2]] = 1, -1
+            elif isinstance(batch, ExponentialBatch):
+                sheared, axis = np.where(batch.group.is_dual, rows.T[1::-1], rows.T[:2])
+                first[rows] = np.stack([axis, axis, rows[:, 2]], axis=1)
+                second[rows] = rows[:, 2:]
+                share[rows] = 1
+                partner[rows[:, :2]] = rows[:, 1::-1]
+                shear[sheared] = 1
+            elif isinstance(batch, PowerBatch):
+                second[rows] = rows[:, 1:2]
+                share[rows[:, :2]] = 1, 0
+                share[rows[:, 2]] = batch.group.alpha  # type: ignore[attr-defined]
+        return Axes(*(v[:-1] for v in (first, second, share, partner, rotation, shear)))
+
+    def from_axes(self, logarithms: Array) -> Array:
+        """The logarithm of each row's factor, given those of the axes. Others are not read."""
+        first, second, share, *_ = self.axes
+        share = share.astype(logarithms.dtype)
+        return share * take(logarithms, first) + (1 - share) * take(logarithms, second)
 
     def split(self, v: Array) -> list[Array]:
         """The batches of a vector."""

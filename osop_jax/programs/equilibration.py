@@ -1,6 +1,7 @@
 """Units in which a program is of size one, and the sizes against which its errors are judged.
 
-A cone stays itself only under one factor, so all the rows of a cone have the same unit.
+The units must leave each cone itself. So a PSD block's are those of a congruence `DSD`, and the
+rows of any other cone have one unit.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.control import when, while_in_blocks
@@ -18,7 +20,9 @@ from osop_jax.backend.cpu.batching import when_shared
 from osop_jax.backend.cpu.kernel import one_by_one, single_kernel
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.core.arrays import divide
+from osop_jax.cones.geometry import geometry_of
+from osop_jax.cones.psd import length_of
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import NOISE, Data
 from osop_jax.programs.scaled import Scaling
@@ -41,6 +45,10 @@ _HUGE_BOUND = 1e6
 # A cone cannot be left out as an infinite bound is. One that is slack at the origin by more than
 # this is shrunk to it, so that it does not swamp the others.
 _FARTHEST_CONE = 1e3
+
+# A PSD block's diagonal is brought within this factor of its largest entry. Newton's steps do not
+# mind so much, and a block that was stated evenly keeps one unit.
+_EVEN_DIAGONAL = 100.0
 
 # An entry of this size in the user's units is no noise, however huge the others are.
 _PLAINLY_MEANT = 1e-4
@@ -191,16 +199,41 @@ def equilibrate(data: Data, passes: int, start: Array, is_tiny: bool = False) ->
     nearer = jnp.where(typical > 0, jnp.minimum(free, typical), free)
     length = _or_one(jnp.maximum(forced, nearer))
     gradient = _or_one(jnp.maximum(slope, curvature * length))
-    rows = _cone_units(data, norms * length) if data.cones.size else divide(1, norms * length, 1)
+    if data.cones.size:
+        rows = _cone_units(data, columns * length, norms * length)
+    else:
+        rows = divide(1, norms * length, 1)
     return Scaling(columns * length, rows, 1 / (gradient * length))
 
 
-def _cone_units(data: Data, norms: Array) -> Array:
+def in_psd_block(data: Data) -> np.ndarray:
+    """Return which rows of the cones belong to a PSD block."""
+    cones = data.cones
+    places = np.arange(cones.size) - cones.zero - cones.nonnegative - sum(cones.second_order)
+    return (places >= 0) & (places < sum(map(length_of, cones.psd)))
+
+
+def _congruence(data: Data, sizes: Array) -> Array:
+    """Return the factors that raise the small entries on each PSD block's diagonal."""
+    geometry = geometry_of(data.cones)
+    on_diagonal = in_psd_block(data) & (geometry.axes.first == geometry.axes.second)
+    sizes = jnp.where(on_diagonal, sizes, 0)
+    shortfall = divide(data.region.pooled_sizes(sizes), _EVEN_DIAGONAL * sizes)
+    return jnp.exp(geometry.from_axes(jnp.log(jnp.clip(shortfall, 1, 1 / epsilon(sizes)))))
+
+
+def _cone_units(data: Data, columns: Array, norms: Array) -> Array:
     """Return the factors of the rows, such that no slack at the origin is huge."""
     region = data.region
-    offsets = jnp.abs(region.pooled_sizes(region.b))
+    inner: Array | float = 1.0
+    if data.cones.psd:
+        own = data.A.row_norms(columns)
+        inner = _congruence(data, jnp.where(own > 0, own, jnp.abs(region.b)))
+        norms = region.pooled_sizes(inner * own)
+    offsets = jnp.abs(region.pooled_sizes(inner * region.b))
     sizes = jnp.where(norms > 0, norms, _or_one(offsets))
-    return 1 / jnp.where(region.holds_origin(), jnp.maximum(sizes, offsets / _FARTHEST_CONE), sizes)
+    shrunk = jnp.maximum(sizes, offsets / _FARTHEST_CONE)
+    return inner / jnp.where(region.holds_origin(), shrunk, sizes)
 
 
 def re_equilibrate(data: Data, passes: int, earlier: Scaling, usable: Array) -> Scaling:
@@ -210,7 +243,11 @@ def re_equilibrate(data: Data, passes: int, earlier: Scaling, usable: Array) -> 
     """
     earlier = jax.tree.map(lambda part: part.astype(data.q.dtype), earlier)
     # The earlier cones may have been other ones.
-    earlier = earlier._replace(rows=data.region.pooled(earlier.rows))
+    rows = data.region.pooled(earlier.rows)
+    if data.cones.psd:
+        congruent = jnp.exp(geometry_of(data.cones).from_axes(jnp.log(earlier.rows)))
+        rows = jnp.where(in_psd_block(data), congruent, rows)
+    earlier = earlier._replace(rows=rows)
     start = jnp.where(usable, earlier.columns / earlier.columns[0], 1)
     units = equilibrate(data, passes, start)
     changes = fold([jnp.log(new / old) for new, old in zip(units, earlier, strict=True)])
@@ -250,7 +287,12 @@ class Sizes(NamedTuple):
 
 def measure(data: Data, units: Scaling) -> Sizes:
     """Return the sizes of a program's data."""
-    bounds = _range(data.region.bound_sizes(), units.stacked)
+    region = data.region
+    given = region.bound_sizes()
+    if data.cones.psd:
+        even = region.pooled_sizes(units.stacked * region.upper)
+        given = jnp.abs(jnp.stack([region.lower, even / units.stacked]))
+    bounds = _range(given, units.stacked)
     least_slopes = jnp.abs(data.Q.diagonal()) * units.columns * bounds.least
     costs = _range(jnp.abs(data.q) + least_slopes, units.cost * units.columns)
     return Sizes(units, bounds, costs)

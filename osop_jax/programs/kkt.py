@@ -126,8 +126,7 @@ class Products(NamedTuple):
 
     def column_terms(self, data: Data) -> Array:
         """Return the size of the terms that add up to each entry of `imbalance`."""
-        # A projection rounds each multiplier of a cone at the size of the whole.
-        pulls = data.A.column_norms(data.region.pooled_sizes(self.y[: self.Ax.size]))
+        pulls = data.A.column_norms(self.y[: self.Ax.size])
         return data.Q.row_norms(self.x) + jnp.abs(data.q) + pulls
 
 
@@ -249,20 +248,28 @@ def _box_rows(data: Data, sizes: Sizes, point: Products, terms: Array, rounding:
 
 def _curved_rows(
     data: Data, sizes: Sizes, point: Products, terms: Array, slack: Array, rounding: float
-) -> _Rows:
-    """A row has a size of its own. Its rounding and its slackness are those of its whole cone."""
+) -> tuple[_Rows, Array]:
+    """A row has a size of its own, and the slackness of its whole cone.
+
+    Also return the sizes at which the multipliers are rounded.
+    """
     region = data.region
-    b = region.b
-    Ax, y, terms, units = (v[: b.size] for v in (point.Ax, point.y, terms, sizes.units.rows))
-    # A projection gives the slack and the multiplier together, and rounds each by the other too.
-    multipliers = jnp.abs(y) * sizes.units.cost / units / units
-    terms = region.pooled_sizes(terms + jnp.abs(b) + multipliers)
-    size = _largest(slack, b) + sizes.bounds.size(units * terms) / units
+    m = slack.size
+    units = sizes.units.rows[:m]
+    # The rows of a cone can be compared only in equilibrated units.
+    Ax, b, terms, s = (units * v[:m] for v in (point.Ax, region.b, terms, slack))
+    y = point.y[:m] * sizes.units.cost / units
+    # A projection gives the slack and the multiplier together, and rounds each entry at the size
+    # of the whole cone, in both.
+    terms = region.pooled_sizes(terms + jnp.abs(b) + jnp.abs(y))
+    y_size = region.pooled_sizes(y)
+    size = _largest(s, b) + sizes.bounds.size(terms)
     cone_size = region.pooled_sizes(size)
-    distance = divide(region.pooled(slack * y), region.pooled_sizes(y))
+    distance = divide(region.pooled(s * y), y_size)
     slackness = _beyond_rounding(distance, terms, cone_size, rounding) / cone_size
-    violation = _beyond_rounding(Ax + slack - b, terms, size, rounding)
-    return _Rows(violation, size, slackness, 0 * size)
+    violation = _beyond_rounding(Ax + s - b, terms, size, rounding)
+    rows = _Rows(violation / units, size / units, slackness, 0 * size)
+    return rows, y_size * units / sizes.units.cost
 
 
 def _by_entries(
@@ -281,9 +288,11 @@ def _by_entries(
     eps = epsilon(level)
     row_terms = point.row_terms(data)
     rows = _box_rows(data, sizes, point, row_terms, rounding)
+    y_terms = point.y
     if slack is not None and data.region.is_curved:
-        curved = _curved_rows(data, sizes, point, row_terms, slack, rounding)
+        curved, on_cones = _curved_rows(data, sizes, point, row_terms, slack, rounding)
         rows = _Rows(*map(data.region.join, rows, curved))
+        y_terms = data.region.join(y_terms, on_cones)
     strictness = jnp.where(rows_only, _WITHOUT_MULTIPLIERS, 1).astype(level.dtype)
     imprecise_rows = strictness * eps * row_terms > _MOST_EXCUSED * rows.size + rows.room
 
@@ -292,7 +301,7 @@ def _by_entries(
     stray = data.A.column_norms(stray[:m]) + stray[m:]
 
     weight = units.cost * units.columns
-    column_terms = point.column_terms(data)
+    column_terms = point._replace(y=y_terms).column_terms(data)
     column_size = point.forces(data) + sizes.costs.size(weight * column_terms) / weight
     imbalance = _beyond_rounding(point.imbalance(data), column_terms, column_size, rounding)
     imprecise_columns = eps * column_terms > _MOST_EXCUSED * column_size

@@ -13,6 +13,7 @@ import osop_jax as osop
 from osop_jax import Status
 from osop_jax.interop.cvxpy import Layer
 from osop_jax.interop.cvxpy.solver import Program
+from tests.compiling import quick_jit
 
 PATTERN = ([0, 0, 2, 1, 2], [0, 2, 1, 1, 2])
 
@@ -99,6 +100,49 @@ def eigenvector():
     return layer, exact
 
 
+@pytest.mark.full
+def test_a_tiny_bound_on_a_sum_of_squares(float32):
+    x, c = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - c)), [cp.sum_squares(x) <= 1e-6])
+    layer = Layer(problem, [c], [x])
+
+    def first(c):
+        (nearest,) = layer(c)
+        return nearest[0], nearest
+
+    gradient, nearest = quick_jit(jax.grad(first, has_aux=True))(jnp.array([0.003, 0.004]))
+    np.testing.assert_allclose(nearest, [0.0006, 0.0008], rtol=1e-4)
+    np.testing.assert_allclose(gradient, [0.128, -0.096], rtol=1e-3)
+
+
+@pytest.mark.full
+def test_the_least_ellipse_is_the_same_far_from_the_origin(float32):
+    points, A, b = cp.Parameter((5, 2)), cp.Variable((2, 2), PSD=True), cp.Variable(2)
+    inside = [cp.norm2(A @ points[i] + b) <= 1 for i in range(5)]
+    layer = Layer(cp.Problem(cp.Maximize(cp.log_det(A)), inside), [points], [A])
+
+    def exact(points):
+        """Steiner's ellipse, which passes through a triangle's corners."""
+        centred = points[:3] - points[:3].mean(axis=0)
+        return 1.5 * jnp.trace(jnp.linalg.inv(centred.T @ centred))
+
+    near = jnp.array([[-4.0, -2], [4, -1], [1, 3], [0, 0], [1, -1]])
+    expected = jax.value_and_grad(exact)(near)
+    ours = quick_jit(jax.value_and_grad(lambda points: jnp.sum(layer(points)[0] ** 2)))
+    for centre in ([0, 0], [30, 10], [3000, 1000]):
+        chex.assert_trees_all_close(ours(near + jnp.array(centre)), expected, atol=1e-5)
+
+
+def test_a_layer_takes_the_precision_of_its_work(float32):
+    layer, _ = ball()
+
+    def program(**options):
+        return str(jax.make_jaxpr(lambda c: layer(c, 1.0, **options))(jnp.ones(3)))
+
+    assert "f64" in program()
+    assert "f64" not in program(working_dtype=jnp.float32)
+
+
 def full(*cases):
     return [pytest.param(case, marks=pytest.mark.full) for case in cases]
 
@@ -120,7 +164,7 @@ def test_conic_layers_match_closed_forms_in_a_float32_batch(make, float32):
     value, gradients = jax.tree.map(lambda leaf: leaf[0], found)
     assert np.isnan(value) and not np.hstack(gradients).any()
     others = jax.tree.map(lambda leaf: leaf[1:], (found, transformed(exact)(c, 1.5)))
-    chex.assert_trees_all_close(*others, atol=2e-2)
+    chex.assert_trees_all_close(*others, atol=1e-3)
 
 
 @pytest.mark.full

@@ -35,8 +35,8 @@ def solve(cones, dtypes, *data):
 
 
 def assert_right(solution, value, dtypes):
-    """Only work in float32, or a huge value, may end with no verdict."""
-    if dtypes[1] == np.float32 or abs(value) > 1e6:
+    """With a value of 1e8, these have multipliers of 1e16 beside 1, and may get no verdict."""
+    if dtypes[1] == np.float32 or abs(value) > 1e7:
         assert solution.status <= Status.STALLED
         assert not solution.success or solution.value == pytest.approx(value, rel=1e-2)
     else:
@@ -58,7 +58,7 @@ def test_two_rows_at_a_small_angle(q, A, b, value, dtypes):
 
 
 @pytest.mark.parametrize("dtypes", PRECISIONS)
-@pytest.mark.parametrize("bound", [1e-2, 1e-3, 1e-8])
+@pytest.mark.parametrize("bound", [1e-2, 1e-3, 1e-5, 1e-8])
 def test_a_matrix_with_one_small_diagonal_entry(bound, dtypes):
     """The least `x` with `[[x, 1], [1, y]] ⪰ 0` and `y ≤ bound`."""
     A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
@@ -68,7 +68,7 @@ def test_a_matrix_with_one_small_diagonal_entry(bound, dtypes):
 
 
 @pytest.mark.parametrize("dtypes", PRECISIONS)
-@pytest.mark.parametrize("price", [1e-2, 1e-3, 1e-8])
+@pytest.mark.parametrize("price", [1e-2, 1e-3, 1e-5, 1e-8])
 def test_a_cost_that_falls_for_long_but_not_for_ever(price, dtypes):
     """The least `price·x − 2v` with `[[x, v], [v, 1]] ⪰ 0`."""
     A = [[0, 0], [-1, 0], [0, -ROOT], [0, 0]]
@@ -83,3 +83,22 @@ def test_rays_on_a_face_of_the_cone_are_still_proofs(dtypes):
     # `[[x, 1], [1, y]] ⪰ 0` allows no `y ≤ −1`.
     A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
     assert solve(MATRIX, dtypes, [1, 0], A, [-1, 0, ROOT, 0]).status == Status.PRIMAL_INFEASIBLE
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.full)])
+def test_the_largest_logarithm_and_its_slope_at_any_bound(dtype):
+    """The largest `t ≤ log x` with `x ≤ bound`."""
+    cones = osop.Cones(nonnegative=1, exponential=1)
+    q, A = np.array([-1, 0], dtype), np.array([[0, 1], [-1, 0], [0, 0], [0, -1]], dtype)
+
+    def largest(b):
+        solution = osop.solve_conic(None, q, A, b, cones, max_iter=5000)
+        return solution.x[0], solution.success
+
+    with_slope = quick_jit(jax.value_and_grad(largest, has_aux=True))
+    for bound in (1e-8, 1e-4, 1e4, 1e8, 1e12):
+        with jax.enable_x64(dtype == np.float64):
+            (t, success), slopes = jax.device_get(with_slope(np.array([bound, 0, 1, 0], dtype)))
+        assert success
+        assert t == pytest.approx(np.log(bound), rel=1e-5)
+        assert slopes[0] * bound == pytest.approx(1, rel=1e-4)

@@ -19,7 +19,7 @@ from osop_jax.cones.geometry import geometry_of, padded
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system
-from osop_jax.programs.conic.form import ConicForm, Point
+from osop_jax.programs.conic.form import LARGE, ConicForm, Point, natural_unit
 from osop_jax.programs.data import Data
 from osop_jax.programs.derivative import BlockSolve, as_kernel
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
@@ -72,7 +72,11 @@ class Linearised:
         self.primal, self.dual = program.residuals(at)
         self.scaled_primal = geometry.apply(self.roots, self.primal)
         self.is_equality = jnp.arange(self.point.size) < program.cones.zero
+        shift: Any
         shift, softness = regularisation or program.solver.regularisation
+        if regularisation is None:
+            # A variable that is far out and feels little force also has little curvature.
+            shift = shift / jnp.maximum(natural_unit(at.x, program.forces(at), LARGE), 1) ** 2
         self.system = newton_system.factor(program, self.roots, shift, 1 / softness)
 
     def softness(self, z: Array) -> Array:

@@ -5,15 +5,21 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from osop_jax.backend.tracing.pytree import pytree
+from osop_jax.cones import Cones
 from osop_jax.cones.geometry import Geometry, geometry_of
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Matrix, Sparse
-from osop_jax.linalg.vectors import take
-from osop_jax.programs.scaled import ScaledProgram
+from osop_jax.linalg.vectors import fold, probe_vector, take
+from osop_jax.programs.scaled import ScaledProgram, Scaling
+
+LARGE = 10.0
+"""In equilibrated units, a size beyond this tells of other units."""
 
 
 class Point(NamedTuple):
@@ -22,6 +28,15 @@ class Point(NamedTuple):
     x: Array
     s: Array
     y: Array
+
+
+def natural_unit(value: Array, force: Array, large: Array | float) -> Array:
+    """The unit nearest to 1 that leaves neither a value nor its force `large`, unless both are.
+
+    Either may be small by accident, so only a large one counts.
+    """
+    limits = jnp.abs(value) / large, large / jnp.abs(force)
+    return jnp.clip(1, jnp.minimum(*limits), jnp.maximum(*limits))
 
 
 @pytree
@@ -97,8 +112,110 @@ class ConicForm(ScaledProgram):
         """The multipliers of all the rows of `C`. Those of the free variables are zero."""
         return jnp.pad(y, (0, self.q.size))
 
+    def forces(self, point: Point) -> Array:
+        """The size of the terms of `Qx + q + Aᵀy`."""
+        columns, rows, cost = self.scaling
+        pulls = self.solver.A.column_norms(rows * point.y)
+        return jnp.abs(self.q) + columns * (
+            pulls + cost * self.solver.Q.row_norms(columns * point.x)
+        )
+
     def residuals(self, point: Point) -> tuple[Array, Array]:
         """Return `Ax + s − b` and `Qx + q + Aᵀy`."""
         primal = self.A.apply(point.x) + point.s - self.b
         dual = self.Q.apply(point.x) + self.q + self.A.apply_transpose(point.y)
         return primal, dual
+
+
+@pytree
+class Mixing:
+    """The part of a cone's scaling that is not diagonal: `v ↦ own·v + other·v[partner]`."""
+
+    own: Array
+    other: Array
+    cones: Cones
+
+    def _swapped(self, v: Array) -> Array:
+        return take(v, geometry_of(self.cones).axes.partner)
+
+    def apply(self, v: Array) -> Array:
+        return (self.own * v.T + self.other * self._swapped(v).T).T
+
+    @property
+    def T(self) -> Mixing:
+        return Mixing(self.own, self._swapped(self.other), self.cones)
+
+    @property
+    def inverse(self) -> Mixing:
+        return Mixing(self.own, -self.other, self.cones)
+
+    def times(self, A: Matrix) -> Matrix:
+        """The product, which has entries if `A` has."""
+        if not (self.cones.second_order or self.cones.exponential or self.cones.dual_exponential):
+            return A
+        if not isinstance(A, Sparse):
+            return Dense(self.apply(A.matrix)) if isinstance(A, Dense) else _Mixed(self, A)
+        partners = take(geometry_of(self.cones).axes.partner, A.rows)
+        factors = jnp.concatenate([take(self.own, A.rows), take(self.other, partners)])
+        rows = jnp.concatenate([A.rows, partners])
+        return Sparse(factors * jnp.tile(A.values, 2), rows, jnp.tile(A.cols, 2), A.shape)
+
+
+@pytree
+class _Mixed(Matrix):
+    mixing: Mixing
+    base: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.mixing.apply(self.base.apply(x))
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.base.apply_transpose(self.mixing.T.apply(y))
+
+
+def units_at(program: ConicForm, solution: Point) -> tuple[Scaling, Mixing]:
+    """Units that suit a solution, for the program whose rows have been mixed.
+
+    The data does not show how large a solution is, nor which parts of a cone are. Where nothing is
+    `LARGE`, these are the program's own units.
+    """
+    x, s, y = solution
+    geometry = program.geometry
+    first, second, _, partner, rotation, shear = geometry.axes
+    signs = rotation.astype(x.dtype)
+    on_axes = s + signs * take(s, partner)
+    # In an exponential cone, the force on the axis `y` is measured by the multiplier of `x`.
+    forces = jnp.where(shear[partner] > 0, take(y, partner), y + signs * take(y, partner))
+    is_curved = np.arange(s.size) >= program.cones.zero + program.cones.nonnegative
+    (work,) = fold([jnp.where(is_curved, on_axes * forces, 0)])
+    large = LARGE * jnp.sqrt(jnp.maximum(work, 1))  # No units change such a product.
+
+    old = program.scaling
+    columns = old.columns * natural_unit(x, program.forces(solution), large)
+    # An axis that is small, and that no change of `x` moves far, is small by no accident.
+    moves = old.rows * program.solver.A.apply(columns * probe_vector(x.size, x.dtype))
+    reach = LARGE**2 * (jnp.abs(on_axes) + jnp.abs(moves + signs * take(moves, partner)))
+    reach = jnp.where(reach > 0, jnp.maximum(reach, epsilon(x) ** 0.75), jnp.inf)
+    logarithms = -jnp.log(jnp.minimum(natural_unit(on_axes, forces, large), reach))
+    on_cones = old.rows * jnp.exp(geometry.from_axes(logarithms))
+    # A linear row gets the norm one, unless it is far from its bound.
+    sizes = jnp.maximum(program.solver.A.row_norms(columns), jnp.abs(s) / (old.rows * large))
+    rows = jnp.where(is_curved | (sizes == 0), on_cones, divide(1, sizes))
+
+    angle = take(logarithms, first) - take(logarithms, second)
+    stretch = jnp.exp(jnp.where(rotation != 0, angle / 2, 0))
+    other = (stretch - 1 / stretch) / 2 - shear.astype(x.dtype) * angle
+    found = (
+        Scaling(columns, rows, old.cost),
+        Mixing((stretch + 1 / stretch) / 2, other, program.cones),
+    )
+    # The NaN of invalid data must not reach a gradient that a batch shares.
+    return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 1), found)

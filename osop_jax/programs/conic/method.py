@@ -200,7 +200,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             path = schedule.judged(state.path, progress, best)
             upcoming = schedule.advance(state.schedule, plan, path, progress, best.error)
             goes_on = state.schedule.phase == INTERIOR
-            path = select(goes_on, path, Path.first(jnp.ones_like(best.error)))
+            path = path._replace(steps=jnp.where(goes_on, path.steps, 0))
             state = state._replace(path=path, schedule=upcoming)
         latest = Best(state.point, progress.error, progress.rank)
         return state._replace(progress=progress, best=select(latest.rank < best.rank, latest, best))
@@ -280,7 +280,9 @@ def _polished(
     def run(_: Any) -> tuple[Point, Array]:
         steps = jnp.minimum(budget.iterations, polish.MAX_STEPS)
         for_point = polish.Task(program, state.best.point, budget.tol, steps, 2 * plan.cheap)
-        return polish.polish(select(of_point, for_point, polish.for_ray(program, state.drift)))
+        task = select(of_point, for_point, polish.for_ray(program, state.drift))
+        found, _, made = polish.polish(task)
+        return found, made
 
     unmoved = state.drift, jnp.int32(0)
     if plan.polishes:

@@ -177,8 +177,8 @@ def solve_symmetric(
 def exact_solves(program: ConicForm, v: Array) -> tuple[BlockSolve, BlockSolve]:
     """The solves that a derivative needs, at a solution with `s − y = v`.
 
-    With the Jacobian `J` of the projection at `v`, the rows say that `(I − J)A dx − J dy = t`. In
-    terms of `dy + t` the system is symmetric, so one factor serves its transpose too.
+    They give `dx` and `dv` with `Q dx + Aᵀdy = r` and `A dx + ds = t`, where the projection ties
+    `ds` and `dy` to `dv`. In `dx` and `dy` that is symmetric, so one factor serves both.
     """
     A = program.A
     geometry = program.geometry
@@ -194,13 +194,11 @@ def exact_solves(program: ConicForm, v: Array) -> tuple[BlockSolve, BlockSolve]:
         return x, geometry.transposed(roots, z)
 
     def solve(r: Array, t: Array) -> tuple[Array, Array]:
-        t = t[: v.size]
-        dx, dy = symmetric(r + A.apply_transpose(t), t)
-        return dx, program.stacked(dy - t)
+        dx, dy = symmetric(r, t)
+        return dx, t - A.apply(dx) - dy
 
     def solve_transposed(r: Array, t: Array) -> tuple[Array, Array]:
-        t = t[: v.size]
-        on_columns, on_rows = symmetric(r, t)
-        return on_columns, program.stacked(A.apply(on_columns) + on_rows - t)
+        on_columns, on_rows = symmetric(r - A.apply_transpose(t), -t)
+        return on_columns, on_rows + t
 
     return solve, solve_transposed

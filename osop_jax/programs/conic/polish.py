@@ -17,8 +17,11 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system
 from osop_jax.programs.conic.form import ConicForm, Point
+from osop_jax.programs.derivative import as_kernel
 
 MAX_STEPS = 8  # Convergence is quadratic, or there is none.
+# Most solutions need none. Where a margin is small, a few go to finding the face.
+_STEPS_FOR_DERIVATIVE = 20
 
 # The share of a drift that `Q` may still see. That part fades only as the root of the rest.
 _FLAT = 0.05
@@ -76,8 +79,8 @@ class _Search(NamedTuple):
     again: Array
 
 
-def polish(task: Task) -> tuple[Point, Array]:
-    """Return the best point found, and the number of Newton steps."""
+def polish(task: Task) -> tuple[Point, Array, Array]:
+    """Return the best point found, its residual, and the number of Newton steps."""
     program, start, tol, max_steps, patience = task
     geometry = program.geometry
     delta = newton_system.regularisation(start.x)
@@ -110,4 +113,16 @@ def polish(task: Task) -> tuple[Point, Array]:
     unknown = jnp.full_like(tol, jnp.inf)
     first = _Search(start.x, start.s - start.y, origin, unknown, none, none, jnp.bool_(True))
     found = lax.while_loop(lambda at: at.again, search, first)
-    return found.best, found.steps
+    return found.best, found.error, found.steps
+
+
+def for_derivative(program: ConicForm, start: Point, wanted: Array) -> tuple[Point, Array]:
+    """Polish a solution if that is `wanted`. Also return whether a derivative can rest on it."""
+    eps = epsilon(start.x)
+    enough = eps**0.4
+    x_size, y_size = fold([start.x, start.y])
+    rounding = 100 * eps * (1 + x_size + y_size)
+    aim = enough * jnp.minimum(x_size, 1) + rounding  # A small solution needs a small residual.
+    steps = jnp.where(wanted, _STEPS_FOR_DERIVATIVE, 0)
+    point, error, _ = as_kernel(program, polish)(Task(program, start, aim, steps, steps))
+    return point, error <= enough + rounding

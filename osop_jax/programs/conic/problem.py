@@ -1,5 +1,7 @@
 """A program whose region is made of cones: the arguments of `solve_conic`, and its result."""
 
+import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,15 +11,16 @@ from jax import Array
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.cones import Cones
 from osop_jax.core.arrays import epsilon
+from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs import kkt
-from osop_jax.programs.conic import barrier, newton_system
-from osop_jax.programs.conic.form import ConicForm
+from osop_jax.programs.conic import barrier, newton_system, polish
+from osop_jax.programs.conic.form import ConicForm, Mixing, Point, units_at
 from osop_jax.programs.data import Data
-from osop_jax.programs.derivative import BlockSolve
+from osop_jax.programs.derivative import BlockSolve, as_kernel
 from osop_jax.programs.problem import Context, Program
-from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
+from osop_jax.programs.scaled import PrimalDual, Scaling
 
 
 @pytree
@@ -104,25 +107,80 @@ class ConicProblem(Program):
         """Every row of `A` is held, since the projection finds the face of each cone."""
         free = 0, self.q.size
         point = PrimalDual(solution.x, jnp.pad(solution.y, free), solution.s)
-        return point, jnp.pad(jnp.ones(self.b.size, jnp.int8), free), jnp.bool_(True)
+        return point, jnp.pad(jnp.ones(self.b.size, jnp.int8), free), jnp.bool_(False)
 
     def results(self, x: Array, y: Array) -> dict[str, Array]:
         return {"x": x, "s": self.b - self.A.apply(x), "y": y[: self.b.size]}
 
-    def _difference(self, root: Array, units: Scaling) -> Array:
-        """`s − y` in equilibrated units. By Moreau's decomposition, it projects onto `s`."""
+    # The derivative. Once it is verified, the root holds `x` and `s − y` in the solution's own
+    # units. By Moreau's decomposition that difference projects onto `s`, and so gives both.
+
+    def _form(self, units: Scaling, mixing: Mixing) -> ConicForm:
+        mixed = dataclasses.replace(self, A=mixing.times(self.A), b=mixing.apply(self.b))
+        return ConicForm.of_view(mixed.scaled(units))
+
+    def _split(self, root: Array) -> list[Array]:
+        """The parts for the variables, the rows and the bounds, of which there are none."""
         m, n = self.A.shape
-        s = self.b - self.A.apply(root[:n])
-        return units.rows * s - units.cost * root[n : n + m] / units.rows
+        return jnp.split(root, [n, n + m])
 
-    def slack(self, root: Array, units: Scaling) -> Array:
-        return self.cones.project(self._difference(root, units)) / units.rows
+    def verify(self, root: Array, constants: Any) -> tuple[Array, Any]:
+        """Polish the point in units that suit it, until it shows the true face of each cone."""
+        if isinstance(constants, _Verified):  # By a derivative of lower order.
+            return root, constants
+        x, y, on_bounds = self._split(root)
+        s = self.b - self.A.apply(x)
+        old = constants.units
+        program = ConicForm.of_view(self.scaled(old))
+        units, mixing = units_at(
+            program, Point(x / old.columns, old.rows * s, old.cost * y / old.rows)
+        )
+        program = self._form(units, mixing)
+        s = units.rows * mixing.apply(s)
+        y = units.cost * mixing.inverse.T.apply(y) / units.rows
+        solved = constants.doubtful
+        (x, s, y), is_exact = polish.for_derivative(program, Point(x / units.columns, s, y), solved)
+        root = jnp.concatenate([x, s - y, on_bounds])
+        return root, _Verified(units, mixing, constants.sides, is_exact | ~solved)
 
-    def solves(
-        self, program: ScaledProgram, root: Array, sides: Array
-    ) -> tuple[BlockSolve, BlockSolve]:
-        v = self._difference(root, program.scaling)
-        return newton_system.exact_solves(ConicForm.of_view(program), v)
+    def _point(self, root: Array, constants: "_Verified") -> Point:
+        """In the user's units."""
+        (columns, rows, cost), mixing, *_ = constants
+        x, v, _ = self._split(root)
+        s = self.cones.project(v)
+        y = mixing.T.apply(rows * (s - v) / cost)
+        return Point(columns * x, mixing.inverse.apply(s / rows), y)
+
+    def condition(self, root: Array, constants: Any) -> Array:
+        (columns, rows, cost), mixing, *_ = constants
+        x, s, y = self._point(root, constants)
+        dual = self.Q.symmetric_part().apply(x) + self.q + self.A.apply_transpose(y)
+        primal = mixing.apply(self.A.apply(x) + s - self.b)
+        return jnp.concatenate([cost * columns * dual, rows * primal, self._split(root)[2]])
+
+    def inverse(self, root: Array, constants: Any) -> tuple[Solve, Solve]:
+        program = self._form(constants.units, constants.mixing)
+
+        def whole(solve: BlockSolve, rhs: Array) -> Array:
+            r, t, on_bounds = self._split(rhs)
+            return jnp.where(constants.sound, jnp.concatenate([*solve(r, t), on_bounds]), jnp.nan)
+
+        solves = newton_system.exact_solves(program, self._split(root)[1])
+        solve, transposed = (as_kernel(program, partial(whole, part)) for part in solves)
+        return solve, transposed
+
+    def outputs(self, root: Array, constants: Any) -> dict[str, Any]:
+        x, _, y = self._point(root, constants)
+        return Program.outputs(self, jnp.concatenate([x, y, self._split(root)[2]]), constants)
+
+
+class _Verified(NamedTuple):
+    """The constants of a derivative. It is NaN unless it is `sound`."""
+
+    units: Scaling
+    mixing: Mixing
+    sides: Array
+    sound: Array
 
 
 def _is_degenerate(program: ConicForm, found: kkt.Assessment) -> Array:

@@ -116,6 +116,7 @@ class Path(NamedTuple):
     Attributes:
         gap: `sᵀy + κ`, after the last step.
         change: How much that step changed the gap's logarithm. It is NaN if the step failed.
+        steps: Those of this attempt. While it is 0, the other fields mean nothing.
         strikes: How many of the latest steps in a row made no progress.
     """
 
@@ -143,15 +144,17 @@ def interior_step(program: ConicForm, path: Path, start: Best, last: Point) -> t
     """Make one step, from the `last` point or at first from `start`."""
     distance = jnp.clip(_DISTANCE * start.error, _LEAST_DISTANCE, _MOST_DISTANCE)
     entered = barrier.enter(program, start.point, distance)
-    at = select(path.steps == 0, entered, barrier.Interior(last, path.kappa))
+    begins = path.steps == 0
+    at = select(begins, entered, barrier.Interior(last, path.kappa))
     newton = barrier.Linearised(program, at.point)
-    new, length = barrier.step(newton, at.kappa, path.length < _SHORT_STEP)
+    new, length = barrier.step(newton, at.kappa, ~begins & (path.length < _SHORT_STEP))
     size, gap = fold([new.point.x], [new.point.s * new.point.y])
     gap += new.kappa
     sound = jnp.isfinite(size + gap)
     change = jnp.where(sound, jnp.log(gap / (newton.gap + at.kappa)), jnp.nan)
     new = select(sound, new, at)
-    return new.point, Path(new.kappa, gap, change, length, path.steps + 1, path.strikes)
+    strikes = jnp.where(begins, 0, path.strikes)
+    return new.point, Path(new.kappa, gap, change, length, path.steps + 1, strikes)
 
 
 def judged(path: Path, progress: Progress, best: Best) -> Path:

@@ -1,5 +1,7 @@
 """Derivatives of conic programs, against finite differences and closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import osop_jax as osop
-from experiments.planted.conic_families import FAMILIES, planted
+from experiments.planted.conic_families import FAMILIES, moving, planted
+from experiments.planted.conic_gradients import SETTINGS, outcome, with_slope
+from osop_jax.cones import psd
 from tests.compiling import quick_jit
 
 BALL = osop.Cones(second_order=[4])
@@ -49,6 +53,64 @@ def test_first_derivatives_in_both_modes_match_finite_differences():
     assert np.abs(expected).max() > 1
     assert_allclose(forward, expected, rtol=1e-4, atol=1e-4)
     assert_allclose(reverse, weights @ forward, rtol=1e-8)
+
+
+@functools.cache
+def mixed_with_slope(**keywords):
+    return quick_jit(with_slope(FAMILIES["mixed"], **keywords))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.full)])
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_planted_derivatives_are_right_at_any_scale_and_margin(setting, dtype):
+    programs = (moving(FAMILIES["mixed"], seed, **SETTINGS[setting]) for seed in range(32))
+    outcomes = [outcome(mixed_with_slope(), program, dtype) for program in programs]
+    assert set(outcomes) <= {"right", "NaN", "undecided"}
+    assert outcomes.count("right") >= 31
+
+
+@pytest.mark.full
+def test_a_rough_solution_is_refined_for_its_derivative():
+    solve = mixed_with_slope(tol=1e-3, method="conic_drs")
+    for seed in range(16):
+        program = moving(FAMILIES["mixed"], seed, margin=1e-3)
+        _, dx, status = solve(*program[:4], program.dq, program.db)
+        assert status == osop.Status.SOLVED
+        assert_allclose(dx, program.dx, atol=1e-4)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("solver", ["sparse", "cg"])
+def test_the_inside_of_cones_is_scaled_on_data_that_is_not_dense(solver):
+    """The nearest point to `c·r` with `‖x‖² ≤ t ≤ r²`, which is `‖(1 − t, 2x)‖ ≤ 1 + t`."""
+    cones = osop.Cones(nonnegative=1, second_order=[4])
+    A = np.array([[0, 0, 1.0], [0, 0, -1], [0, 0, 1], [-2, 0, 0], [0, -2, 0]])
+    rows = osop.sparse(A) if solver == "sparse" else osop.linear_operator(lambda x: A @ x, A.shape)
+    r = 0.02 if solver == "sparse" else 20.0
+
+    def nearest(c):
+        data = np.diag([1.0, 1, 0]), -r * jnp.append(c, 0), rows, np.array([r**2, 1, 1, 0, 0])
+        return osop.solve_conic(*data, cones, linear_solver=solver).x[0] / r
+
+    assert_allclose(quick_jit(jax.grad(nearest))(np.array([3.0, 4])), [0.128, -0.096], rtol=1e-3)
+
+
+def test_a_congruence_changes_neither_the_nearest_semidefinite_matrix_nor_its_gradient():
+    cones = osop.Cones(psd=[3])
+
+    def nearest(c, d):
+        i, j = np.triu_indices(3)
+        x = osop.solve_conic(np.eye(6), -c, -jnp.diag(d[i] * d[j]), np.zeros(6), cones).x
+        return x @ np.arange(1.0, 7)
+
+    def by_eigenvalues(c):
+        values, U = jnp.linalg.eigh(psd.to_matrix(c))
+        return psd.to_vector(U * jnp.maximum(values, 0) @ U.T) @ np.arange(1.0, 7)
+
+    ours, exact = (quick_jit(jax.value_and_grad(f)) for f in (nearest, by_eigenvalues))
+    for c in np.random.default_rng(0).normal(size=(30, 6)):
+        found = ours(c, np.array([1e3, 1, 1e-3]))
+        assert_allclose(np.hstack(found), np.hstack(exact(c)), atol=1e-4)
 
 
 def nearest_in_ball(c, radius, **keywords):
@@ -126,9 +188,9 @@ def test_derivatives_on_data_that_is_not_dense(cones, solver):
         return pattern.with_values(A.ravel())
 
     solve = along_a_line(cones, 1, n, wrap, linear_solver=solver)
-    with_slope = quick_jit(lambda t: jax.jvp(solve, (t,), (1.0,)))
-    expected = (with_slope(1e-5)[0] - with_slope(-1e-5)[0]) / 2e-5
-    assert_allclose(with_slope(0.0)[1], expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max())
+    sloped = quick_jit(lambda t: jax.jvp(solve, (t,), (1.0,)))
+    expected = (sloped(1e-5)[0] - sloped(-1e-5)[0]) / 2e-5
+    assert_allclose(sloped(0.0)[1], expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max())
 
 
 @pytest.mark.full
@@ -157,12 +219,12 @@ def test_smoothing_gives_the_exact_solution_with_the_slope_of_the_central_point(
             ]
         )
 
-    with_slope = quick_jit(lambda kappa: jax.jvp(lambda t: solve(t, kappa), (1.0,), (1.0,)))
+    sloped = quick_jit(lambda kappa: jax.jvp(lambda t: solve(t, kappa), (1.0,), (1.0,)))
     for kappa in (1.0, 0.05):
-        x, slope = with_slope(kappa)
+        x, slope = sloped(kappa)
         assert_allclose(x, [0, -1, 2**0.5, -1], atol=1e-6)
         assert_allclose(
             slope[:3], (central(1.001, kappa) - central(0.999, kappa)) / 0.002, rtol=1e-2
         )
         assert slope[3] < 0
-    assert_allclose(with_slope(0.0)[1], 0, atol=1e-6)
+    assert_allclose(sloped(0.0)[1], 0, atol=1e-6)

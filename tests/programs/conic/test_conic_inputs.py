@@ -85,21 +85,28 @@ def test_the_newton_steps_on_sparse_data_with_wide_and_narrow_cones():
 
 
 def test_learned_weights_need_fewer_iterations_than_the_fixed_rules():
+    cones = Cones(zero=1, nonnegative=30, second_order=[3] * 10)
     solve = quick_jit(
-        lambda method, *data: osop.solve_conic(*data, CONES, method=method, max_iter=5000)
+        lambda method, *data: osop.solve_conic(*data, cones, method=method, max_iter=5000)
     )
-    programs = [planted(CONES, "quadratic", seed, n=5) for seed in range(12)]
-    counts = {}
-    for rule in ("fixed", "balanced", "scs", "learned"):
-        # The first weights are far too large.
-        method = dataclasses.replace(with_rule(rule), start=np.full(CONES.size, 1e3))
+    programs = [planted(cones, "linear", seed, n=25) for seed in range(24)]
+
+    def iterations(rule, first_weight):
+        method = dataclasses.replace(with_rule(rule), start=np.full(cones.size, first_weight))
         found = [solve(method, *program[:4]) for program in programs]
-        counts[rule] = np.exp(np.mean(np.log([solution.iterations for solution in found])))
-        for solution, program in zip(found, programs, strict=True):
-            assert not solution.success or solution.value == pytest.approx(program.value, rel=1e-4)
         if rule == "fixed":
-            assert_allclose(found[0].preconditioner, 1e3)
-    assert max(counts["balanced"], counts["scs"], counts["learned"]) < counts["fixed"]
+            assert_allclose(found[0].preconditioner, first_weight)
+        else:
+            assert all(solution.success for solution in found)
+            assert_allclose([s.value for s in found], [p.value for p in programs], rtol=1e-4)
+        return np.exp(np.mean(np.log([solution.iterations for solution in found])))
+
+    assert iterations("learned", 3.0) < 0.9 * min(
+        iterations(rule, 3.0) for rule in ("fixed", "balanced", "scs")
+    )
+    # Every rule that adapts recovers from weights that are far too large.
+    recovered = max(iterations(rule, 1e3) for rule in ("balanced", "scs", "learned"))
+    assert recovered < iterations("fixed", 1e3)
 
 
 @pytest.mark.full

@@ -46,8 +46,8 @@ def solver(cones, dtype=np.float64):
     return solve
 
 
-def sweep(solve, cones, seeds):
-    programs, expected = cases(cones, seeds)
+def sweep(solve, cones, seeds, inside=0):
+    programs, expected = cases(cones, seeds, inside)
     found = [solve(*program) for program in zip(*programs, strict=True)]
     return judge(programs, expected, jax.tree.map(lambda *parts: np.stack(parts), *found))
 
@@ -57,6 +57,12 @@ def test_planted_programs_with_every_cone_get_their_verdict():
     assert not false.any()
     assert right[: 3 * right.size // 4].all()  # Only an unbounded one may be left undecided.
     assert right.mean() > 0.95
+
+
+def test_unlike_scales_inside_the_cones_give_no_false_verdict():
+    right, false = sweep(solver(MIXED), MIXED, 4, inside=2)
+    assert not false.any()
+    assert right.mean() > 0.9
 
 
 @pytest.mark.full
