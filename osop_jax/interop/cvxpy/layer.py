@@ -24,8 +24,8 @@ class Layer:
     """A DPP problem as a pure JAX function, from its parameters to its optimal variables.
 
     It works under `jit` and `vmap`, and has derivatives in both modes and to second order. CVXPY
-    runs once, here. A QP or an LP goes to `solve_qp`, and any other problem to `solve_conic`, in
-    the precision of the values.
+    runs once, here. A QP or an LP goes to `solve_qp`, and any other problem to `solve_conic`. The
+    results have the precision of the values.
 
     Args:
         problem: A `cvxpy.Problem` that is DPP. Its parameters need no values.

@@ -103,8 +103,8 @@ class OSOP(SCS):
     """Solves a continuous CVXPY problem in float64, with `solve_qp` or else with `solve_conic`.
 
     `problem.solve` passes on the options `tol`, `max_iter`, `time_limit`, `history`,
-    `linear_solver` and `equilibrate`. With `warm_start`, a solve starts from the problem's last
-    solution. The osop_jax `Solution` is in `problem.solver_stats.extra_stats`.
+    `linear_solver`, `equilibrate` and `working_dtype`. With `warm_start`, a solve starts from the
+    problem's last solution. The osop_jax `Solution` is in `problem.solver_stats.extra_stats`.
 
     Args:
         method: The `method` of `solve_qp` or `solve_conic`. It is given here because

@@ -1,4 +1,7 @@
-"""A conic program in the standard form `Ax + s = b`, `s ∈ K`, which Newton's steps work on."""
+"""A conic program in the standard form `Ax + s = b`, `s ∈ K`, which Newton's steps work on.
+
+A derivative works in units that suit the solution, which may also mix two rows of a cone.
+"""
 
 from __future__ import annotations
 
