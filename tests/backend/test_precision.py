@@ -44,3 +44,19 @@ def test_no_digit_is_lost(way):
     found = function(X)
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_it_exports_for_several_platforms():
+    def root(x):
+        return in_float64(lambda x: jnp.linalg.cholesky(x.astype(jnp.float64)).astype(x.dtype), x)
+
+    matrix = np.float32([[4.0]])
+    exported = jax.export.export(jax.jit(root), platforms=["cpu", "cuda"])(matrix)
+    assert exported.call(matrix) == 2
+
+
+def test_it_holds_operations_that_jax_expands_only_when_it_lowers():
+    def place(x):
+        return jnp.searchsorted(jnp.arange(3.0), x.astype(jnp.float64)).astype(jnp.int32)
+
+    assert jax.vmap(jax.jit(lambda x: in_float64(jax.jit(place), x)))(X).tolist() == [1, 1, 2]

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from osop_jax.backend.tracing.pytree import pytree, static
@@ -100,6 +102,10 @@ def _shapes(*_: Any, program: core.ClosedJaxpr) -> tuple[Any, Any]:
 
 
 def _lower(context: Any, *operands: Any, program: core.ClosedJaxpr) -> Any:
+    # An export's platform and symbolic sizes are integers whose width follows `jax_enable_x64`.
+    wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(wide, size) for size in context.dim_var_values]
+    context = context.replace(dim_var_values=sizes)
     with jax.enable_x64(True):
         return mlir.lower_fun(_run, multiple_results=True)(context, *operands, program=program)
 
@@ -155,6 +161,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: core.ClosedJa
     return _with([None] * len(operands), linear, _bind(pull, given))
 
 
+# JAX expands some operations just before it lowers. `_lower` has that done within the scope.
+_PRIMITIVE.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _PRIMITIVE.def_impl(_run)
 _PRIMITIVE.def_effectful_abstract_eval(_shapes)
 mlir.register_lowering(_PRIMITIVE, _lower)
