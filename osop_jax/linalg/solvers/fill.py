@@ -37,7 +37,7 @@ def can_factor(Q: Dense | Sparse, A: Dense | Sparse, operations: float) -> bool:
     parts = *_places(Q), *_places(A)
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(np.ascontiguousarray(part))
+        digest.update(np.ascontiguousarray(part).data)
     return _can_factor(Keyed(list(parts), (digest.digest(), parts[0].size)), m, n, operations)
 
 
