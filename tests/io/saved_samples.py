@@ -93,7 +93,8 @@ def qp(**options):
 
 def batch_in_float32(init=None):
     def member(u, init):
-        return osop.solve_qp(*(v.astype(np.float32) for v in (Q, COSTS, ROW)), u=u, init=init)
+        data = (v.astype(np.float32) for v in (Q, COSTS, ROW))
+        return osop.solve_qp(*data, u=u, init=init, working_dtype=np.float32)
 
     return jax.vmap(member)(np.float32([2.5, 1.75]), init)
 
