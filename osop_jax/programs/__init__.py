@@ -6,5 +6,6 @@ faces the tests of `kkt`, and if there seems to be no solution, the search for `
 come the `derivative`, or that of `smoothing`.
 
 `qp` and `conic` hold what differs between the front doors: the result, the Newton system with its
-barrier, and the default `method`. Both defaults begin with `douglas_rachford`.
+barrier, and the default `method`. Both defaults begin with `douglas_rachford`. `pdhg` serves both,
+with no factorisation.
 """

@@ -15,7 +15,6 @@ from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
 from osop_jax.core.arrays import all_finite, divide, epsilon
 from osop_jax.core.hints import CompileHints, fallback
-from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers.condensed import is_small
@@ -24,7 +23,7 @@ from osop_jax.linalg.vectors import fold
 from osop_jax.programs import certificates, derivative, kkt
 from osop_jax.programs.certificates import Findings
 from osop_jax.programs.data import Data, find_fault, is_convex
-from osop_jax.programs.derivative import BlockSolve, Constants
+from osop_jax.programs.derivative import Constants
 from osop_jax.programs.equilibration import PASSES, Sizes, equilibrate, measure, re_equilibrate
 from osop_jax.programs.scaled import (
     FAR_OUT,
@@ -145,16 +144,6 @@ class Program(Problem, CompileHints):
 
     def results(self, x: Array, y: Array) -> dict[str, Array]:
         """The result's differentiable fields but `value`, as functions of a point."""
-        raise NotImplementedError
-
-    def slack(self, root: Array, units: Scaling) -> Array | None:
-        """The slack of `derivative.condition` at a solution."""
-        raise NotImplementedError
-
-    def solves(
-        self, program: ScaledProgram, root: Array, sides: Array
-    ) -> tuple[BlockSolve, BlockSolve]:
-        """The solves of `derivative.inverse`, with the Jacobian and with its transpose."""
         raise NotImplementedError
 
     @staticmethod
@@ -336,18 +325,6 @@ class Program(Problem, CompileHints):
             sound=jnp.bool_(True),
         )
         return jnp.concatenate([point.x, point.y]), constants
-
-    def condition(self, root: Array, constants: Constants) -> Array:
-        slack = self.slack(root, constants.units)
-        return derivative.condition(self.data(), root, constants.sides, slack)
-
-    def inverse(self, root: Array, constants: Constants) -> tuple[Solve, Solve]:
-        program = self.scaled(constants.units)
-        solve, transposed = (
-            derivative.inverse(program, constants.sides, constants.sound, scaled_solve)
-            for scaled_solve in self.solves(program, root, constants.sides)
-        )
-        return solve, transposed
 
     def outputs(self, root: Array, constants: Constants) -> dict[str, Any]:
         n = self.q.size

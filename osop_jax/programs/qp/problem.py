@@ -7,13 +7,11 @@ from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree
-from osop_jax.core.arrays import divide
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
-from osop_jax.linalg.vectors import fold
-from osop_jax.programs import kkt
+from osop_jax.programs import derivative, kkt
 from osop_jax.programs.data import INFINITY, Data
-from osop_jax.programs.derivative import BlockSolve, Constants, as_kernel
+from osop_jax.programs.derivative import Constants, as_kernel
 from osop_jax.programs.equilibration import measure
 from osop_jax.programs.problem import Context, Program
 from osop_jax.programs.qp import active_set, barrier, newton_system
@@ -136,15 +134,15 @@ class QuadraticProblem(Program):
         if_doubtful = as_kernel(qp, lambda found: when(found[1].doubtful, correct, found))
         return if_doubtful((root, constants))
 
-    def inverse(self, root: Array, constants: Constants) -> tuple[Solve, Solve]:
-        return super().inverse(root, self._without_costs(constants))
+    def condition(self, root: Array, constants: Constants) -> Array:
+        return derivative.condition(self.data(), root, constants.sides, None)
 
-    def _without_costs(self, constants: Constants) -> Constants:
-        """The Newton system has no `q`. So its units need not make `Q` vanish beside a huge one."""
-        units = constants.units
-        (curvature,) = fold([units.cost * units.columns**2 * self.Q.diagonal()])
-        factor = jnp.maximum(divide(_LEAST_CURVATURE, curvature), 1)
-        return constants._replace(units=units._replace(cost=factor * units.cost))
+    def inverse(self, root: Array, constants: Constants) -> tuple[Solve, Solve]:
+        """The system is symmetric, so one solve serves for its transpose too."""
+        program = self.scaled(self._without_costs(constants).units)
+        in_units = newton_system.exact_solve(program, constants.sides, self.rounding)
+        solve = derivative.inverse(program, constants.sides, constants.sound, in_units)
+        return solve, solve
 
     def outputs(self, root: Array, constants: Constants) -> dict[str, Any]:
         n = self.q.size
@@ -152,15 +150,6 @@ class QuadraticProblem(Program):
         program = fixed.scaled(fixed._without_costs(constants).units)
         y = newton_system.if_unique(program, constants.sides, self.rounding, root[n:])
         return super().outputs(root, constants) | self.results(root[:n], y)
-
-    def slack(self, root: Array, units: Scaling) -> None:
-        return None
-
-    def solves(
-        self, program: ScaledProgram, root: Array, sides: Array
-    ) -> tuple[BlockSolve, BlockSolve]:
-        solve = newton_system.exact_solve(program, sides, self.rounding)
-        return solve, solve
 
 
 def _stack_bounds(on_rows: Array, on_x: Array, shape: tuple[int, int]) -> Array:
