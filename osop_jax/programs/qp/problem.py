@@ -7,8 +7,10 @@ from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree
+from osop_jax.core.arrays import divide
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
+from osop_jax.linalg.vectors import fold
 from osop_jax.programs import derivative, kkt
 from osop_jax.programs.data import INFINITY, Data
 from osop_jax.programs.derivative import Constants, as_kernel
@@ -143,6 +145,13 @@ class QuadraticProblem(Program):
         in_units = newton_system.exact_solve(program, constants.sides, self.rounding)
         solve = derivative.inverse(program, constants.sides, constants.sound, in_units)
         return solve, solve
+
+    def _without_costs(self, constants: Constants) -> Constants:
+        """The Newton system has no `q`. So its units need not make `Q` vanish beside a huge one."""
+        units = constants.units
+        (curvature,) = fold([units.cost * units.columns**2 * self.Q.diagonal()])
+        factor = jnp.maximum(divide(_LEAST_CURVATURE, curvature), 1)
+        return constants._replace(units=units._replace(cost=factor * units.cost))
 
     def outputs(self, root: Array, constants: Constants) -> dict[str, Any]:
         n = self.q.size
