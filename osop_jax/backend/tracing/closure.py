@@ -101,7 +101,8 @@ def lift(function: Callable[..., Any], *examples: Any) -> Closure:
 
     shapes = jax.tree.map(shape_of, examples)
     if precision is not None:
-        with lifting_in(None), jax.enable_x64(True):
+        scope = jax.enable_x64(True) if precision == np.float64 else contextlib.nullcontext()
+        with lifting_in(None), scope:
             return lift(function, *shapes)
     # A product keeps the precision that it was traced with, wherever its program is later run.
     with jax.default_matmul_precision("highest"):
