@@ -10,6 +10,7 @@ import pytest
 import osop_jax as osop
 from experiments import other_families
 from osop_jax import Status
+from osop_jax.programs.head_start.learned import learned_conic
 from tests.compiling import quick_jit
 
 pytestmark = pytest.mark.full
@@ -43,7 +44,7 @@ def test_a_family_of_conic_programs(tmp_path):
 
 def test_a_conic_start_outside_the_cones_is_not_taken_for_a_solution():
     """At `x = 1`, `s = −1` and `y = 0` every residual of this program is zero."""
-    method = osop.methods.learned.learned_conic(np.ones(2), np.ones(2), 0, 1)
+    method = learned_conic(np.ones(2), np.ones(2), 0, 1)
     start = np.ones(1), np.zeros(1), -np.ones(1)
     data = [[1.0]], [-1.0], [[1.0]], [0.0], {"l": 1}
     solution = osop.solve_conic(*data, method=method, init=start, history=True)
