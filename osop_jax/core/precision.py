@@ -55,6 +55,7 @@ def for_work(given: tuple[Any, Any, Options]) -> tuple[Any, Any, Options]:
 
 
 def _packed(solution: Any) -> Any:
+    """As bits. `as_bits` passes over a weak type, which would then leave with its 64 bits."""
     return as_bits(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), solution))
 
 

@@ -10,6 +10,7 @@ There are two ways. On a CPU, a very sparse matrix sums the pairs of entries tha
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -206,11 +207,33 @@ def slots_of(indices: Array, columns: int) -> Array:
 
 
 @pytree
-class Columns(Matrix):
+class OffsetColumns(Matrix):
+    """The columns of `entries`, less their `offsets`."""
+
+    entries: Any
+    offsets: Array | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.entries.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.entries.apply(x) - (0 if self.offsets is None else self.offsets @ x)
+
+    def apply_transpose(self, y: Array) -> Array:
+        common = 0 if self.offsets is None else self.offsets * jnp.sum(y)
+        return self.entries.apply_transpose(y) - common
+
+
+@pytree
+class Columns(OffsetColumns):
     """A few columns of a sparse matrix, less their `offsets`. It multiplies vectors only."""
 
     entries: Selection
-    offsets: Array | None
 
     @staticmethod
     def suits(A: Matrix, width: int) -> bool:
@@ -230,22 +253,6 @@ class Columns(Matrix):
         is_copy_dear = stored.values.size > _MOST_COPIED and _are_few(stored, indices.size)
         select = Selection.indexed if is_copy_dear else Selection.of
         return cls(select(entries, slots_of(indices, n), (m, indices.size)), _offsets(A, indices))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.entries.shape
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.entries.dtype
-
-    def apply(self, x: Array) -> Array:
-        return self.entries.apply(x) - (0 if self.offsets is None else self.offsets @ x)
-
-    def apply_transpose(self, y: Array) -> Array:
-        return self.entries.apply_transpose(y) - (
-            0 if self.offsets is None else self.offsets * jnp.sum(y)
-        )
 
     def gram(self, weights: Array, sums: Array | None = None) -> Array:
         """`Cᵀ diag(weights) C`, from the pairs of entries that share a row.

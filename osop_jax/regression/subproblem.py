@@ -15,7 +15,7 @@ from jax import Array, lax
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core import Budget
 from osop_jax.functions.smooth import LeastSquares
-from osop_jax.linalg.gram import Columns, WithIntercept, slots_of, without_intercept
+from osop_jax.linalg.gram import Columns, OffsetColumns, WithIntercept, slots_of, without_intercept
 from osop_jax.linalg.matrices import Matrix
 from osop_jax.linalg.sparse_matrix import Sparse
 from osop_jax.linalg.vectors import pick, take
@@ -31,11 +31,10 @@ _PROVISIONAL, _FINAL = 0.1, 0.01
 
 
 @pytree
-class _CopiedColumns(Matrix):
+class _CopiedColumns(OffsetColumns):
     """Some columns of a sparse matrix, less their `offsets`."""
 
     entries: Sparse
-    offsets: Array | None
 
     @classmethod
     def of(cls, A: Matrix, indices: Array, room: int) -> "_CopiedColumns":
@@ -55,21 +54,6 @@ class _CopiedColumns(Matrix):
         values = jnp.take(stored.values, sources, fill_value=0)
         entries = Sparse(values, rows, pick(slots, sources), (m, indices.size), stored.by_rows)
         return cls(entries, A.offsets(indices) if isinstance(A, WithIntercept) else None)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.entries.shape
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.entries.dtype
-
-    def apply(self, x: Array) -> Array:
-        return self.entries.apply(x) - (0 if self.offsets is None else self.offsets @ x)
-
-    def apply_transpose(self, y: Array) -> Array:
-        common = 0 if self.offsets is None else self.offsets * jnp.sum(y)
-        return self.entries.apply_transpose(y) - common
 
     def column_squares(self, weights: Array, shift: Array | None = None) -> Array:
         assert shift is None
