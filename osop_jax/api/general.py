@@ -110,7 +110,7 @@ def solve(
         time_limit: Seconds of iterating after which an eager call stops.
         working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
             Results keep the precision of the data. By default the work does too, except that with
-            `terms` it is in float64 unless `x` is a picture or there is a callable.
+            `terms` it is in float64 unless `x` is a picture or the data is huge.
 
     Example:
         >>> import jax.numpy as jnp, osop_jax as osop
@@ -123,15 +123,10 @@ def solve(
         terms = () if terms is None else terms
         prefers_proxes = isinstance(chosen, PrimalDualMethod) and chosen.prefers_proxes
         summed, guess = check_arguments(f, g, x0, terms, init, prefers_proxes=prefers_proxes)
+        kind = "picture" if summed.objective.is_picture else summed.kind
         dtype = summed.precision
-        # A picture is large, factors nothing, and has entries that share their units.
-        stays = working_dtype is None and summed.objective.is_picture
-        working = (
-            dtype if stays else choose_working_dtype(working_dtype, summed.kind, dtype, summed)
-        )
-        options = choose_options(
-            summed.kind, chosen, dtype, working, tol, max_iter, history, verbose
-        )
+        working = choose_working_dtype(working_dtype, kind, dtype, summed)
+        options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
         return driver.run(summed, chosen, guess, options, time_limit)
 
     x0, f, g = flatten_problem(zero() if f is None else f, zero() if g is None else g, x0, "x0")

@@ -58,8 +58,7 @@ def solve_admm(
         verbose: True to print progress, or the number of iterations between lines.
         time_limit: Seconds of iterating after which an eager call stops.
         working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
-            Results keep the precision of the data. By default it is float64, unless there is a
-            callable.
+            Results keep the precision of the data. By default it is float64.
 
     Returns:
         An `ADMMSolution`, whose multiplier satisfies `−Aᵀy ∈ ∂φ(x)` and `−Bᵀy ∈ ∂ψ(z)`. If

@@ -140,7 +140,13 @@ class _Callable(Bound):
 
     @property
     def output(self) -> Any:
-        return jax.tree.map(_example, self.function.returns)
+        precision = trees.precision_of(self.input)
+
+        def described(leaf: Any) -> ShapeDtypeStruct:
+            dtype = in_precision(precision, is_complex=np.iscomplexobj(leaf))
+            return ShapeDtypeStruct(leaf.shape, dtype)
+
+        return jax.tree.map(described, self.function.returns)
 
     def apply(self, x: Any) -> Any:
         return self.function(x)
@@ -154,7 +160,7 @@ class _Callable(Bound):
         return has_magnitude(self.function)
 
     def magnitude(self, v: Any) -> Any:
-        return magnitude_of(self.function, v)
+        return optax.tree.cast(magnitude_of(self.function, v), trees.precision_of(v))
 
     def magnitude_adjoint(self, w: Any) -> Any:
         return _transposed(self.magnitude, self.input, w)

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.fft
 from jax import Array, lax
 
-from osop_jax.backend.tracing.pytree import pytree, static
+from osop_jax.backend.tracing.pytree import is_traced, pytree, static
 from osop_jax.core.arrays import as_array, max_abs
+from osop_jax.linalg import trees
 from osop_jax.linalg.maps import LinearMap, Shape, in_precision
 from osop_jax.operators.arguments import as_axes, as_shape
 
@@ -192,11 +193,16 @@ def _widths(taps: int, mode: str) -> tuple[int, int]:
 
 @pytree
 class Gradient(LinearMap):
-    """Forward differences along each of `axes`. Without `signed`, sums: its magnitude."""
+    """Forward differences along each of `axes`. Without `signed`, sums: its magnitude.
+
+    `spacing` has an entry for each of them, or is None for 1.
+    """
 
     grid: Shape = static()
     axes: tuple[int, ...] = static()
     signed: bool = static(default=True)
+    periodic: bool = static(default=False)
+    spacing: Any = None
 
     is_complex = False
 
@@ -209,28 +215,50 @@ class Gradient(LinearMap):
         return (len(self.axes), *self.grid)
 
     def apply(self, x: Array) -> Array:
-        return jnp.stack([self._forward(x, axis) for axis in self.axes])
+        parts = [self._forward(x, axis) for axis in self.axes]
+        return jnp.stack([self._per_length(part, index) for index, part in enumerate(parts)])
 
     def apply_transpose(self, y: Array) -> Array:
-        parts = [self._backward(y[index], axis) for index, axis in enumerate(self.axes)]
+        parts = [
+            self._per_length(self._backward(y[index], axis), index)
+            for index, axis in enumerate(self.axes)
+        ]
         return sum(parts[1:], parts[0])
 
     def _forward(self, x: Array, axis: int) -> Array:
+        if self.periodic:
+            return self._combine(jnp.roll(x, -1, axis), x)
         return _without_last(self._combine(_shifted(x, axis, -1), x), axis)
 
     def _backward(self, y: Array, axis: int) -> Array:
+        if self.periodic:
+            return self._combine(jnp.roll(y, 1, axis), y)
         return self._combine(_shifted(y, axis, 1), _without_last(y, axis))
 
     def _combine(self, first: Array, second: Array) -> Array:
         return first - second if self.signed else first + second
 
+    def _per_length(self, part: Array, index: int) -> Array:
+        if self.spacing is None:
+            return part
+        length = self.spacing[index] if self.signed else abs(self.spacing[index])
+        return part / jnp.asarray(length, in_precision(part.dtype, is_complex=False))
+
     def magnitude(self) -> LinearMap:
         return dataclasses.replace(self, signed=False)
 
-    def norm_bound(self) -> float:
-        # The Laplacian of a path of n points has the largest eigenvalue 4 cos²(π / 2n).
-        lengths = [self.grid[axis] for axis in self.axes if self.grid[axis] > 1]
-        return 2 * math.hypot(*(math.cos(math.pi / (2 * n)) for n in lengths))
+    def norm_bound(self) -> Any:
+        norms = [self._norm_along(self.grid[axis]) for axis in self.axes]
+        if self.spacing is None:
+            return math.hypot(*norms)
+        return trees.norm([norm / length for norm, length in zip(norms, self.spacing, strict=True)])
+
+    def _norm_along(self, n: int) -> float:
+        # The Laplacian of a path of n points has the largest eigenvalue 4 cos²(π / 2n). So has that
+        # of an odd cycle. An even cycle has 4, and so have the sums round any cycle.
+        if self.periodic and (n % 2 == 0 or not self.signed):
+            return 2
+        return 2 * math.cos(math.pi / (2 * n)) if n > 1 else 0
 
 
 # Every array here keeps the picture's shape. Then XLA fuses the differences with their neighbours,
@@ -248,17 +276,44 @@ def _without_last(x: Array, axis: int) -> Array:
     return jnp.where(inner, x, 0)
 
 
-def gradient(shape: Any, *, axes: Any = None) -> LinearMap:
-    """Forward differences, stacked on a new first axis. Each is zero at its axis's last index.
+def gradient(
+    shape: Any, *, spacing: Any = 1.0, boundary: str = "nearest", axes: Any = None
+) -> LinearMap:
+    """Forward differences over the spacing of the grid, stacked on a new first axis.
 
     Args:
         shape: The shape of `x`.
+        spacing: The distance between neighbours: one number, or one for each of `axes`. Solves
+            can differentiate and batch it.
+        boundary: How `x` goes on past its ends. With `"nearest"`, the last difference along an
+            axis is zero. With `"periodic"`, it is the first entry less the last.
         axes: The axes to take differences along; by default all. For colour, pass `(0, 1)`.
 
     Example:
         >>> from osop_jax import operators as op
         >>> (op.gradient((3,)) @ [1.0, 4.0, 9.0]).tolist()
         [[3.0, 5.0, 0.0]]
+        >>> (op.gradient((3,), spacing=0.5, boundary="periodic") @ [1.0, 4.0, 9.0]).tolist()
+        [[6.0, 10.0, -16.0]]
     """
     shape = as_shape(shape)
-    return Gradient(shape, as_axes(axes, shape))
+    axes = as_axes(axes, shape)
+    if boundary not in ("nearest", "periodic"):
+        raise ValueError(f'`boundary` must be "nearest" or "periodic", but is {boundary!r}.')
+    return Gradient(shape, axes, True, boundary == "periodic", _spacing(spacing, len(axes)))
+
+
+def _spacing(given: Any, count: int) -> tuple[Any, ...] | None:
+    """A length for each axis. Numbers on the host become floats, which widen nothing."""
+    lengths = as_array(given, "spacing")
+    if lengths.shape not in ((), (count,)):
+        raise ValueError(
+            f"`spacing` must be one number, or {count}: one for each axis of the differences. But "
+            f"it has shape {lengths.shape}."
+        )
+    if is_traced(lengths):
+        return tuple(jnp.broadcast_to(lengths, count))
+    lengths = np.broadcast_to(np.asarray(lengths, float), count)
+    if not np.all((lengths > 0) & (lengths < np.inf)):
+        raise ValueError(f"`spacing` must be positive and finite, but is {given}.")
+    return None if np.all(lengths == 1) else tuple(lengths.tolist())

@@ -1,7 +1,7 @@
 """A sum of terms, one step of Condat and Vũ's splitting on it, its curvature and its units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -74,6 +74,10 @@ class Sum:
     @property
     def is_curved(self) -> bool:
         return self.f is not None or (self.g.smooth and not isinstance(self.g, Zero))
+
+    def pack(self, parts: Sequence[Any]) -> tuple[Any, ...]:
+        """Something for each of the user's terms, laid out as `terms` is."""
+        return tuple(parts)
 
     def smooth_part(self, x: Any) -> tuple[Array, Any]:
         """The value and the gradient of `f`, and of `g` if that is smooth too."""

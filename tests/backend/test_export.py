@@ -113,3 +113,10 @@ def test_a_callables_products_are_lowered_in_full_precision(name, float32):
     products = [line for line in lines if "stablehlo.dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def test_a_released_program_takes_an_operator_that_has_since_gained_fields():
+    pytest.importorskip("flatbuffers", reason="JAX needs flatbuffers to serialise")
+    data = Path(__file__).with_name("released_gradient.export").read_bytes()
+    product = jax.export.deserialize(bytearray(data)).call
+    assert product(osop.operators.gradient((3,)), np.float32([1, 4, 9])).tolist() == [[3, 5, 0]]

@@ -54,6 +54,31 @@ def test_gradient(shape, axes, dtype):
     check(op.gradient(shape, axes=axes), reference, dtype)
 
 
+@pytest.mark.parametrize(
+    ("shape", "spacing", "boundary", "dtype"),
+    [
+        ((5, 4), 1.0, "periodic", np.float64),
+        ((3, 1, 2), (0.01, 7, 50), "periodic", np.float32),
+        ((4, 3), 1e3, "nearest", np.complex64),
+    ],
+)
+def test_gradient_with_a_spacing_and_periodic_ends(shape, spacing, boundary, dtype):
+    def reference(x):
+        end = 0 if boundary == "periodic" else -1
+        parts = [np.diff(x, axis=a, append=np.take(x, [end], a)) for a in range(x.ndim)]
+        return (np.stack(parts).T / np.array(spacing)).T
+
+    K = op.gradient(shape, spacing=spacing, boundary=boundary)
+    check(K, reference, dtype)
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    matrix = np.stack([reference(unit).ravel() for unit in units])
+    np.testing.assert_allclose(K.norm_bound(), np.linalg.norm(matrix, 2))
+    bound = jax.vmap(K.magnitude().apply)(units).reshape(matrix.shape)
+    np.testing.assert_allclose(np.where(matrix.any(axis=0), bound, 0), np.abs(matrix))
+    slope = jax.grad(lambda h: (op.gradient(shape, spacing=h) @ units[0]).sum())(2.0)
+    assert slope == sum(n > 1 for n in shape) / 4
+
+
 def convolved(x, kernel, boundary, mode):
     margins = [(k - 1, k - 1) for k in kernel.shape]
     full = scipy.signal.convolve(np.pad(x, margins, PADDINGS[boundary]), kernel, "valid", "direct")
@@ -197,6 +222,9 @@ def test_operators_are_batched_and_new_data_is_not_traced_again():
         (lambda: op.fourier(3) * op.fourier(3), "K @ L"),
         (lambda: op.gradient(np.ones((3, 3))), "x.shape"),
         (lambda: op.gradient((3, 3), axes=(0, -2)), "`axes`"),
+        (lambda: op.gradient((3, 3), spacing=(1, 2, 3)), "`spacing` must be one number, or 2"),
+        (lambda: op.gradient((3, 3), spacing=(1, 0)), "`spacing` must be positive"),
+        (lambda: op.gradient((3, 3), boundary="wrap"), "`boundary`"),
         (lambda: op.convolution(np.ones((2, 2)), 5), "`kernel`"),
         (lambda: op.convolution([1], 5, boundary="edge"), "`boundary`"),
         (lambda: op.wavelet(8, "sym4"), "`name`"),

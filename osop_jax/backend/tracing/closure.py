@@ -7,7 +7,7 @@ differentiated and batched, and an equal lambda reuses the compiled solver.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -23,19 +23,19 @@ from osop_jax.backend.tracing.fingerprint import (
     Fingerprint,
     Keyed,
     apply,
-    floating,
-    is_floating,
     rule_of,
+    with_rule,
 )
 from osop_jax.backend.tracing.precision import with_precision
 from osop_jax.backend.tracing.pytree import pytree, static
+from osop_jax.backend.tracing.retyping import Retyping, has_fixed_types
 
 _PRECISION: ContextVar[np.dtype | None] = ContextVar("precision", default=None)
 
 
 @pytree
 class Closure:
-    """A traced callable. It accepts arguments of the shapes and types that it was traced at."""
+    """A traced callable. It takes arguments of the traced shapes, and works in their precision."""
 
     captures: list[Any]
     program: Keyed = static()
@@ -60,14 +60,25 @@ class Closure:
 
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, structure = self.program.value
-        inputs = zip(jax.tree.leaves(arguments), self.takes, strict=True)
+        leaves = jax.tree.leaves(arguments)
+        traced, given = _precision(self.takes), _precision(map(jax.typeof, leaves))
+        if traced is not None and given is not None and traced != given:
+            return structure.unflatten(Retyping(traced, given).run(jaxpr, *self.captures, *leaves))
+        inputs = zip(leaves, self.takes, strict=True)
         flat = [jnp.asarray(leaf, kind.dtype) for leaf, kind in inputs]
-        captures = map(_as_traced, self.captures, jaxpr.invars)
+        captures = map(as_traced, self.captures, jaxpr.invars)
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *captures, *flat))
 
 
-def _as_traced(capture: Any, variable: Any) -> Any:
-    """A capture that was traced with 64 bits loses them on its way into `in_float64`."""
+def _precision(kinds: Iterable[Any]) -> np.dtype | None:
+    """The real type of the widest floating one, if any. A Python number has no say."""
+    types = [kind.dtype for kind in kinds if not kind.weak_type]
+    reals = [np.finfo(dtype).dtype for dtype in types if getattr(dtype, "kind", "") in ("f", "c")]
+    return np.result_type(np.float32, *reals) if reals else None
+
+
+def as_traced(capture: Any, variable: Any) -> Any:
+    """A capture in the type of its variable, which a change of precision may have altered."""
     dtype = variable.aval.dtype
     return capture if jax.typeof(capture).dtype == dtype else jnp.asarray(capture, dtype)
 
@@ -82,13 +93,17 @@ def lifting_in(precision: np.dtype | None) -> Iterator[None]:
         _PRECISION.reset(token)
 
 
-def has_closure(tree: Any) -> bool:
-    """Whether a tree holds a traced callable."""
+def has_fixed_precision(tree: Any) -> bool:
+    """Whether a tree holds a callable that works only in the precision of its trace."""
 
     def is_closure(node: Any) -> bool:
         return isinstance(node, Closure)
 
-    return any(map(is_closure, jax.tree.leaves(tree, is_leaf=is_closure)))
+    closures = filter(is_closure, jax.tree.leaves(tree, is_leaf=is_closure))
+    return any(has_fixed_types(closure.program.value[0]) for closure in closures)
+
+
+has_closure = has_fixed_precision
 
 
 def lift(function: Callable[..., Any], *examples: Any) -> Closure:
@@ -196,38 +211,9 @@ def _custom_call_exposing(
         captures, constants = fixed
         return Closure(captures, program)(constants, inputs, directions)
 
-    def tangents(primals: Any, dots: Any) -> tuple[list[Any], list[Any]]:
-        fixed, inputs = primals
-        moving = [dot for dot, leaf in zip(dots[1], inputs, strict=True) if is_floating(leaf)]
-        results, found = derivative(fixed, inputs, moving)
-        return results, _with_float0(found, results)
-
-    def forward(fixed: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
-        zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in examples[2]]
-        return derivative(fixed, inputs, zeros)[0], (fixed, inputs)
-
-    def backward(saved: Any, cotangents: Any) -> tuple[None, list[Any]]:
-        fixed, inputs = saved
-        return None, _with_float0(derivative(fixed, inputs, floating(cotangents))[1], inputs)
-
-    call: Any
-    if equation.primitive.name == CUSTOM_JVP:
-        call = jax.custom_jvp(value)
-        call.defjvp(tangents)
-    else:
-        call = jax.custom_vjp(value)
-        call.defvjp(forward, backward)
     count = len(examples[0])
+    call = with_rule(equation, value, derivative)
     return call((rule.captures, operands[:count]), operands[count:])
-
-
-def _with_float0(directions: list[Any], values: list[Any]) -> list[Any]:
-    """A (co)tangent for each value, from those of the floating ones."""
-    rest = iter(directions)
-    return [
-        next(rest) if is_floating(value) else np.zeros(jnp.shape(value), jax.dtypes.float0)
-        for value in values
-    ]
 
 
 @jax.custom_jvp

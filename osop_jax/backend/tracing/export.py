@@ -1,6 +1,7 @@
 """Tells `jax.export` how to serialise the package's pytrees."""
 
 import contextlib
+import itertools
 import json
 from typing import Any
 
@@ -26,6 +27,8 @@ _LASTING_NAMES = {
     "composite.osop.OSFBS": "methods.paper.osop.OSFBS",
     "composite.scaled_lbfgs.OSLBFGS": "methods.scaled_lbfgs.OSLBFGS",
     "core.optimizers.OptimizerState": "scaling.optimizers.OptimizerState",
+    "operators.entrywise.Stack": "operators.stacking.Stack",
+    "operators.filtering.Gradient": "operators.differences.Gradient",
     "programs.conic.problem.Certificate": "problems.conic.certificates.Certificate",
     "programs.conic.problem.ConicMemory": "problems.conic.problem.Kept",
     "programs.conic.problem.ConicSolution": "problems.conic.problem.ConicSolution",
@@ -45,8 +48,19 @@ _LASTING_NAMES = {
 _CLASSES: dict[str, type] = {}
 
 
-def register_for_export(cls: type) -> None:
-    """Register a pytree class, and the package's named tuples so far, which it may hold."""
+def register_for_export(cls: type, data: list[str], fixed: list[str]) -> None:
+    """Register a pytree class with these fields, and the named tuples so far, which it may hold.
+
+    A class may gain fields at its end. In a tree from before that they are None, or, if they are
+    static, have their defaults.
+    """
+
+    def build(statics: tuple[Any, ...], children: Any) -> Any:
+        node: Any = object.__new__(cls)
+        vars(node).update(itertools.zip_longest(data, children))
+        vars(node).update(zip(fixed, statics, strict=False))
+        return node
+
     _CLASSES[_name(cls)] = cls
     # A name can be registered once. A class that a notebook defines again must still work.
     with contextlib.suppress(ValueError):
@@ -55,6 +69,7 @@ def register_for_export(cls: type) -> None:
             serialized_name=_name(cls),
             serialize_auxdata=lambda statics: json.dumps(_encode(statics)).encode(),
             deserialize_auxdata=lambda text: _decode(json.loads(text)),
+            from_children=build,
         )
     for kind in tuple.__subclasses__():
         is_ours = kind.__module__.startswith(_PACKAGE) and hasattr(kind, "_fields")

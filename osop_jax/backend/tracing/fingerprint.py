@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -84,6 +85,48 @@ def rule_of(equation: core.JaxprEqn) -> tuple[Callable[..., Any], tuple[Any, Any
     constants = operands[:count]
     inputs = operands[count:]
     return rule, (constants, inputs, floating(inputs if is_forward else results))
+
+
+def with_rule(
+    equation: core.JaxprEqn, value: Callable[..., list[Any]], derivative: Callable[..., Any]
+) -> Callable[[Any, list[Any]], list[Any]]:
+    """`value(fixed, inputs)` with a custom rule of the equation's kind.
+
+    `derivative(fixed, inputs, directions)` is that rule, in the form that `rule_of` gives.
+    """
+
+    def tangents(primals: Any, dots: Any) -> tuple[list[Any], list[Any]]:
+        fixed, inputs = primals
+        moving = [dot for dot, leaf in zip(dots[1], inputs, strict=True) if is_floating(leaf)]
+        results, found = derivative(fixed, inputs, moving)
+        return results, _with_float0(found, results)
+
+    def forward(fixed: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
+        kinds = floating(jax.eval_shape(value, fixed, inputs))
+        zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
+        return derivative(fixed, inputs, zeros)[0], (fixed, inputs)
+
+    def backward(saved: Any, cotangents: Any) -> tuple[None, list[Any]]:
+        fixed, inputs = saved
+        return None, _with_float0(derivative(fixed, inputs, floating(cotangents))[1], inputs)
+
+    call: Any
+    if equation.primitive.name == CUSTOM_JVP:
+        call = jax.custom_jvp(value)
+        call.defjvp(tangents)
+    else:
+        call = jax.custom_vjp(value)
+        call.defvjp(forward, backward)
+    return call
+
+
+def _with_float0(directions: list[Any], values: list[Any]) -> list[Any]:
+    """A (co)tangent for each value, from those of the floating ones."""
+    rest = iter(directions)
+    return [
+        next(rest) if is_floating(value) else np.zeros(jnp.shape(value), jax.dtypes.float0)
+        for value in values
+    ]
 
 
 def is_floating(value: Any) -> bool:

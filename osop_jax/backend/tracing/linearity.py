@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from osop_jax.backend.tracing.closure import Closure
+from osop_jax.backend.tracing.closure import Closure, as_traced
 from osop_jax.backend.tracing.fingerprint import CUSTOM_JVP, CUSTOM_VJP, apply
 
 
@@ -212,7 +212,9 @@ def magnitude_of(function: Closure, v: Any) -> Any:
     jaxpr, structure = function.program.value
     pairs = zip(jax.tree.leaves(v), function.takes, strict=True)
     arguments = [(jnp.asarray(leaf, kind.dtype), True) for leaf, kind in pairs]
-    results = _run_unsigned(jaxpr, [*((leaf, False) for leaf in function.captures), *arguments])
+    variables = zip(function.captures, jaxpr.invars, strict=False)
+    captures = [(as_traced(leaf, variable), False) for leaf, variable in variables]
+    results = _run_unsigned(jaxpr, [*captures, *arguments])
     return structure.unflatten([value for value, _ in results])
 
 

@@ -48,7 +48,7 @@ def pytree(cls: type[T]) -> type[T]:
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    register_for_export(cls)
+    register_for_export(cls, data, fixed)
     return cls
 
 
