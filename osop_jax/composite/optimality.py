@@ -7,6 +7,7 @@ The tolerances are distances in `x`. Three tests must pass, and each looks at th
 3. The gradient is not zero merely because it has underflowed.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -114,6 +115,7 @@ def examine(
     budget: Budget,
 ) -> Verdict:
     """Test `x`, with at most so many `products` with the Hessian."""
+    problem = dataclasses.replace(problem, g=problem.g.majorant(x))
     (value, gradient), hessian = _linearised(problem, x)
     at = Candidate(problem, x, start, gamma, precision, value, gradient)
     tolerance = tolerances(x, start, precision)

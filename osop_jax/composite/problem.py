@@ -191,7 +191,7 @@ class Composite(Problem, CompileHints):
         return Setup(
             start=Start(x, memory),
             point=jnp.nan_to_num(x),
-            context=_Context(self.f.convex() & self.g.convex(), x),
+            context=_Context(self.f.convex() & self.g.majorant(x).convex(), x),
             monitor=None if self.default_tol is None else Monitor.first(x),
             fault=jnp.where(self.f.valid() & self.g.valid(), fault, Fault.FUNCTION),
         )

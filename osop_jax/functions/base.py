@@ -144,6 +144,13 @@ class Function:
         """False if the data shows that the function is not convex."""
         return jnp.asarray(True)
 
+    def majorant(self, x: Any) -> "Function":
+        """A convex function that, up to a constant, lies above this one and touches it at `x`.
+
+        A penalty that is not convex defines it. `x` is stationary if it minimises with this.
+        """
+        return self
+
     def bind(self, x: Any) -> "Function":
         """This function, ready for points like `x`, a tree of objects with a shape and a dtype.
 

@@ -52,6 +52,9 @@ class Flat(Function):
     def convex(self) -> Array:
         return self.inner.convex()
 
+    def majorant(self, x: Array) -> "Flat":
+        return Flat(self.inner.majorant(self.layout.unflatten(x)), self.layout)
+
     def factor(self, gamma: Array) -> "Flat":
         return Flat(self.inner.factor(gamma), self.layout)
 
