@@ -9,7 +9,7 @@ import numpy as np
 
 from osop_jax import methods
 from osop_jax.backend.platform import Platform, follows_data, has_float64, platform
-from osop_jax.backend.tracing.closure import has_closure, lifting_in
+from osop_jax.backend.tracing.closure import has_fixed_precision
 from osop_jax.backend.tracing.pytree import count_entries, is_traced
 from osop_jax.core import Method
 from osop_jax.core.options import Options, make_options
@@ -38,18 +38,30 @@ class Defaults(NamedTuple):
     float64_entries: float = 0
 
 
-class FactorLimits(NamedTuple):
-    """The most operations in one sparse factorisation. A program that needs more gets `method`.
+class Operations(NamedTuple):
+    """A limit on those of one sparse factorisation.
 
     Attributes:
-        linear, curved: What is always allowed to a linear program, and to one with a `Q` or with
-            curved cones, on which `method` is less sure.
-        per_entry: What is allowed for each stored entry, since they set the cost of `method`.
+        always: What is allowed to any program.
+        per_entry: What is allowed for each stored entry, since they set the cost of PDHG.
     """
 
-    linear: float
-    curved: float
+    always: float
     per_entry: float
+
+
+class FactorLimits(NamedTuple):
+    """Which programs are factored, and which get `method`.
+
+    Attributes:
+        linear, curved: The most for a linear program, and for one with a `Q` or with curved cones,
+            on which `method` is less sure.
+        quick: Beyond it `method` is likely to solve a linear program sooner, and so has a try.
+    """
+
+    linear: Operations
+    curved: Operations
+    quick: Operations
     method: Method = methods.os_pdhg()
 
 
@@ -63,8 +75,12 @@ class Route(NamedTuple):
 
 _ON_CPU: dict[str | None, Defaults] = {
     "composite": Defaults(methods.os_lbfgs(), 1e-6),  # solve
-    "terms": Defaults(methods.os_primal_dual(), 1e-4, 2**20),  # solve with terms, but no picture
+    "terms": Defaults(methods.os_primal_dual(), 1e-4, 2**20),  # solve with terms
+    # solve with terms on a large grid, which factors nothing
+    "picture": Defaults(methods.os_primal_dual(), 1e-4),
     "regression": Defaults(methods.os_prox_newton(), 1e-5),  # solve_lasso, solve_logistic, paths
+    # Any regression but the Lasso and logistic ones with a plain ℓ1 penalty. Its kind is the same.
+    "general_regression": Defaults(None, 1e-5, 2**24),
     "qp": Defaults(methods.os_newton_admm(), 1e-4, math.inf),  # solve_qp
     "conic": Defaults(methods.os_conic_drs(), 1e-4, math.inf),  # solve_conic
     "two_block": Defaults(methods.os_weighted_admm(), 1e-4, math.inf),  # solve_admm
@@ -84,7 +100,7 @@ ROUTES: dict[Platform, Route] = {
             dense_on_host=True,
         ),
         # A first factorisation of 1e9 operations takes about a third of a second.
-        FactorLimits(linear=2e9, curved=3e10, per_entry=3000),
+        FactorLimits(Operations(2e9, 3000), Operations(3e10, 3000), quick=Operations(5e7, 500)),
     ),
     "gpu": Route(
         _ON_GPU,
@@ -96,7 +112,7 @@ ROUTES: dict[Platform, Route] = {
             dense_on_host=False,
         ),
         # The factors are still the host's, while the products are many times quicker.
-        FactorLimits(linear=1e8, curved=1e9, per_entry=200),
+        FactorLimits(Operations(1e8, 200), Operations(1e9, 200), quick=Operations(5e7, 200)),
     ),
 }
 
@@ -132,23 +148,19 @@ def choose_linear_solver(name: str, Q: Matrix, A: Matrix, *, compact: bool = Fal
     return solver
 
 
-def method_without_factors(Q: Matrix, A: Matrix, *, has_curved_cones: bool) -> Method | None:
-    """What takes the default's place if a program's sparse factor would be too dear."""
+def factor_fits(Q: Matrix, A: Matrix, limit: Operations) -> bool:
+    """False if a program is known to be too large for a sparse factorisation within the limit."""
     if not (isinstance(Q, Dense | Sparse) and isinstance(A, Dense | Sparse)):
-        return None
+        return True
+    if sum(A.shape) ** 3 / 3 <= limit.always:  # It spares a tiny solve the rest.
+        return True
     solver = choose_solver("auto", Q, A, route().linear_solver)
-    if solver == "dense":
-        return None
-    limits = route().factor
-    entries = [M.values.size if isinstance(M, Sparse) else M.matrix.size for M in (Q, A)]
-    if solver == "cg":
-        return limits.method if sum(entries) > route().linear_solver.host_entries else None
+    entries = sum(M.values.size if isinstance(M, Sparse) else M.matrix.size for M in (Q, A))
+    if solver != "sparse":
+        return solver == "dense" or entries <= route().linear_solver.host_entries
     if is_traced([(M.rows, M.cols) for M in (Q, A) if isinstance(M, Sparse)]):
-        return None
-    allowed = limits.curved if has_curved_cones or entries[0] else limits.linear
-    return (
-        None if can_factor(Q, A, max(allowed, limits.per_entry * sum(entries))) else limits.method
-    )
+        return True
+    return can_factor(Q, A, max(limit.always, limit.per_entry * entries))
 
 
 class StandIn:
@@ -188,18 +200,8 @@ def _solves(method: Method, kind: str | None) -> bool:
 
 
 def front_door(solve: Callable[P, T]) -> Callable[P, T]:
-    """Make a solve follow its data's platform, and trace callables at its `working_dtype`."""
-    routed = follows_data(solve)
-
-    @functools.wraps(solve)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        given = keywords.get("working_dtype")
-        if given is None:
-            return routed(*arguments, **keywords)
-        with lifting_in(_checked_dtype(given)):
-            return routed(*arguments, **keywords)
-
-    return call
+    """Make a solve follow its data's platform."""
+    return follows_data(solve)
 
 
 def _checked_dtype(given: Any) -> np.dtype:
@@ -210,11 +212,11 @@ def _checked_dtype(given: Any) -> np.dtype:
 
 
 def choose_working_dtype(given: Any, kind: str | None, dtype: np.dtype, data: Any) -> np.dtype:
-    """The precision of the work. A callable in the data has been traced in the data's own."""
+    """The precision of the work. A callable that calls the host keeps the data's own."""
     if given is not None:
         return _checked_dtype(given)
     most = defaults_for(kind).float64_entries
-    if not most or dtype == _FLOAT64 or not has_float64() or has_closure(data):
+    if not most or dtype == _FLOAT64 or not has_float64() or has_fixed_precision(data):
         return dtype
     return _FLOAT64 if count_entries(data) <= most else dtype
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
+from osop_jax.api import hand_over
 from osop_jax.api.defaults import (
     choose_linear_solver,
     choose_method,
     choose_options,
     choose_working_dtype,
     front_door,
-    method_without_factors,
 )
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.tracing.pytree import is_traced
@@ -86,7 +86,8 @@ def solve_qp(
             derivatives are those of the point where each slack times its multiplier is κ. They are
             NaN if there is no such point.
         method: A QP method from `osop.methods`, or its name. By default `os_newton_admm`, or
-            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much.
+            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much. In an
+            eager call, one that gives up hands its point to the other.
         tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
         max_iter: The most iterations. Each is one factorisation for `os_newton_admm` (2,000 by
             default), a pair of products for PDHG (500,000), and else one ADMM step (100,000).
@@ -115,44 +116,52 @@ def solve_qp(
         raise ValueError("`l` and `u` bound the rows of `A`, which is missing. For x, use lb, ub.")
     Q, q, A = quadratic_data(Q, q, A, dtype)
     m, n = A.shape
-    method = _method_for_size(method, linear_solver, Q, A, verbose)
-    chosen = choose_method(method, QuadraticProblem.kind)
     kind = QuadraticProblem.kind
-    working = choose_working_dtype(working_dtype, kind, dtype, (Q, A))
-    options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
-    solver = solver_for(chosen, linear_solver, Q, A, compact=working == np.float64)
-    brief = allows_at_most(options, _BRIEF_ITERATIONS) and _steps_are_short(solver, Q, A)
-    # One kernel compiles on one core, and saves little in a lone call.
-    if brief and solver == "dense" and is_eager():
-        solver = LAPACK
-    problem = QuadraticProblem(
-        Q,
-        q,
-        A,
-        l=_bound(l, "l", m, -np.inf, dtype),
-        u=_bound(u, "u", m, np.inf, dtype),
-        lb=_bound(lb, "lb", n, -np.inf, dtype),
-        ub=_bound(ub, "ub", n, np.inf, dtype),
-        linear_solver=solver,
-        passes=_passes(equilibrate, chosen),
-        margin=chosen.margin,
-        brief=brief,
-        seldom_idles=chosen.default_max_iter <= _BRIEF_ITERATIONS,
-        streams=not chosen.differentiates_products,
-    )
-    guess = as_guess(init, QPSolution, {"x": n, "y": m, "y_bounds": n}, dtype)
-    attach = smooth.attach_for(smooth.as_smoothing(smoothing, dtype))
-    if penalty is None:
-        return driver.run(problem, chosen, _fitted(guess, problem), options, time_limit, attach)
 
-    penalty = _penalty(penalty, m, dtype)
-    problem, softening = soft.soften(problem, penalty)
-    if guess is not None:
-        guess = soft.with_slacks(problem, guess)
-    if is_traced(penalty):
-        attach = Partial(soft.attach_with_zeros, attach, softening)
-    solution = driver.run(problem, chosen, _fitted(guess, problem), options, time_limit, attach)
-    return soft.without_slacks(solution, softening)
+    def attempt(method: Any, init: Any, max_iter: Any, time_limit: float | None) -> QPSolution:
+        chosen = choose_method(method, kind)
+        working = choose_working_dtype(working_dtype, kind, dtype, (Q, A))
+        options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
+        solver = solver_for(chosen, linear_solver, Q, A, compact=working == np.float64)
+        brief = allows_at_most(options, _BRIEF_ITERATIONS) and _steps_are_short(solver, Q, A)
+        # One kernel compiles on one core, and saves little in a lone call.
+        if brief and solver == "dense" and is_eager():
+            solver = LAPACK
+        problem = QuadraticProblem(
+            Q,
+            q,
+            A,
+            l=_bound(l, "l", m, -np.inf, dtype),
+            u=_bound(u, "u", m, np.inf, dtype),
+            lb=_bound(lb, "lb", n, -np.inf, dtype),
+            ub=_bound(ub, "ub", n, np.inf, dtype),
+            linear_solver=solver,
+            passes=_passes(equilibrate, chosen),
+            margin=chosen.margin,
+            brief=brief,
+            seldom_idles=chosen.default_max_iter <= _BRIEF_ITERATIONS,
+            streams=not chosen.differentiates_products,
+        )
+        guess = as_guess(init, QPSolution, {"x": n, "y": m, "y_bounds": n}, dtype)
+        attach = smooth.attach_for(smooth.as_smoothing(smoothing, dtype))
+        if penalty is None:
+            return driver.run_quietly(
+                problem, chosen, _fitted(guess, problem), options, time_limit, attach
+            )
+
+        prices = _penalty(penalty, m, dtype)
+        problem, softening = soft.soften(problem, prices)
+        if guess is not None:
+            guess = soft.with_slacks(problem, guess)
+        if is_traced(prices):
+            attach = Partial(soft.attach_with_zeros, attach, softening)
+        solution = driver.run_quietly(
+            problem, chosen, _fitted(guess, problem), options, time_limit, attach
+        )
+        return soft.without_slacks(solution, softening)
+
+    request = hand_over.Request(method, linear_solver, init, max_iter, time_limit, verbose)
+    return driver.warned(hand_over.solve(attempt, request, kind, Q, A))
 
 
 def _steps_are_short(solver: str, Q: Matrix, A: Matrix) -> bool:
@@ -237,7 +246,8 @@ def solve_conic(
             derivatives are those of the point on the central path at κ, where each slack times its
             multiplier is κ. They are NaN if there is no such point.
         method: A conic method from `osop.methods`, or its name. By default `os_conic_drs`, or
-            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much.
+            `os_pdhg` if the pattern shows that a sparse factorisation would cost too much. In an
+            eager call, one that gives up hands its point to the other.
         tol: The bound on the relative KKT residual: 1e-6, or 1e-4 for work in float32.
         max_iter: The most iterations, by default 100,000. Each is one step of the splitting or
             one of Newton's method. For PDHG it is a pair of products, and the default is 500,000.
@@ -272,32 +282,36 @@ def solve_conic(
         )
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     is_curved = m > cones.zero + cones.nonnegative
-    method = _method_for_size(method, linear_solver, Q, A, verbose, is_curved)
-    chosen = choose_method(method, ConicProblem.kind)
     kind = ConicProblem.kind
-    working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
-    options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
-    solver = solver_for(chosen, linear_solver, Q, A)
-    small = solver == "dense" and n * (m + n) <= _BRIEF_CONIC_ENTRIES and m <= _BRIEF_CONIC_ROWS
-    # One kernel compiles slowly, and saves a lone call little.
-    if solver == "dense" and is_eager():
-        solver = LAPACK
-    problem = ConicProblem(
-        Q,
-        q,
-        A,
-        b=b,
-        cones=cones,
-        linear_solver=solver,
-        passes=_CONIC_PASSES,
-        margin=chosen.margin,
-        brief=small and allows_at_most(options, _BRIEF_CONIC_ITERATIONS),
-        seldom_idles=False,
-        streams=not chosen.differentiates_products,
-    )
-    guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
-    attach = smooth.attach_for(_smoothing(smoothing, cones, dtype))
-    return driver.run(problem, chosen, guess, options, time_limit, attach)
+
+    def attempt(method: Any, init: Any, max_iter: Any, time_limit: float | None) -> ConicSolution:
+        chosen = choose_method(method, kind)
+        working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
+        options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
+        solver = solver_for(chosen, linear_solver, Q, A)
+        small = solver == "dense" and n * (m + n) <= _BRIEF_CONIC_ENTRIES and m <= _BRIEF_CONIC_ROWS
+        # One kernel compiles slowly, and saves a lone call little.
+        if solver == "dense" and is_eager():
+            solver = LAPACK
+        problem = ConicProblem(
+            Q,
+            q,
+            A,
+            b=b,
+            cones=cones,
+            linear_solver=solver,
+            passes=_CONIC_PASSES,
+            margin=chosen.margin,
+            brief=small and allows_at_most(options, _BRIEF_CONIC_ITERATIONS),
+            seldom_idles=False,
+            streams=not chosen.differentiates_products,
+        )
+        guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
+        attach = smooth.attach_for(_smoothing(smoothing, cones, dtype))
+        return driver.run_quietly(problem, chosen, guess, options, time_limit, attach)
+
+    request = hand_over.Request(method, linear_solver, init, max_iter, time_limit, verbose)
+    return driver.warned(hand_over.solve(attempt, request, kind, Q, A, is_curved))
 
 
 def _smoothing(value: Any, cones: Cones, dtype: np.dtype) -> Any:
@@ -329,18 +343,6 @@ def quadratic_data(Q: Any, q: Any, A: Any, dtype: np.dtype) -> tuple[Matrix, Any
             "Each constraint is a row."
         )
     return Q, q, A
-
-
-def _method_for_size(
-    given: Any, linear_solver: Any, Q: Matrix, A: Matrix, verbose: Any, is_curved: bool = False
-) -> Any:
-    """The `method` argument. If it and `linear_solver` are left out, a large program gets one."""
-    if given is not None or not (isinstance(linear_solver, str) and linear_solver == "auto"):
-        return given
-    method = method_without_factors(Q, A, has_curved_cones=is_curved)
-    if method is not None and verbose:
-        print("A factorisation would cost too much, so the method is os_pdhg.", flush=True)
-    return method
 
 
 def solver_for(

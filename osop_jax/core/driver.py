@@ -45,7 +45,26 @@ def run(
     time_limit: float | None,
     attach: Attach = _ATTACH,
 ) -> Any:
-    """Solve the problem, and warn if an eager solve fails.
+    """Solve the problem, and warn if an eager solve fails."""
+    return warned(run_quietly(problem, method, init, options, time_limit, attach), stacklevel=5)
+
+
+def warned(solution: Any, stacklevel: int = 4) -> Any:
+    """The solution, after a warning if it is known to have failed. A front door calls this."""
+    if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
+        warnings.warn(solution.message, SolveWarning, stacklevel=stacklevel)  # At the user's call.
+    return solution
+
+
+def run_quietly(
+    problem: Problem,
+    method: Method,
+    init: Any,
+    options: Options,
+    time_limit: float | None,
+    attach: Attach = _ATTACH,
+) -> Any:
+    """Solve the problem.
 
     `attach` gives the solution its derivatives. It is a `jax.tree_util.Partial`.
     """
@@ -55,10 +74,7 @@ def run(
     if listener is not None and listener(problem, init, options):
         return _blank_solution(problem, method, init, options)
     solve = functools.partial(_solve, time_limit, attach)
-    solution = on_any_mesh(solve, problem, method, init, options)
-    if not is_traced(solution.status) and np.asarray(solution.status) != int(Status.SOLVED):
-        warnings.warn(solution.message, SolveWarning, stacklevel=5)  # At the user's call.
-    return solution
+    return on_any_mesh(solve, problem, method, init, options)
 
 
 def _solve(

@@ -3,10 +3,13 @@
 The slices make the same iterations as one call would.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -32,6 +35,20 @@ _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
 _COPY_ONCE = 2**16
+
+_WATCHER: contextvars.ContextVar[Callable[[Solution], None] | None] = contextvars.ContextVar(
+    "watcher", default=None
+)
+
+
+@contextlib.contextmanager
+def watching(watcher: Callable[[Solution], None]) -> Iterator[None]:
+    """Show a watcher the Solution so far at each pause. Unlike `verbose`, it changes no program."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
 
 
 def solve(
@@ -72,6 +89,8 @@ def solve(
             if counts.status != RUNNING or seconds_left <= 0:
                 return solution, lean and not current.lean
 
+            if watcher := _WATCHER.get():
+                watcher(solution)
             carry = advanced
             done = counts.iterations
             affordable = int(per_second * min(_SECONDS, seconds_left))

@@ -15,10 +15,12 @@ from experiments.bench.harness import Store
 from experiments.bench.large_programs import kkt_error
 from osop_jax import cli
 from osop_jax.api import defaults
+from osop_jax.backend.platform import platform
 from osop_jax.core import driver
 
 SMALL = generators.flow(1000)
 LARGE = generators.flow(200_000)  # 20,000 nodes and 100,000 arcs.
+NOTHING = defaults.Operations(0, 0)
 
 
 class Posed(Exception):
@@ -34,10 +36,16 @@ def factors(solve, *arguments, **options):
     return caught.value.args[0]
 
 
+def limit_factors(monkeypatch, **limits):
+    route = defaults.route()
+    monkeypatch.setitem(
+        defaults.ROUTES, platform(), route._replace(factor=route.factor._replace(**limits))
+    )
+
+
 @pytest.fixture
 def no_factor_is_cheap(monkeypatch):
-    route = defaults.route()._replace(factor=defaults.FactorLimits(0, 0, 0))
-    monkeypatch.setattr(defaults, "route", lambda: route)
+    limit_factors(monkeypatch, linear=NOTHING, curved=NOTHING)
 
 
 def test_the_pattern_decides_unless_the_user_does(capsys):
