@@ -65,7 +65,7 @@ def test_the_pattern_decides_unless_the_user_does(capsys):
 
 
 def test_a_gpu_takes_it_sooner():
-    program = generators.flow(20_000)
+    program = generators.flow(20_000) | {"max_iter": 1000}  # So PDHG has no first try.
     assert factors(osop.solve_qp, **program)
     with osop.route_for("gpu"):
         assert not factors(osop.solve_qp, **program)
