@@ -20,12 +20,15 @@ from osop_jax.cones.psd import length_of, row_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import Data
-from osop_jax.programs.scaled import PrimalDual, Scaling
+from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 
 # A slope, a curvature or an entry of a projection is zero up to this many roundings of its terms.
 _ZERO_ROUNDINGS = 32
 # Rounding the data, and the arithmetic that made it, bends a ray by so many of its epsilons.
 _DATA_ROUNDINGS = 2
+# In straightening a ray: a curvature above float32's rounding, and a weight on rows far above Q's.
+_FLAT = 1e-5
+_LEVEL = 1e3
 
 
 class Findings(NamedTuple):
@@ -83,6 +86,22 @@ def search(data: Data, units: Scaling, move: PrimalDual, x: Array, limits: Limit
     ray = select(first.falls, first.ray, second.ray)
     ray = ray._replace(y=jnp.where(first.infeasible, first.ray.y, second.ray.y))
     return Findings(first.infeasible | second.infeasible, first.falls | second.falls, ray)
+
+
+def straightened(program: ScaledProgram, x: Array, distance: Array) -> Array:
+    """Return the nearest move to a far `x` that is flat, and level on the rows that could stop it.
+
+    Rounded data bends a ray, so that the iterates come to rest far along it, and their moves show
+    nothing. This is a step of inverse iteration from where they are, `distance` units out.
+    """
+    columns = program.scaling.columns
+    direction = x / (columns * distance)
+    Cd = program.rows(direction)
+    moves = program.region.recession_cone()
+    # A level row shows only where the ray began, which is a few units from the origin.
+    could_stop = jnp.minimum(Cd - moves.lower, moves.upper - Cd) < 3 / distance
+    factor = program.factor(_FLAT, jnp.where(could_stop, _LEVEL, _FLAT**2))
+    return columns * program.solve(factor, _FLAT * direction, jnp.zeros_like(Cd))[0]
 
 
 def _cleaned(ray: Array, units: Array, noise: float | Array) -> Array:

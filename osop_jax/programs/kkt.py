@@ -19,7 +19,7 @@ from osop_jax.core.solution import Fault
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import Data
 from osop_jax.programs.equilibration import Sizes
-from osop_jax.programs.scaled import PrimalDual
+from osop_jax.programs.scaled import FAR_OUT, PrimalDual
 
 NEAR = 10
 """In float32, a point whose norms are within this factor of the tolerance may be the best that can
@@ -44,6 +44,10 @@ _WITHOUT_MULTIPLIERS = 10
 # Only their net effect on the objective counts there, and with this much room. Semidefinite
 # programs with no interior, such as SDPLIB's hinf1 and qap6, reach no more.
 _CURVED_ROOM = 10
+
+# Where rounding the data moves a row by a whole unit, it can open a gap between rows that conflict.
+# An optimum so far out counts only if rounding moves it by less than this share.
+_SURE_AT_ANY_DISTANCE = 1e-2
 
 
 class _Errors(NamedTuple):
@@ -212,7 +216,7 @@ def assess(
     rank = jnp.where(near, near_enough * error / (1 + error), error)
     failed = jnp.where(misfit > tol, jnp.int32(Fault.COLUMN), jnp.int32(Fault.OBJECTIVE))
     failed = jnp.where(_largest(primal, errors.rows) > tol, int(Fault.ROW), failed)
-    if x.dtype == jnp.float32:
+    if x.dtype == jnp.float32 or rounding > epsilon(x):
         failed = jnp.where(errors.imprecise > 0, int(Fault.PRECISION), failed)
     failed = jnp.where(residual > tol, int(Fault.NONE), failed)
     found = PrimalDual(x, y, slack)
@@ -312,6 +316,12 @@ def _by_entries(
     worst_column, in_columns, forgone = fold(
         [(imbalance + stray) / column_size, imprecise_columns], [jnp.abs(point.x) * imbalance]
     )
+    if rounding > eps and not data.region.is_curved:
+        # Far out, an optimum that rounding the data could move by its whole size is none.
+        distance, terms = fold([point.x / units.columns], [jnp.abs(point.x) * column_terms])
+        share = jnp.where(rounding * distance > 1, _SURE_AT_ANY_DISTANCE, 1)
+        is_bent = (distance > FAR_OUT) & (rounding * terms > share * level)
+        in_columns = jnp.maximum(in_columns, is_bent)
     if slack is not None and data.region.is_curved:
         excess = point.Ax - data.region.head(m).project(point.Ax, slack)
         net = fold(sums=[point.y[:m] * excess, point.x * point.imbalance(data)])

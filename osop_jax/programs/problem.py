@@ -239,7 +239,7 @@ class Program(Problem, CompileHints):
             (distance,) = fold([point.x / context.sizes.units.columns])
             suspects |= distance > FAR_OUT
             # So far out, rounding opens a gap between rows that conflict.
-            passed &= ~monitor.has_ray | (distance < 10 * FAR_OUT)
+            passed &= ~monitor.has_ray | (distance < FAR_OUT)
         (infeasible, has_ray, ray), deferred = fallback(
             budget,
             suspects & (tol > 0),
@@ -282,10 +282,9 @@ class Program(Problem, CompileHints):
             better = PrimalDual(program.scaling.columns * dx, program.scaling.stacked * dy)
             move = select(known, better, move)
         if self.rounding > epsilon(point.x) and self.seldom_idles:
-            # A bent ray allows only short moves, but their sum soon outweighs where they began.
             (distance,) = fold([point.x / context.sizes.units.columns])
-            is_ray = (distance * self.rounding > 0.1) & (monitor.idle % 2 == 1)
-            move = move._replace(x=jnp.where(is_ray, point.x, move.x))
+            ray = certificates.straightened(program, point.x, distance)
+            move = move._replace(x=jnp.where(distance > FAR_OUT, ray, move.x))
         data = self.stored(context)
         limits = certificates.limits_for(data, self.rounding, program.solver.iterative)
         found = certificates.search(data, context.sizes.units, move, point.x, limits)
