@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from osop_jax.backend.compile import compiled
-from osop_jax.backend.tracing.closure import Closure
 from osop_jax.backend.tracing.precision import as_bits, from_bits, in_float64, with_precision
 from osop_jax.core.options import Options
 
@@ -30,8 +29,6 @@ def converted(tree: Any, precision: np.dtype) -> Any:
         return dataclasses.is_dataclass(node) and type(node).__module__.startswith("osop_jax.")
 
     def convert(node: Any) -> Any:
-        if isinstance(node, Closure):  # It keeps the types that it was traced at.
-            return node
         if is_ours(node):
             fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
             node = copy.copy(node)

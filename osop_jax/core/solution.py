@@ -47,6 +47,9 @@ class Fault(enum.IntEnum):
     OBJECTIVE = 13
     RAY = 14
     PARAMETER = 15
+    COUNTS = 16
+    GROUPS = 17
+    CONCAVITY = 18
 
 
 _FAULT_ADVICE = {
@@ -54,7 +57,7 @@ _FAULT_ADVICE = {
     Fault.NEGATIVE_PENALTY: "A penalty weight is negative or not finite. Pass tau >= 0, or for "
     "soft rows penalty >= 0.",
     Fault.LABELS: "The labels must be finite and take at most two values. For more classes, use "
-    "osop.functions.multinomial.",
+    "solve_multinomial or osop.functions.multinomial, whose labels run from 0 to classes - 1.",
     Fault.WEIGHTS: "sample_weight must be finite and non-negative, with a positive sum.",
     Fault.FUNCTION: "A function's data holds NaN or infinity, a negative weight or radius, "
     "crossed bounds, unusable labels, or one triangle of Q. Check what it was built from.",
@@ -76,6 +79,9 @@ _FAULT_ADVICE = {
     "The problem is unbounded or infeasible; in float32, use float64 to tell which.",
     Fault.PARAMETER: "A parameter's value lacks the sign or the structure that it was declared "
     "with. Call the layer outside any JAX transformation to learn which.",
+    Fault.COUNTS: "The counts must be finite, and none may be negative.",
+    Fault.GROUPS: "`groups` must give each column a label from 0 up, below the number of groups.",
+    Fault.CONCAVITY: "gamma must be finite, and above 0 for mcp or above 1 for scad.",
 }
 _STATUS_ADVICE = {
     Status.SOLVED: "The point passes the tests of optimality.",
@@ -85,7 +91,8 @@ _STATUS_ADVICE = {
     "data or use float64, and check that the problem has a minimiser.",
     Status.PRIMAL_INFEASIBLE: "No point meets the constraints; `certificate` proves it.",
     Status.DUAL_INFEASIBLE: "The objective falls without bound along `certificate`.",
-    Status.NON_CONVEX: "The quadratic term has a negative eigenvalue. It must be semidefinite.",
+    Status.NON_CONVEX: "The quadratic term has a negative eigenvalue. It must be semidefinite. "
+    "Or mcp or scad stands elsewhere than as the whole of g in f + g.",
     Status.INVALID_DATA: "The data is not valid.",
 }
 

@@ -283,8 +283,8 @@ class Program(Problem, CompileHints):
             move = select(known, better, move)
         if self.rounding > epsilon(point.x) and self.seldom_idles:
             (distance,) = fold([point.x / context.sizes.units.columns])
-            ray = certificates.straightened(program, point.x, distance)
-            move = move._replace(x=jnp.where(distance > FAR_OUT, ray, move.x))
+            straight = certificates.straightened(program, point.x, distance)
+            move = move._replace(x=jnp.where(distance > FAR_OUT, straight, move.x))
         data = self.stored(context)
         limits = certificates.limits_for(data, self.rounding, program.solver.iterative)
         found = certificates.search(data, context.sizes.units, move, point.x, limits)

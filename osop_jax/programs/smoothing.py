@@ -23,6 +23,7 @@ from osop_jax.programs.data import Data
 from osop_jax.programs.derivative import BlockSolve
 from osop_jax.programs.problem import Program
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
+from osop_jax.programs.value import attach as attach_exact
 
 
 class Centre(Protocol):
@@ -122,7 +123,7 @@ def as_smoothing(value: Any, dtype: np.dtype) -> Any:
 def attach_for(kappa: Any) -> Partial:
     """What gives a solution the derivatives of the central point at `kappa`; at zero, its own."""
     if kappa is None:
-        return Partial(implicit.attach)
+        return Partial(attach_exact)
     return Partial(_attach_either if is_traced(kappa) else _attach_smoothed, kappa)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible, proves_unbounded
 from experiments.planted import qp_verdicts
-from experiments.planted.qp_families import solve
+from experiments.planted.qp_families import solve, unbounded
 from osop_jax import Status
 from tests.compiling import quick_jit
 from tests.programs.qp.support import INF, small
@@ -194,3 +194,13 @@ def test_a_tuple_is_a_warm_start(init):
     assert solution.success and solution.iterations <= 1
     with pytest.raises(ValueError, match=r"`init\[1\]` must have shape \(1,\)"):
         osop.solve_qp(*small()[:3], init=([2, 0.5], [2, 2]))
+
+
+@pytest.mark.full
+def test_a_ray_that_float32_data_has_bent_is_no_solution():
+    """About one such ray in a hundred is bent enough to end at a far minimum."""
+    tallies = [
+        qp_verdicts.tally(unbounded, 300, np.float32, k, batched, m=12, n=16) for k in (0, 2, 3)
+    ]
+    assert not any(false for false, _ in tallies)
+    assert sum(len(undecided) for _, undecided in tallies) <= 9
