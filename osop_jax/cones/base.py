@@ -156,8 +156,18 @@ _WASTE = 1.5
 _LAUNCH = 512
 
 
-def similar_sizes(sizes: np.ndarray, degree: int) -> list[np.ndarray]:
-    """The indices of the cones in each batch, where a cone's work is `size**degree`."""
+def similar_sizes(sizes: np.ndarray, degree: int, most: float = np.inf) -> list[np.ndarray]:
+    """The indices of the cones in each batch, where a cone's work is `size**degree`.
+
+    If there would be more than `most` batches, more padding is allowed.
+    """
+    launch = _LAUNCH
+    while len(batches := _batches(sizes, degree, launch)) > most:
+        launch *= 2
+    return batches
+
+
+def _batches(sizes: np.ndarray, degree: int, launch: int) -> list[np.ndarray]:
     distinct, counts = np.unique(sizes, return_counts=True)
     work = distinct.astype(float) ** degree
     batches = []
@@ -166,7 +176,7 @@ def similar_sizes(sizes: np.ndarray, degree: int) -> list[np.ndarray]:
         # Each entry is for the batch that runs from the largest size left down to one more size.
         padded = np.cumsum(counts[:end][::-1]) * work[end - 1]
         needed = np.cumsum((counts * work)[:end][::-1])
-        start = end - 1 - np.flatnonzero(padded <= _WASTE * needed + _LAUNCH)[-1]
+        start = end - 1 - np.flatnonzero(padded <= _WASTE * needed + launch)[-1]
         batches.append(np.flatnonzero((sizes >= distinct[start]) & (sizes <= distinct[end - 1])))
         end = start
     return batches

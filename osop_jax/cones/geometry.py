@@ -13,7 +13,7 @@ from osop_jax.cones.exponential import ExponentialBatch
 from osop_jax.cones.polyhedral import Equalities
 from osop_jax.cones.power import PowerBatch
 from osop_jax.cones.product import Cones, groups_of
-from osop_jax.cones.psd import SemidefiniteBatch, row_of
+from osop_jax.cones.psd import SemidefiniteBatch
 from osop_jax.cones.second_order import SecondOrderBatch
 from osop_jax.linalg.vectors import take
 
@@ -75,8 +75,7 @@ class Geometry:
             rows = batch.rows
             first[rows] = second[rows] = rows[:, :1]
             if isinstance(batch, SemidefiniteBatch):
-                diagonals = (row_of(k, k, batch.order) for k in np.triu_indices(batch.order))
-                first[rows], second[rows] = (rows[:, places] for places in diagonals)
+                first[rows], second[rows] = (batch.squares[:, k, k] for k in batch.entries)
             elif isinstance(batch, SecondOrderBatch) and rows.shape[1] > 1:
                 rows = rows[rows[:, 1] >= 0]
                 second[rows] = rows[:, 1:2]

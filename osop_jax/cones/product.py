@@ -27,16 +27,17 @@ _SCS_KEYS = {
     "l": "nonnegative",
     "q": "second_order",
     "s": "psd",
+    "cs": "complex_psd",
     "ep": "exponential",
     "ed": "dual_exponential",
     "p": "power",
 }
+_LISTS_OF_SIZES = ("second_order", "psd", "complex_psd")
 _BOX_ADVICE = "Write a box as non-negative rows."
 _UNSUPPORTED_KEYS = {
     "bl": _BOX_ADVICE,
     "bu": _BOX_ADVICE,
     "bsize": _BOX_ADVICE,
-    "cs": "Write a Hermitian block as a real one of twice the order.",
     "pnd": "Write it with power cones of three rows.",
 }
 
@@ -53,6 +54,8 @@ class Cones(ByValue):
         second_order: The size of each cone `(t, x)` with `‖x‖ ≤ t`.
         psd: The order `n` of each positive semidefinite matrix, up to 4,000. It fills `n(n + 1)/2`
             rows with its lower triangle by columns, times √2 off the diagonal.
+        complex_psd: The order `n` of each Hermitian one, as a keyword. It fills `n²` rows likewise,
+            with a real and then an imaginary part for each entry off the diagonal.
         exponential: The number of cones `(x, y, z)` with `y·exp(x/y) ≤ z` and `y ≥ 0`.
         dual_exponential: The number of cones `(u, v, w)` with `−u·exp(v/u) ≤ e·w` and `u ≤ 0`.
         power: The exponent `α` of each cone `(x, y, z)` with `x^α·y^(1−α) ≥ |z|` and `x, y ≥ 0`.
@@ -69,6 +72,7 @@ class Cones(ByValue):
     nonnegative: int = static(default=0)
     second_order: Sequence[int] = static(default=())
     psd: Sequence[int] = static(default=())
+    complex_psd: Sequence[int] = static(default=(), kw_only=True)
     exponential: int = static(default=0)
     dual_exponential: int = static(default=0)
     power: Sequence[float] = static(default=())
@@ -83,14 +87,14 @@ class Cones(ByValue):
             )
         for name in ("zero", "nonnegative", "exponential", "dual_exponential"):
             fields[name] = _count(fields[name], name)
-        for name in ("second_order", "psd"):
+        for name in _LISTS_OF_SIZES:
             sizes = (_count(size, name) for size in _listed(fields[name]))
             fields[name] = tuple(size for size in sizes if size)
         fields["power"] = tuple(map(_exponent, _listed(self.power)))
         fields["custom"] = tuple(map(_custom, _listed(self.custom)))
-        if max(self.psd, default=0) > MAX_PSD_ORDER:
+        if (largest := max(self.psd_orders, default=0)) > MAX_PSD_ORDER:
             raise ValueError(
-                f"A PSD block of order {max(self.psd):,} is past the limit of {MAX_PSD_ORDER:,}: "
+                f"A PSD block of order {largest:,} is past the limit of {MAX_PSD_ORDER:,}: "
                 "every iteration would decompose it. `psd` takes the order of each matrix, and not "
                 "its number of rows. Split a sparse block into smaller ones."
             )
@@ -99,15 +103,27 @@ class Cones(ByValue):
     def size(self) -> int:
         """The number of rows."""
         triples = self.exponential + self.dual_exponential + len(self.power)
-        blocks = sum(self.second_order) + sum(map(length_of, self.psd))
-        custom = sum(cone.size for cone in self.custom)
-        return self.zero + self.nonnegative + blocks + 3 * triples + custom
+        return self.psd_rows.stop + 3 * triples + sum(cone.size for cone in self.custom)
+
+    @property
+    def psd_orders(self) -> tuple[int, ...]:
+        """The orders of the PSD blocks, real and then complex."""
+        return *self.psd, *self.complex_psd
+
+    @property
+    def psd_rows(self) -> slice:
+        """The rows that those blocks fill."""
+        first = self.zero + self.nonnegative + sum(self.second_order)
+        on_complex = sum(length_of(order, hermitian=True) for order in self.complex_psd)
+        return slice(first, first + sum(map(length_of, self.psd)) + on_complex)
 
     @property
     def block_count(self) -> int:
         """The number of cones, where each zero or non-negative row counts as one."""
         counted = self.zero + self.nonnegative + self.exponential + self.dual_exponential
-        return counted + sum(map(len, (self.second_order, self.psd, self.power, self.custom)))
+        return counted + sum(
+            map(len, (self.second_order, self.psd_orders, self.power, self.custom))
+        )
 
     @property
     def blocks(self) -> np.ndarray:
@@ -150,7 +166,7 @@ class Cones(ByValue):
 
 
 def as_cones(given: Cones | Mapping[str, Any]) -> Cones:
-    """A `Cones`, from one or from SCS's dictionary (`z`, `l`, `q`, `s`, `ep`, `ed`, `p`).
+    """A `Cones`, from one or from SCS's dictionary (`z`, `l`, `q`, `s`, `cs`, `ep`, `ed`, `p`).
 
     Any other key is refused, unless its value names no cone.
     """
@@ -193,6 +209,7 @@ def groups_of(cones: Cones) -> list[Group]:
         (Nonnegative, cones.nonnegative),
         (SecondOrder, cones.second_order),
         (Semidefinite, cones.psd),
+        (functools.partial(Semidefinite, hermitian=True), cones.complex_psd),
         (Exponential, cones.exponential, cones.dual_exponential),
         (Power, cones.power),
         (Custom, cones.custom),
@@ -229,7 +246,7 @@ def _count(value: Any, name: str) -> int:
     if number is None:
         return 0
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        wanted = "a list of sizes" if name in ("second_order", "psd") else "one count"
+        wanted = "a list of sizes" if name in _LISTS_OF_SIZES else "one count"
         raise TypeError(f"`{name}` takes {wanted}, but got {value!r}.")
     if not (float(number).is_integer() and float(number) >= 0):
         raise ValueError(f"`{name}` takes whole numbers, 0 or more, but got {value!r}.")

@@ -60,7 +60,8 @@ def test_power_cones_at_the_ends_of_their_range():
         ({"p": [np.nan]}, ValueError, "from -1 to 1"),
         ({"soc": [3]}, ValueError, "unknown key 'soc'"),
         ({"bl": [0.0]}, ValueError, "'bl' is not supported"),
-        ({"cs": 2}, ValueError, "'cs' is not supported"),
+        ({"cs": [2, 4001]}, ValueError, "order 4,001 is past the limit"),
+        ({"cs": "2"}, TypeError, "`complex_psd` takes a list of sizes"),
         ([3], TypeError, "must be an osop.Cones or a dictionary"),
     ],
 )
