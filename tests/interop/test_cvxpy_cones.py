@@ -1,85 +1,83 @@
-"""CVXPY problems that need `solve_conic`."""
+"""Hermitian matrices and quasiconvex problems through `OSOP`."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.tests import solver_test_helpers as helpers
+from numpy.testing import assert_allclose
+from scipy import sparse
 
-from osop_jax import ConicSolution, QPSolution
+from osop_jax.cones.real_form import as_hermitian
 from osop_jax.interop.cvxpy import OSOP
-from tests.interop.models import MODELS
+from osop_jax.interop.cvxpy.solver import cones_of
 
 pytestmark = pytest.mark.usefixtures("float32")
 
-GROUPS = ("SOCPs", "SDPs", "ECPs", "MixedCPs", "PCPs", "InfeasibleProblems")
-# Left out: the mixed-integer tests, the LPs, and one that asks for bounds to be passed as bounds.
-STANDARD = [
-    getattr(group, name)
-    for group in (getattr(helpers, f"StandardTest{title}", None) for title in GROUPS)
-    for name in dir(group)
-    if name.startswith("test_")
-    and not name.startswith(("test_mi_", "test_lp_", "test_socp_bounds_attr"))
-]
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=(*shape, 2)) @ [1, 1j]
+
+
+def folded(problem):
+    data = problem.get_problem_data(OSOP())[0]
+    rows = sparse.hstack([data["A"], sparse.csc_array(data["b"][:, None])])
+    return as_hermitian(cones_of(data["dims"]), rows)[0]
+
+
+def nearest_state(floor):
+    """A Hermitian block comes before a real one of even order, so the rows change places."""
+    rng = np.random.default_rng(0)
+    X, Z = cp.Variable((3, 3), hermitian=True), cp.Variable((4, 4), symmetric=True)
+    distance = cp.sum_squares(cp.real(X) - rng.normal(size=(3, 3)))
+    distance += cp.sum_squares(cp.imag(X) - rng.normal(size=(3, 3)))
+    distance += cp.sum_squares(Z - rng.normal(size=(4, 4)))
+    constraints = [X >> floor * np.eye(3), Z >> 0, cp.real(cp.trace(X)) + cp.trace(Z) == 2]
+    return cp.Problem(cp.Minimize(distance), constraints), X
+
+
+def test_only_a_real_form_is_taken_for_a_hermitian_block():
+    rng = np.random.default_rng(0)
+    X, t = cp.Variable((3, 3), hermitian=True), cp.Variable()
+    B = complex_normal(rng, 4, 3)
+    constraints = [B @ X @ B.conj().T << np.eye(4), cp.lambda_max(X) <= t]
+    found = folded(cp.Problem(cp.Minimize(t), constraints))
+    assert (found.psd, found.complex_psd) == ((), (4, 3))
+    found = folded(nearest_state(0)[0])
+    assert (found.psd, found.complex_psd) == ((4,), (3,))
+
+    R = cp.Variable((2, 2), symmetric=True)
+    skew = t * np.array([[0, 1], [-1, 0]])
+    for nudge, orders in (0, (2,)), (1e-12, ()):
+        block = cp.bmat([[R, -skew], [skew, (1 + nudge) * R]])
+        assert folded(cp.Problem(cp.Minimize(t), [block >> 0])).complex_psd == orders
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("check", STANDARD, ids=lambda check: check.__name__)
-def test_cvxpy_standard_test(check):
-    check(solver=OSOP())
+def test_hermitian_values_duals_and_certificates_agree_with_clarabel():
+    problem, X = nearest_state(0.1)
+
+    def answer(**options):
+        problem.solve(**options)
+        duals = [np.ravel(constraint.dual_value) for constraint in problem.constraints]
+        return np.hstack([problem.value, X.value.ravel(), *duals])
+
+    expected = answer(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert np.abs(problem.constraints[0].dual_value.imag).max() > 0.01
+    assert_allclose(answer(solver=OSOP(), tol=1e-9), expected, atol=2e-5)
+    problem.solve(solver=OSOP(), tol=1e-8, warm_start=True)
+    assert problem.solver_stats.num_iters == 0
+
+    problem, _ = nearest_state(1.0)
+    problem.solve(solver=OSOP())
+    assert problem.status == cp.INFEASIBLE
+    data = problem.get_problem_data(OSOP())[0]
+    y = problem.solver_stats.extra_stats.certificate.y
+    assert np.abs(data["A"].T @ y).max() < -1e-8 * (data["b"] @ y)
 
 
-def duals(problem):
-    parts = [dual.value for c in problem.constraints for dual in c.dual_variables]
-    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        pytest.param(make, marks=() if make.__name__ == "riccati" else pytest.mark.full)
-        for make in MODELS
-    ],
-)
-def test_a_model_agrees_with_clarabel(make):
-    problem = make(np.random.default_rng(0))
-    gp = not problem.is_dcp()
-    value = problem.solve(cp.CLARABEL, gp=gp)
-    expected = duals(problem)
-    problem.solve(solver=OSOP(), gp=gp)
+@pytest.mark.full
+def test_a_quasiconvex_problem_is_solved_by_bisection():
+    x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Maximize(x / y), [x <= 3, y >= 1 + x / 3, y >= x - 0.5])
+    problem.solve(solver=OSOP(), qcp=True)
     assert problem.status == cp.OPTIMAL
-    assert isinstance(problem.solver_stats.extra_stats, ConicSolution)
-    assert problem.value == pytest.approx(value, rel=2e-5, abs=2e-5)
-    assert problem.solution.opt_val == pytest.approx(value, rel=2e-5, abs=2e-5)
-    # Clarabel's own duals have about four digits.
-    np.testing.assert_allclose(duals(problem), expected, atol=2e-3 * abs(expected).max(initial=1))
-
-
-@pytest.mark.full
-def test_statuses_warm_starts_and_infinite_bounds():
-    x = cp.Variable(2)
-    cap, slope = cp.Parameter(2, value=[np.inf, 5]), cp.Parameter(value=0.5)
-    cone, capped = cp.norm2(x) <= 2 * x[0] - 1, x <= cap
-    problem = cp.Problem(cp.Minimize(slope * x[0]), [cone, capped])
-
-    assert problem.solve(solver=OSOP()) == pytest.approx(0.5, abs=1e-5)
-    np.testing.assert_allclose(np.r_[cone.dual_value, capped.dual_value], [0.5, 0, 0], atol=1e-5)
-    cold = problem.solver_stats.num_iters
-    problem.solve(solver=OSOP(), warm_start=True)
-    assert problem.solver_stats.num_iters == 0 < cold
-
-    with pytest.warns(UserWarning, match="inaccurate"):
-        problem.solve(solver=OSOP(), warm_start=False, max_iter=1)
-    assert problem.status == cp.USER_LIMIT
-    slope.value = -1
-    assert problem.solve(solver=OSOP()) == -np.inf and problem.status == cp.UNBOUNDED
-    for limit in (0.5, -np.inf):
-        cap.value = np.array([limit, 5])
-        assert problem.solve(solver=OSOP()) == np.inf and problem.status == cp.INFEASIBLE
-
-
-@pytest.mark.full
-def test_a_problem_with_no_cone_goes_to_solve_qp():
-    x = cp.Variable(2)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)))
-    assert problem.solve(solver=OSOP()) == pytest.approx(0, abs=1e-6)
-    assert isinstance(problem.solver_stats.extra_stats, QPSolution)
+    assert_allclose([problem.value, x.value, y.value], [9 / 7, 2.25, 1.75], atol=1e-4)

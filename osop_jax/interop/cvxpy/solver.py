@@ -1,5 +1,6 @@
 """A CVXPY solver for every continuous convex problem, and the standard form that it solves."""
 
+import dataclasses
 import time
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
@@ -15,7 +16,9 @@ from scipy.sparse.csgraph import connected_components
 
 import osop_jax as osop
 from osop_jax.cones import Cones
+from osop_jax.cones.real_form import as_hermitian
 from osop_jax.core.solution import Fault, Status
+from osop_jax.interop import padding
 from osop_jax.interop.host import solve_in_float64
 
 _METHOD_OPTIONS = ("method", "linear_solver", "equilibrate", "working_dtype")
@@ -48,9 +51,6 @@ class _Name(str):
         return f"OSOP ({self.failure})" if self.failure else "OSOP"
 
 
-# The parent only lays out the data, which each version of CVXPY does in its own way. SCS itself is
-# neither imported nor called.
-
 # CVXPY lets an eigenvalue of `quad_form` reach -1e-10 whatever the matrix's size, and then doubles
 # the matrix and adds others.
 _ABSOLUTE = 1e-9
@@ -74,13 +74,13 @@ class Program(NamedTuple):
         """Whether it is a QP or an LP."""
         return self.cones.size == self.cones.zero + self.cones.nonnegative
 
-    def solve(self, **options: Any) -> Any:
-        """The Solution. Both front doors give `y` the same meaning."""
+    def solve(self, solvers: Any = osop, **options: Any) -> Any:
+        """The Solution, by the `solve_qp` or `solve_conic` of `solvers`. Their `y` agree."""
         if not self.is_polyhedral:
-            return osop.solve_conic(*self, **options)
+            return solvers.solve_conic(*self, **options)
         where = np.where if isinstance(self.b, np.ndarray) else jnp.where
         lower = where(np.arange(self.cones.size) < self.cones.zero, self.b, -np.inf)
-        return osop.solve_qp(self.Q, self.q, self.A, lower, self.b, **options)
+        return solvers.solve_qp(self.Q, self.q, self.A, lower, self.b, **options)
 
 
 def cones_of(dims: Any) -> Cones:
@@ -99,6 +99,8 @@ def check_options(owner: str, given: Iterable[str], known: Collection[str]) -> N
         raise ValueError(f"{owner} has no option {unknown[0]!r}. It takes {', '.join(known)}.")
 
 
+# The parent only lays out the data, which each version of CVXPY does in its own way. SCS itself is
+# neither imported nor called.
 class OSOP(SCS):
     """Solves a continuous CVXPY problem in float64, with `solve_qp` or else with `solve_conic`.
 
@@ -173,7 +175,7 @@ class OSOP(SCS):
         check_options("OSOP", options, OPTIONS)
         options.setdefault("method", self._method)
         cache = {} if solver_cache is None else solver_cache
-        program = _program(data)
+        program, embedding = _with_hermitian_blocks(_program(data))
         kind = program.A.shape, program.cones, [repr(options.get(n)) for n in _METHOD_OPTIONS]
         earlier_kind, earlier = cache.pop(self.name(), (None, None))
         init = earlier if warm_start and earlier_kind == kind else None
@@ -182,7 +184,7 @@ class OSOP(SCS):
         solution = _solve(program, **options, init=init, verbose=verbose)
         if _status(solution) in settings.SOLUTION_PRESENT:
             cache[self.name()] = kind, solution
-        return solution, time.perf_counter() - start
+        return _in_real_form(solution, embedding), time.perf_counter() - start
 
     def invert(self, solution: tuple[Any, float], inverse_data: Any) -> Solution:
         """The result in CVXPY's terms. An infeasible problem's duals hold the certificate."""
@@ -217,13 +219,13 @@ class OSOP(SCS):
 
 def _solve(program: Program, **options: Any) -> Any:
     """The solve, which gives way to CVXPY's looser test of convexity."""
-    solution = solve_in_float64(program.solve, **options)
+    solution = solve_in_float64(program.solve, padding, **options)
     if solution.status != Status.NON_CONVEX:
         return solution
     mended = without_negative_rounding(program.Q)
     if mended is None:
         return solution
-    return solve_in_float64(program._replace(Q=mended).solve, **options)
+    return solve_in_float64(program._replace(Q=mended).solve, padding, **options)
 
 
 def _program(data: dict[str, Any]) -> Program:
@@ -238,6 +240,27 @@ def _program(data: dict[str, Any]) -> Program:
     A = sparse.csr_array(A, copy=True)
     A.data[np.repeat(infinite, np.diff(A.indptr))] = 0  # The pattern stays, and so the program.
     return program._replace(A=A, b=np.where(infinite, np.sign(b), b))
+
+
+def _with_hermitian_blocks(program: Program) -> tuple[Program, sparse.csr_array | None]:
+    """CVXPY writes a Hermitian matrix as a real one of twice the order. This undoes that."""
+    Q, q, A, b, cones = program
+    if not cones.psd:
+        return program, None
+    cones, embedding = as_hermitian(cones, sparse.hstack([A, sparse.csc_array(b[:, None])]))
+    if embedding is None:
+        return program, None
+    return Program(Q, q, embedding.T @ A, embedding.T @ b, cones), embedding
+
+
+def _in_real_form(solution: Any, embedding: sparse.csr_array | None) -> Any:
+    """The Solution with the rows that CVXPY has."""
+    if embedding is None:
+        return solution
+    ray = solution.certificate
+    ray = ray._replace(s=embedding @ ray.s, y=embedding @ ray.y)
+    rows = {"s": embedding @ solution.s, "y": embedding @ solution.y}
+    return dataclasses.replace(solution, certificate=ray, preconditioner=None, **rows)
 
 
 def _status(solution: Any) -> str:
