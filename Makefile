@@ -14,7 +14,7 @@ CONES ?= ../shared/data/cones
 QUICK ?=
 DEVICE ?=
 
-.PHONY: demo test test-full test-newest lint experiments notebooks bench bench-gpu
+.PHONY: demo test test-full test-newest lint docs experiments notebooks bench bench-gpu
 
 demo: $(VENV)/.has-demo
 	$(RUN) examples/demo.py
@@ -35,7 +35,12 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(RUN) -m tools.api_reference --check
+
+# Any warning fails it, and so a broken link does.
+docs: $(VENV)/.has-docs
+	$(RUN) -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs . build/site
+	@cp build/site/README.html build/site/index.html
+	@echo Open build/site/index.html
 
 experiments: $(VENV)/.has-sklearn $(VENV)/.has-plot
 	$(RUN) -m experiments.paper

@@ -1,4 +1,4 @@
-"""Every example in the README, the manual and the docstrings runs, and every link resolves."""
+"""Every example in the README, the manual and the docstrings runs. `make docs` checks the links."""
 
 import doctest
 import importlib
@@ -19,6 +19,7 @@ import osop_jax as osop
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [found.name for found in pkgutil.walk_packages(osop.__path__, "osop_jax.")]
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
@@ -77,8 +78,14 @@ def test_the_examples_in_the_docstrings_hold(name):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_links_of_a_page_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("name", re.findall(r"automodule:: (\S+)", API))
+def test_every_public_function_and_class_has_a_docstring(name):
+    module = importlib.import_module(name)
+    members = [getattr(module, member) for member in module.__all__]
+    assert [member for member in members if callable(member) and not member.__doc__] == []
+
+
+def test_the_reference_has_every_module_that_the_package_exports():
+    exported = [getattr(osop, name) for name in osop.__all__]
+    names = [member.__name__ for member in exported if isinstance(member, types.ModuleType)]
+    assert [name for name in names if f"automodule:: {name}\n" not in API] == []

@@ -166,7 +166,7 @@ class Method(ByValue):
     """
 
     kinds: ClassVar[tuple[str, ...] | None] = None
-    """The `Problem.kind`s that it solves. With None, any kind of your own."""
+    """Each `Problem.kind` that it solves. With None, any kind of your own."""
 
     _factory: str | None = static(default=None, kw_only=True, repr=False)  # See `recipes`.
 
