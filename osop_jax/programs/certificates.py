@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.cones import Cones
-from osop_jax.cones.psd import length_of, row_of
+from osop_jax.cones.geometry import geometry_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import Data
@@ -144,28 +143,17 @@ def _tidied(cones: Cones, projected: Array, wanted: Array, units: Array) -> Arra
     A diagonal entry that vanishes takes its whole row along. Otherwise `[[0, ε], [ε, 1]]` would
     pass for semidefinite, and a solution of size `1/ε` for none.
     """
-    if not cones.psd:
+    if not cones.psd_orders:
         return projected
-    first = cones.zero + cones.nonnegative + sum(cones.second_order)
-    diagonals = _diagonals(cones)
-    rows = slice(first, first + diagonals.shape[1])
+    rows = cones.psd_rows
+    axes = geometry_of(cones).axes
+    diagonals = axes.first[rows] - rows.start, axes.second[rows] - rows.start
     rounding = _ZERO_ROUNDINGS * epsilon(units) * units[rows]
     entries = jnp.where(jnp.abs(projected[rows]) > rounding, projected[rows], 0)
     entries = jnp.where(jnp.abs(projected - wanted)[rows] > rounding, entries, wanted[rows])
     is_positive = entries > rounding
     entries = jnp.where(is_positive[diagonals[0]] & is_positive[diagonals[1]], entries, 0)
     return jnp.concatenate([projected[: rows.start], entries, projected[rows.stop :]])
-
-
-def _diagonals(cones: Cones) -> np.ndarray:
-    """For the entry `(i, j)` of each PSD block, the places of `(i, i)` and of `(j, j)`."""
-    places = []
-    first = 0
-    for order in cones.psd:
-        indices = np.stack(np.triu_indices(order))
-        places.append(first + row_of(indices, indices, order))
-        first += length_of(order)
-    return np.concatenate(places, axis=1).astype(np.int32)
 
 
 def _proves(fits: Array, slope: Array, leak: Array, terms: Array, limits: Limits) -> Array:

@@ -21,7 +21,6 @@ from osop_jax.backend.cpu.kernel import one_by_one, single_kernel
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.cones.geometry import geometry_of
-from osop_jax.cones.psd import length_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.data import NOISE, Data
@@ -208,9 +207,8 @@ def equilibrate(data: Data, passes: int, start: Array, is_tiny: bool = False) ->
 
 def in_psd_block(data: Data) -> np.ndarray:
     """Return which rows of the cones belong to a PSD block."""
-    cones = data.cones
-    places = np.arange(cones.size) - cones.zero - cones.nonnegative - sum(cones.second_order)
-    return (places >= 0) & (places < sum(map(length_of, cones.psd)))
+    rows = np.arange(data.cones.size)
+    return (rows >= data.cones.psd_rows.start) & (rows < data.cones.psd_rows.stop)
 
 
 def _congruence(data: Data, sizes: Array) -> Array:
@@ -226,7 +224,7 @@ def _cone_units(data: Data, columns: Array, norms: Array) -> Array:
     """Return the factors of the rows, such that no slack at the origin is huge."""
     region = data.region
     inner: Array | float = 1.0
-    if data.cones.psd:
+    if data.cones.psd_orders:
         own = data.A.row_norms(columns)
         inner = _congruence(data, jnp.where(own > 0, own, jnp.abs(region.b)))
         norms = region.pooled_sizes(inner * own)
@@ -244,7 +242,7 @@ def re_equilibrate(data: Data, passes: int, earlier: Scaling, usable: Array) -> 
     earlier = jax.tree.map(lambda part: part.astype(data.q.dtype), earlier)
     # The earlier cones may have been other ones.
     rows = data.region.pooled(earlier.rows)
-    if data.cones.psd:
+    if data.cones.psd_orders:
         congruent = jnp.exp(geometry_of(data.cones).from_axes(jnp.log(earlier.rows)))
         rows = jnp.where(in_psd_block(data), congruent, rows)
     earlier = earlier._replace(rows=rows)
@@ -289,7 +287,7 @@ def measure(data: Data, units: Scaling) -> Sizes:
     """Return the sizes of a program's data."""
     region = data.region
     given = region.bound_sizes()
-    if data.cones.psd:
+    if data.cones.psd_orders:
         even = region.pooled_sizes(units.stacked * region.upper)
         given = jnp.abs(jnp.stack([region.lower, even / units.stacked]))
     bounds = _range(given, units.stacked)
