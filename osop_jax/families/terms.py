@@ -98,7 +98,9 @@ def _residual_after_a_while(dual_steps: tuple[Any, ...], call: Call) -> Array:
     start = setup.start.point
     # Measuring the loads has no derivative, so their bound stands in for them.
     metric = dataclasses.replace(Metric.of(bounded, start.x), is_loose=None)
-    steps = metric.steps(dual_steps, floor_for(objective, start.x, metric.problem.curvature))
+    steps = metric.steps(
+        objective.pack(dual_steps), floor_for(objective, start.x, metric.problem.curvature)
+    )
 
     @jax.checkpoint
     def advance(point: Pair, _: None) -> tuple[Pair, None]:
