@@ -28,6 +28,7 @@ from osop_jax.linalg import Matrix, Sparse, as_operator
 from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.programs import smoothing as smooth
+from osop_jax.programs.chordal.problem import decomposed
 from osop_jax.programs.conic.problem import ConicProblem, ConicSolution
 from osop_jax.programs.equilibration import PASSES
 from osop_jax.programs.method import ProgramMethod
@@ -278,7 +279,7 @@ def solve_conic(
     if cones.size != m:
         raise ValueError(
             f"`cones` covers {cones.size} rows, but `A` has {m}. A PSD block of order k fills "
-            "k(k + 1)/2 rows, and an exponential or a power cone three."
+            "k(k + 1)/2 rows, a complex one k², and an exponential or a power cone three."
         )
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     is_curved = m > cones.zero + cones.nonnegative
@@ -306,6 +307,11 @@ def solve_conic(
             seldom_idles=False,
             streams=not chosen.differentiates_products,
         )
+        # A method, its history and a linear solver are chosen for the user's own rows. And the
+        # Newton system of a block's cliques is too ill-conditioned for float32.
+        is_default = request.method is None and linear_solver == "auto" and chosen.factors
+        if is_default and history != "full" and working == np.float64:
+            problem = decomposed(problem)
         guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
         attach = smooth.attach_for(_smoothing(smoothing, cones, dtype))
         return driver.run_quietly(problem, chosen, guess, options, time_limit, attach)
