@@ -43,10 +43,10 @@ def convergence(
 
     On a logarithmic scale, an exact zero is drawn as a line that leaves the plot at the bottom.
 
-    Example::
-
-        runs = {m: osop.solve_lasso(A, b, tau, method=m, history=True) for m in ("fbs", "os_fbs")}
-        convergence(runs).figure.savefig("convergence.png")
+    Example:
+        >>> import osop_jax as osop
+        >>> solution = osop.solve_lasso([[2.0, 1.0]], [3.0], 0.5, method="fbs", history=True)
+        >>> convergence({"FBS": solution}).figure.savefig("convergence.png")
     """
     _choose("x", x, ("evaluations", "iterations"))
     _choose("y", y, ("residual", "value", "envelope"))

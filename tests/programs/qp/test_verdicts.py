@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import osop_jax as osop
 from experiments.bench.qp_checks import proves_infeasible, proves_unbounded
-from experiments.planted import qp_verdicts
+from experiments.planted import cart_pole, qp_verdicts
 from experiments.planted.qp_families import solve, unbounded
 from osop_jax import Status
 from tests.compiling import quick_jit
@@ -157,23 +157,11 @@ def test_two_rows_at_a_small_angle_meet_far_away(angle, dtype):
 @pytest.mark.full
 @pytest.mark.parametrize("count", [32, 2000], ids=["own steps", "head start"])
 def test_a_cart_and_pole_is_always_controlled(count, float32):
-    steps, dt = 10, 0.05
-    rates = np.array([[0, 1, 0, 0], [0, 0, -0.98, 0], [0, 0, 0, 1], [0, 0, 21.56, 0]])
-    A, B = np.eye(4) + dt * rates, dt * np.array([[0], [1], [0], [-2]])
-    on_states = np.eye(4 * steps) - np.kron(np.eye(steps, k=-1), A)
-    dynamics = np.hstack([on_states, -np.kron(np.eye(steps), B)])
-    Q = np.diag(np.r_[np.tile([10, 1, 100, 1], steps), np.full(steps, 0.01)])
-    limit = np.r_[np.tile([INF, 1, INF, INF], steps), np.full(steps, 10)]
-
-    def control(b, init=None):
-        return osop.solve_qp(Q, np.zeros(50), dynamics, b, b, lb=-limit, ub=limit, init=init)
-
     def cold_and_warm(b):
-        cold = control(b)
-        return cold, control(b, cold)
+        cold = cart_pole.control(b)
+        return cold, cart_pole.control(b, cold)
 
-    starts = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [1, 0.9, 0.3, 1]
-    cold, warm = quick_jit(jax.vmap(cold_and_warm))(np.pad(starts @ A.T, ((0, 0), (0, 36))))
+    cold, warm = quick_jit(jax.vmap(cold_and_warm))(cart_pole.draw(count))
     assert cold.x.dtype == np.float32 and cold.success.all() and warm.success.all()
     assert warm.iterations.mean() <= 1.1
 
