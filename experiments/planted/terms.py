@@ -5,6 +5,7 @@ Each is `½‖Ax − b‖² + Σ wᵢ|(Kx)ᵢ|`, solved by `solve` with `terms` 
 
 import argparse
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from osop_jax import functions as fn
 
 _WRONG = 1e-2  # A point or a gradient is wrong if it misses by this share of its largest entry.
 _SAMPLES, _VARIABLES, _ROWS = 14, 8, 6
+_BATCH = 16
+
+LAYOUTS = ("alone", "own matrices", "shared matrices")
 
 
 class Kind(NamedTuple):
@@ -57,15 +61,20 @@ class Lasso(NamedTuple):
     units: Any
 
 
-def plant(rng: Generator, kind: Kind, dtype: Any) -> tuple[Lasso, np.ndarray, np.ndarray]:
-    """A problem, its `units·x`, and the gradient of their sum in `b`, for the data as rounded."""
+def _design(rng: Generator, kind: Kind) -> tuple[np.ndarray, ...]:
+    """`A` and `K` before scaling, and the scales of the columns and the rows."""
     A = rng.standard_normal((_SAMPLES, _VARIABLES))
     K = rng.standard_normal((_ROWS, _VARIABLES))
-    columns, rows, w = (
-        10 ** rng.uniform(-decades, decades, size)
-        for decades, size in ((kind.columns, _VARIABLES), (kind.rows, _ROWS), (kind.weights, _ROWS))
-    )
-    w = np.sort(w)[::-1] * kind.weight
+    columns = 10 ** rng.uniform(-kind.columns, kind.columns, _VARIABLES)
+    return A, K, columns, 10 ** rng.uniform(-kind.rows, kind.rows, _ROWS)
+
+
+def plant(
+    rng: Generator, kind: Kind, dtype: Any, design: Any = None
+) -> tuple[Lasso, np.ndarray, np.ndarray]:
+    """A problem, its `units·x`, and the gradient of their sum in `b`, for the data as rounded."""
+    A, K, columns, rows = design or _design(rng, kind)
+    w = np.sort(10 ** rng.uniform(-kind.weights, kind.weights, _ROWS))[::-1] * kind.weight
     # The heaviest rows sit at their kinks, as they do in a fit.
     at_kink = np.arange(_ROWS) < rng.integers(1, _ROWS)
     signs = rng.choice([-1, 1], _ROWS)
@@ -115,13 +124,23 @@ def by_admm(lasso: Lasso, **options: Any) -> Any:
 DOORS = {"terms": by_terms, "solve_admm": by_admm}
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _differentiate(door: str, lassos: Lasso) -> tuple[Any, Any]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _differentiate(door: str, layout: str, lassos: Lasso) -> tuple[Any, Any]:
+    """One batch. The same program serves every kind."""
+
     def total(b: Any, lasso: Lasso) -> tuple[Any, Any]:
         solution = DOORS[door](lasso._replace(b=b), max_iter=20_000)
         return lasso.units @ solution.x, solution
 
-    return jax.vmap(jax.grad(total, has_aux=True))(lassos.b, lassos)
+    def member(lasso: Lasso) -> tuple[Any, Any]:
+        return jax.grad(total, has_aux=True)(lasso.b, lasso)
+
+    if layout == "alone":
+        return jax.lax.map(member, lassos)
+    if layout == "own matrices":
+        return jax.vmap(member)(lassos)
+    first = jax.tree.map(lambda part: part[0], lassos)
+    return jax.vmap(lambda b, w: member(first._replace(b=b, w=w)))(lassos.b, lassos.w)
 
 
 class Tally(NamedTuple):
@@ -131,15 +150,25 @@ class Tally(NamedTuple):
     no_verdicts: int
     wrong_gradients: int
     nan_gradients: int
+    degenerate: int
     iterations: int
 
 
-def tally(door: str, kind: Kind, dtype: Any, count: int, seed: int = 0) -> Tally:
-    """Solve and differentiate a batch of planted problems."""
+def tally(
+    door: str, kind: Kind, dtype: Any, count: int, layout: str = "own matrices", seed: int = 0
+) -> Tally:
+    """Solve and differentiate planted problems, in as many whole batches as the count needs."""
     rng = np.random.default_rng(seed)
-    planted = [plant(rng, kind, dtype) for _ in range(count)]
-    lassos, points, gradients = jax.tree.map(lambda *parts: np.stack(parts), *planted)
-    found, solution = jax.device_get(_differentiate(door, lassos))
+
+    def batch() -> tuple[Any, ...]:
+        design = _design(rng, kind) if layout == "shared matrices" else None
+        planted = [plant(rng, kind, dtype, design) for _ in range(_BATCH)]
+        lassos, *expected = jax.tree.map(lambda *parts: np.stack(parts), *planted)
+        return lassos, *expected, *jax.device_get(_differentiate(door, layout, lassos))
+
+    batches = [batch() for _ in range(0, count, _BATCH)]
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    lassos, points, gradients, found, solution = joined
 
     def is_wrong(values: np.ndarray, expected: np.ndarray) -> np.ndarray:
         return np.abs(values - expected).max(axis=1) > _WRONG * np.abs(expected).max(axis=1)
@@ -151,24 +180,26 @@ def tally(door: str, kind: Kind, dtype: Any, count: int, seed: int = 0) -> Tally
         no_verdicts=int(np.sum(~solved & ~verdict)),
         wrong_gradients=int(np.sum(solved & is_wrong(found, gradients))),
         nan_gradients=int(np.sum(solved & np.isnan(found).any(axis=1))),
+        degenerate=int(np.sum(solution.degenerate)),
         iterations=int(np.median(solution.iterations)),
     )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=720, help="problems of each kind")
+    parser.add_argument("--count", type=int, default=240, help="problems of each kind and layout")
     parser.add_argument("--doors", nargs="+", choices=DOORS, default=list(DOORS))
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS)
     options = parser.parse_args(arguments)
-    print("| Call | Data | Kind |", " | ".join(Tally._fields).replace("_", " "), "|")
-    print("|---|---|---|" + "---:|" * len(Tally._fields))
-    for door in options.doors:
-        for dtype in options.dtypes:
-            for name, kind in KINDS.items():
-                with jax.enable_x64(dtype == "float64"):
-                    counts = tally(door, kind, np.dtype(dtype), options.count)
-                print(f"| {door} | {dtype} | {name} |", " | ".join(map(str, counts)), "|")
+    print("| Call | Data | Layout | Kind |", " | ".join(Tally._fields).replace("_", " "), "|")
+    print("|---|---|---|---|" + "---:|" * len(Tally._fields))
+    for case in itertools.product(options.doors, options.dtypes, options.layouts, KINDS):
+        door, dtype, layout, name = case
+        seed = LAYOUTS.index(layout) * len(KINDS) + list(KINDS).index(name)
+        with jax.enable_x64(dtype == "float64"):
+            counts = tally(door, KINDS[name], np.dtype(dtype), options.count, layout, seed)
+        print("|", " | ".join(map(str, (*case, *counts))), "|", flush=True)
 
 
 if __name__ == "__main__":

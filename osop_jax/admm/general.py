@@ -31,7 +31,13 @@ from osop_jax.functions.points import layout_of
 from osop_jax.linalg import Dense, Matrix, Sparse, as_operator, squared_norm
 from osop_jax.linalg.solvers import SolverLimits
 from osop_jax.linalg.vectors import probe_vector
-from osop_jax.terms.splitting import curvature_units, equilibrate, over_mean, unless_alike
+from osop_jax.terms.curvature import (
+    completed_units,
+    curvature_units,
+    diagonal_units,
+    over_mean,
+    unless_alike,
+)
 
 # On quadratics the best fixed penalty is of the order of the curvature. The factor is a choice.
 _PENALTY_OVER_CURVATURE = 2
@@ -96,8 +102,9 @@ class TwoBlocks(ADMMSplitting):
         ones = jnp.ones_like(self.b)
         if not telling:
             return ones
-        sizes = jnp.stack([over_mean(_row_sizes(block)) for block in telling])
-        sizes = jnp.exp(jnp.mean(jnp.log(sizes), axis=0))
+        sizes, *others = map(_row_sizes, telling)
+        if others:
+            sizes = jnp.sqrt(over_mean(sizes) * over_mean(*others))
         weights = unless_alike(self.pool_rows(sizes, "max")) ** -2
         plain, weighted = (
             sum(jnp.sum(block.K.column_squares(w)) for block in telling) for w in (ones, weights)
@@ -171,14 +178,12 @@ def _row_sizes(block: Block) -> Array:
     """The size of each row of `K`, with the variable in its own units."""
     origin = jnp.zeros(block.K.shape[1], block.K.dtype)
     known = origin
-    if block.function.smooth:
+    if isinstance(block, QuadraticBlock):
+        known = diagonal_units(block.system.fixed)
+    elif block.function.smooth:
         known = curvature_units(lambda u: (block.value(u), block.gradient(u)), origin)
-
-    def excess(units: Array) -> Array:
-        shares = units * to_columns(block, divide(1, to_rows(block, units)))
-        return jnp.where(known > 0, 0, divide(shares, jnp.mean(shares)))
-
-    return to_rows(block, equilibrate(excess, over_mean(known)))
+    units = completed_units(known, lambda d: to_columns(block, divide(1, to_rows(block, d))))
+    return to_rows(block, units)
 
 
 def _rise(block: Block, b: Array) -> Array:

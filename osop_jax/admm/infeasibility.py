@@ -17,13 +17,7 @@ from osop_jax.admm.kkt import magnitudes
 from osop_jax.admm.splitting import Point
 from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.functions.base import Function
-from osop_jax.functions.calculus import Scaled, Shifted
-from osop_jax.functions.entrywise import ElasticNet, Kinked
-from osop_jax.functions.flattening import Flat
-from osop_jax.functions.norms import SliceNorms
-from osop_jax.functions.slices import Sliced
-from osop_jax.functions.templates import Homogeneous, Set
+from osop_jax.functions.flattening import is_finite_everywhere
 from osop_jax.linalg import conjugate_gradients
 
 
@@ -80,21 +74,13 @@ class Monitor(NamedTuple):
 def first_monitor(problem: TwoBlocks) -> Monitor | None:
     """`None` if one block alone can meet any constraint, so that there is nothing to monitor."""
     blocks = problem.first, problem.second
-    if any(isinstance(block, ProxBlock) and _is_finite(block.function) for block in blocks):
+    if any(
+        isinstance(block, ProxBlock) and is_finite_everywhere(block.function) for block in blocks
+    ):
         return None
     zeros = jnp.zeros_like(problem.b)
     violation = jnp.full((), jnp.inf, zeros.dtype)
     return Monitor(zeros, violation, jnp.int32(0), jnp.int32(_PERIOD), jnp.asarray(False), zeros)
-
-
-def _is_finite(function: Function) -> bool:
-    """Whether the domain is known to be the whole space."""
-    if isinstance(function, Flat):
-        return _is_finite(function.inner)
-    if isinstance(function, Scaled | Shifted | Sliced):
-        return _is_finite(function.f)
-    is_penalty = isinstance(function, Homogeneous | SliceNorms | ElasticNet | Kinked)
-    return function.smooth or (is_penalty and not isinstance(function, Set))
 
 
 def look(problem: TwoBlocks, monitor: Monitor, point: Point, iterations: Any) -> Monitor:
@@ -194,7 +180,7 @@ class _Descent(NamedTuple):
 
 def _is_taken_as_free(block: Block) -> bool:
     """A user's solver shows no domain. What holds over the whole space holds over that too."""
-    return isinstance(block, UserBlock) or _is_finite(block.function)
+    return isinstance(block, UserBlock) or is_finite_everywhere(block.function)
 
 
 def _pool(block: Block, sizes: Array) -> Array:

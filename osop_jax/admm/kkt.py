@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.admm.blocks import Block, ScaledIdentity, term_sizes, to_columns, to_rows
+from osop_jax.admm.blocks import Block, ScaledIdentity, UserBlock, term_sizes, to_columns, to_rows
 from osop_jax.admm.general import TwoBlocks
 from osop_jax.admm.splitting import Point, weigh
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import Scaled, Shifted
-from osop_jax.functions.flattening import Flat
+from osop_jax.functions.degeneracy import is_near_a_kink
+from osop_jax.functions.flattening import Flat, innermost
 from osop_jax.functions.points import spread
 from osop_jax.functions.templates import Entrywise
 
@@ -37,16 +38,14 @@ def magnitudes(function: Function, u: Array) -> Array:
 
 def acts_on_each_entry(function: Function) -> bool:
     """Whether the prox is known to keep the rounding of each entry out of the others."""
-    if isinstance(function, Flat):
-        return acts_on_each_entry(function.inner)
-    if isinstance(function, Scaled | Shifted):
-        return acts_on_each_entry(function.f)
-    return isinstance(function, Entrywise)
+    return isinstance(innermost(function), Entrywise)
 
 
 def column_squares(block: Block, weights: Array | None = None) -> Array:
     return block.K.column_squares(weigh(weights, jnp.ones(block.K.shape[0], block.K.dtype)))
 
+
+_ByBits = dict[int, tuple[int, ...]]  # Counts for the work's precision.
 
 # Each error comes from a solve and a few products, and so holds several roundings of its terms.
 _NORM_ROUNDINGS = 8
@@ -60,14 +59,14 @@ _ENTRY_SLACK = 10
 # share of the largest, which is about where float64 loses it.
 _NEGLIGIBLE = 1e-14
 # The roundings that excuse an entry: at once, and when float32 can get no further.
-_ENTRY_ROUNDINGS = (2, 16)
+_ENTRY_ROUNDINGS: _ByBits = {32: (2, 16), 64: (2,)}
 # Sets that miss each other show only in the gap. It is a sum, so its typical rounding will do.
 _GAP_ROUNDINGS = 2
 # With no objective, the gap is measured against this share of its terms: float64's √ε. That of
 # float32 would more than double what is excused.
 _GAP_FLOOR = 1.5e-8
 # A factorisation leaves errors of about this many roundings of its largest entry in all entries.
-_FACTORED_ROUNDINGS = {32: (8, 128), 64: (128, 128)}
+_FACTORED_ROUNDINGS: _ByBits = {32: (8, 128), 64: (128,)}
 
 
 class Scales(NamedTuple):
@@ -102,15 +101,17 @@ class _NormTest(NamedTuple):
         return jnp.where(error == 0, 0, error / jnp.maximum(self.size, floor))
 
 
-def relative_residual(problem: TwoBlocks, scales: Scales, point: Point) -> tuple[Array, Array]:
-    """The largest relative error of any test, and the same net of rounding."""
+def relative_residual(problem: TwoBlocks, scales: Scales, point: Point) -> Array:
+    """The largest relative error of any test, and after it in float32 the same net of rounding."""
     feasibility = _feasibility(problem, scales, point)
     gap = _gap_by_norms(problem, scales, point, feasibility)
     tests = [feasibility, gap, *_stationarity_by_norms(problem, scales, point)]
+    if point.r.dtype != jnp.float32:
+        return _worst(tests)[None]
     # This is for a float32 solve that can get no further, so it allows for more rounding.
     slack = 4 * _NORM_ROUNDINGS * epsilon(point.r)
     net = [test.net_of(slack) for test in tests]
-    return _worst(tests), _worst(net)
+    return jnp.stack([_worst(tests), _worst(net)])
 
 
 def _worst(tests: list[_NormTest]) -> Array:
@@ -186,7 +187,7 @@ class _Sizes(NamedTuple):
 
 
 def entrywise_residual(problem: TwoBlocks, scales: Scales, point: Point) -> Array:
-    """The largest relative error of any entry, and the same with more allowed for rounding."""
+    """The largest relative error of any entry, and in float32 the same with more excused."""
     blocks = problem.first, problem.second
     x_sizes = _sizes(problem.first, point.x, point)
     z_sizes = _sizes(problem.second, point.z, point)
@@ -218,12 +219,12 @@ def _worst_entry(tests: list[_EntryTest], factored: bool) -> Array:
     sizes = jnp.stack([test.size for test in tests])[:, None]
     largest = jnp.max(terms, axis=1, keepdims=True)
 
-    def net(roundings: tuple[int, int], rounded: Array) -> Array:
-        counts = jnp.array(roundings, errors.dtype)[:, None, None]
+    def net(roundings: _ByBits, rounded: Array) -> Array:
+        counts = jnp.array(roundings[jnp.finfo(errors.dtype).bits], errors.dtype)[:, None, None]
         return jnp.maximum(errors - counts * epsilon(errors) * rounded[None], 0)
 
     own = net(_ENTRY_ROUNDINGS, terms)
-    shared = net(_FACTORED_ROUNDINGS[jnp.finfo(own.dtype).bits], largest) if factored else own
+    shared = net(_FACTORED_ROUNDINGS, largest) if factored else own
     # Where the size vanishes at the solution, the errors must fall to about rounding instead.
     sizes = jnp.maximum(sizes, epsilon(errors) ** 0.5 * terms)
     beside_terms = own / (_ENTRY_SLACK * terms[None])
@@ -306,3 +307,26 @@ def _sizes(block: Block, u: Array, point: Point) -> _Sizes:
         neighbours = to_columns(block, to_rows(block, variable))
         variable = jnp.maximum(variable, divide(neighbours, column_squares(block)))
     return _Sizes(variable, gradient_terms)
+
+
+def is_degenerate(problem: TwoBlocks, point: Point, residual: Array) -> Array:
+    """Whether some block is too near a kink to tell, at this residual, which side it is on."""
+    problem = problem.weighted(point.weights)
+    y = point.multiplier
+
+    def of_block(block: Block, u: Array) -> Array:
+        if block.function.smooth:
+            return jnp.asarray(False)
+        if isinstance(block, UserBlock):  # Its solver is a prox in the space of the rows.
+            return is_near_a_kink(
+                lambda v: block.K.apply(block.minimise(None, point.gamma, v, u)),
+                block.K.apply(u) - y / point.penalties,
+                1 / point.penalties,
+                residual,
+            )
+        stiffness = point.gamma * column_squares(block, point.weights)
+        steps = block.pool(divide(1, stiffness, 1), "max")
+        v = u - steps * block.K.apply_transpose(y)
+        return is_near_a_kink(lambda v: block.diagonal_prox(v, steps), v, steps, residual)
+
+    return of_block(problem.first, point.x) | of_block(problem.second, point.z)

@@ -10,17 +10,18 @@ from jax import Array
 from osop_jax.admm import infeasibility
 from osop_jax.admm.general import Data, TwoBlocks
 from osop_jax.admm.infeasibility import Monitor
-from osop_jax.admm.kkt import Scales, entrywise_residual, relative_residual
+from osop_jax.admm.kkt import Scales, entrywise_residual, is_degenerate, relative_residual
 from osop_jax.admm.splitting import Point
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
-from osop_jax.core.arrays import all_finite, epsilon
+from osop_jax.core.arrays import all_finite
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.linalg.singular import MAX_DIRECT_SIZE, pseudo_inverses
 from osop_jax.terms.derivative import Anchor, inverses, refined
+from osop_jax.terms.kkt import merit_of
 from osop_jax.terms.metric import Tuning
+from osop_jax.terms.problem import fault_of
 from osop_jax.terms.splitting import Pair
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
@@ -38,11 +39,14 @@ class ADMMSolution(Solution):
     Attributes:
         certificate: For `PRIMAL_INFEASIBLE`, its `y` has largest entry 1, and makes
             `yᵀ(Ax + Bz − b)` positive all over the domains of `φ` and `ψ`. Otherwise it is zero.
+        degenerate: Whether `φ` or `ψ` is too near a kink to tell, at this accuracy, which side it
+            is on. At a kink the derivative is that of one side.
     """
 
     z: Array
     y: Array
     certificate: Any = None
+    degenerate: Array | bool = False
 
     __repr__ = Solution.__repr__
 
@@ -146,9 +150,7 @@ class TwoBlockProblem(Problem):
     def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
         x, z, y = ending.point
         status = fields["status"]
-        fault = fields["_fault"]
-        bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
-        fault = jnp.where(bad_start, int(Fault.START), fault)
+        fault = fault_of(status, fields["_fault"])
         if x.dtype == jnp.float32:
             hopeless = (status == int(Status.MAX_ITERATIONS)) & (fields["residual"] > _FAR_OFF)
             stuck = hopeless | (status == int(Status.STALLED))
@@ -159,17 +161,28 @@ class TwoBlockProblem(Problem):
         if ending.monitor is not None:
             proved = status == int(Status.PRIMAL_INFEASIBLE)
             ray = jnp.where(proved, ending.monitor.ray, 0)
-        certificate = infeasibility.Certificate(ray)
-        return ADMMSolution(x=x, z=z, y=y, certificate=certificate, state=ending.memory, **fields)
+        degenerate = is_degenerate(context.problem, ending.last.evaluation, fields["residual"])
+        return ADMMSolution(
+            x=x,
+            z=z,
+            y=y,
+            certificate=infeasibility.Certificate(ray),
+            degenerate=degenerate & (status <= int(Status.STALLED)),
+            state=ending.memory,
+            **fields,
+        )
 
     def root(self, solution: Any) -> tuple[Pair, _Anchor]:
-        gamma, *_ = solution.state
+        gamma, _, _, *log_weights = solution.state
         # A failed solve may hold NaN, which even a zero cotangent would spread.
         usable = solution.status <= int(Status.STALLED)
         gamma = jnp.where(usable, gamma, 1)
         x, z = (jnp.where(usable, block, 0) for block in (solution.x, solution.z))
         data = jax.lax.stop_gradient(self.data)
-        weights = jnp.where(usable, data.splitting().row_scales(), 1)
+        weights = data.splitting().row_scales()
+        if log_weights:  # The derivative's iteration gains from them as the solve did.
+            weights *= jnp.exp(log_weights[0].parameter)
+        weights = jnp.where(usable, weights, 1)
         tuning = Tuning(Pair(gamma * weights, ()), jnp.asarray(_RELAXATION, gamma.dtype))
         variable = solution.y - gamma * weights * data.B.apply(z)
         return Pair(variable, ()), _Anchor(gamma, weights, x, z, Anchor.of(solution, tuning))
@@ -185,17 +198,7 @@ class TwoBlockProblem(Problem):
         return Pair(self._evaluation(constants)(root).residual, ())
 
     def inverse(self, root: Pair, constants: _Anchor) -> tuple[Solve, Solve]:
-        if root.x.size <= MAX_DIRECT_SIZE:
-            return inverses(_step_of(self._evaluation(constants)), root, constants.solve)
-        scale = jnp.sqrt(constants.weights)
-        _, jacobian = jax.linearize(
-            lambda v: self.condition(Pair(scale * v, ()), constants).x / scale, root.x / scale
-        )
-        solve, solve_transposed = pseudo_inverses(jacobian, root.x)
-        return (
-            lambda b: Pair(scale * solve(b.x / scale), ()),
-            lambda b: Pair(solve_transposed(scale * b.x) / scale, ()),
-        )
+        return inverses(_step_of(self._evaluation(constants)), root, constants.solve)
 
     def outputs(self, root: Pair, constants: _Anchor) -> dict[str, Any]:
         point = self._evaluation(constants)(root)
@@ -222,20 +225,17 @@ def _check(context: _Context, point: Point, budget: Budget, work: Work) -> tuple
     """The residual, whether the point is acceptable, and its merit."""
     problem, scales, _ = context
     tol = budget.tol
-    residual, net = relative_residual(problem, scales, point)
-    due = residual <= tol
-    if residual.dtype == jnp.float32:
+    errors = relative_residual(problem, scales, point)
+    due = errors[0] <= tol
+    if errors.dtype == jnp.float32:
         passed_a_multiple = (budget.iterations - 1) % _CONFIRM_EVERY < work.iterations
-        due |= (net <= _ACCEPTABLE * tol) & passed_a_multiple
+        due |= (errors[-1] <= _ACCEPTABLE * tol) & passed_a_multiple
 
     def confirm(by_norms: Array) -> Array:
         return jnp.maximum(by_norms, entrywise_residual(problem, scales, point))
 
-    residual, net = when(due, confirm, jnp.stack([residual, net]))
-    acceptable = due & (net <= _ACCEPTABLE * tol)
-    # Norms can flatter a point, so any that was tested entry by entry ranks before the others.
-    merit = jnp.where(due, -1 / (residual + epsilon(residual) ** 2), residual)
-    return residual, acceptable, merit
+    errors = when(due, confirm, errors)
+    return errors[0], due & (errors[-1] <= _ACCEPTABLE * tol), merit_of(errors[0], due)
 
 
 def _finite(point: Any) -> Any:

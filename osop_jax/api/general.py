@@ -121,8 +121,11 @@ def solve(
     if _needs_primal_dual(terms, method):
         chosen = choose_method(method, SumOfTerms.kind)
         terms = () if terms is None else terms
-        prefers_proxes = isinstance(chosen, PrimalDualMethod) and chosen.prefers_proxes
-        summed, guess = check_arguments(f, g, x0, terms, init, prefers_proxes=prefers_proxes)
+        is_ours = isinstance(chosen, PrimalDualMethod)
+        prefers_proxes = is_ours and chosen.prefers_proxes
+        summed, guess = check_arguments(
+            f, g, x0, terms, init, prefers_proxes=prefers_proxes, stacks=is_ours
+        )
         kind = "picture" if summed.objective.is_picture else summed.kind
         dtype = summed.precision
         working = choose_working_dtype(working_dtype, kind, dtype, summed)

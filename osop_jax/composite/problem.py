@@ -12,10 +12,11 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.optimality import Verdict, examine, loosest, tightest, tolerances
 from osop_jax.composite.splitting import CompositeView, Estimate, Point, Splitting
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
-from osop_jax.core.arrays import all_finite, epsilon, max_abs
+from osop_jax.core.arrays import all_finite, divide, epsilon, max_abs
 from osop_jax.core.hints import CompileHints
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
+from osop_jax.functions.degeneracy import is_near_a_kink
 from osop_jax.functions.flattening import Flat
 from osop_jax.linalg.singular import solve_semidefinite
 from osop_jax.linalg.vectors import probe_vector
@@ -32,6 +33,20 @@ _SMALL_SIZE = 32
 
 # A failed solve whose iterates grew by this factor is taken to have no minimiser.
 _RUNAWAY = 1e15
+
+
+@pytree
+class CompositeSolution(Solution):
+    """A `Solution` of `f + g`.
+
+    Attributes:
+        degenerate: Whether `g` is too near a kink to tell, at this accuracy, which side it is on.
+            At a kink the derivative is that of one side.
+    """
+
+    degenerate: Array | bool = False
+
+    __repr__ = Solution.__repr__
 
 
 @pytree
@@ -237,7 +252,20 @@ class Composite(Problem, CompileHints):
                 fields["status"], ending.monitor, ending.last.evaluation.x, context.start
             )
             fields["_fault"] = jnp.where(cause == Fault.NONE, fields["_fault"], cause)
-        return Solution(x=self.f.layout.unflatten(ending.point), state=ending.memory, **fields)
+        degenerate = self._is_degenerate(ending.last.evaluation)
+        return CompositeSolution(
+            x=self.f.layout.unflatten(ending.point),
+            degenerate=degenerate & (fields["status"] <= int(Status.STALLED)),
+            state=ending.memory,
+            **fields,
+        )
+
+    def _is_degenerate(self, point: Point) -> Array:
+        if self.g.smooth:
+            return jnp.asarray(False)
+        v = point.output - point.gamma * point.gradient
+        accuracy = divide(max_abs(point.residual), max_abs(v))
+        return is_near_a_kink(lambda u: self.g.prox(u, point.gamma), v, point.gamma, accuracy)
 
     def root(self, solution: Solution) -> tuple[Array, Array]:
         return self.f.layout.flatten(solution.x), solution.state.gamma

@@ -10,6 +10,10 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import float_dtype
 from osop_jax.functions import as_function, points
 from osop_jax.functions.base import Function
+from osop_jax.functions.calculus import Scaled, Shifted
+from osop_jax.functions.entrywise import ElasticNet, Kinked
+from osop_jax.functions.slices import Sliced
+from osop_jax.functions.templates import Homogeneous, Set
 
 
 @pytree
@@ -92,3 +96,19 @@ def flatten_problem(f: Any, g: Any, x: Any, name: str) -> tuple[Any, Flat, Flat]
         )
     x, (flat_f, flat_g) = flatten_functions(x, name, f=f, g=g)
     return x, flat_f, flat_g
+
+
+def innermost(function: Function) -> Function:
+    """The function without the layout, the factors and the shifts that wrap it."""
+    if isinstance(function, Flat):
+        return innermost(function.inner)
+    return innermost(function.f) if isinstance(function, Scaled | Shifted) else function
+
+
+def is_finite_everywhere(function: Function) -> bool:
+    """Whether the domain is known to be the whole space."""
+    function = innermost(function)
+    if isinstance(function, Sliced):
+        return is_finite_everywhere(function.f)
+    is_penalty = isinstance(function, Homogeneous | ElasticNet | Kinked)
+    return function.smooth or (is_penalty and not isinstance(function, Set))

@@ -87,7 +87,7 @@ class MonotoneCone(Set, Homogeneous):
 
 @pytree
 class SortedL1(Homogeneous):
-    """`Σₖ tauₖ |x|₍ₖ₎`, where `|x|₍ₖ₎` is the `k`th largest modulus."""
+    """`Σₖ tauₖ |x|₍ₖ₎`, where `|x|₍ₖ₎` is the modulus of rank `k`."""
 
     tau: Any
     length_fields = ("tau",)
@@ -168,7 +168,7 @@ def monotone_cone(*, increasing: bool = True, axis: int = -1) -> Function:
 
 
 def sorted_l1(tau: Any = 1.0, *, axis: Any = None) -> Function:
-    """`Σₖ τₖ|x|₍ₖ₎`, where `|x|₍ₖ₎` is the `k`th largest modulus: the penalty of SLOPE.
+    """`Σₖ τₖ|x|₍ₖ₎`, where `|x|₍ₖ₎` is the modulus of rank `k`: the penalty of SLOPE.
 
     Args:
         tau: `τ₁ ≥ τ₂ ≥ … ≥ 0`, one for each entry that is sorted. A number gives `l1`.

@@ -13,6 +13,7 @@ from jax import Array
 
 from osop_jax.core.arrays import as_array, as_scalar, dtype_for, epsilon, float_dtype, is_complex
 from osop_jax.linalg.matrices import from_parts, to_parts
+from osop_jax.linalg.vectors import probe_vectors
 
 
 def shape_of(leaf: Any) -> tuple[int, ...]:
@@ -135,6 +136,24 @@ def flatten(x: Any) -> tuple[Array, Callable[[Array], Any]]:
     layout = layout_of(x, precision_of(x))
     layout = dataclasses.replace(layout, dtype=np.result_type(*layout.types))
     return layout.flatten(x), layout.unflatten
+
+
+def in_types_of(like: Any, tree: Any) -> Any:
+    """The tree in the types of another, whatever a user's function promoted it to."""
+    return jax.tree.map(lambda old, new: new.astype(old.dtype), like, tree)
+
+
+def probe(like: Any, precision: Any, seed: Any = 0) -> Any:
+    """A real tree of fixed, irregular entries of about 1."""
+    leaves, structure = jax.tree.flatten(like)
+    seeds = jnp.asarray(seed) * len(leaves) + jnp.arange(len(leaves))
+    return jax.tree.unflatten(
+        structure,
+        [
+            probe_vectors(1, leaf.size, precision, seed=own).reshape(leaf.shape)
+            for leaf, own in zip(leaves, seeds, strict=True)
+        ],
+    )
 
 
 def as_step(gamma: Any, dtype: Any) -> Array:

@@ -13,6 +13,7 @@ from osop_jax.admm.problem import ADMMSolution
 from osop_jax.composite.baselines import Momentum
 from osop_jax.composite.line_search import Search
 from osop_jax.composite.method import Saved
+from osop_jax.composite.problem import CompositeSolution
 from osop_jax.core.optimizers import OptimizerState
 from osop_jax.core.solution import History, Solution
 from osop_jax.programs.conic import problem as conic
@@ -40,7 +41,10 @@ class Record(NamedTuple):
 
     def build(self, fields: dict[str, Any]) -> Any:
         """The instance with these stored fields."""
-        return self.kind(**{self.attributes[name]: value for name, value in fields.items()})
+        # A solution of `f + g` may be stored as a plain one.
+        is_composite = self.kind is Solution and isinstance(fields.get("warm_start"), Saved)
+        kind = CompositeSolution if is_composite else self.kind
+        return kind(**{self.attributes[name]: value for name, value in fields.items()})
 
 
 def _record(kind: type, fields: str) -> Record:
@@ -56,10 +60,11 @@ _SHARED = (
 RECORDS: dict[str, Record] = {
     # Results.
     "solution": _record(Solution, _SHARED),
+    "composite_solution": _record(CompositeSolution, f"{_SHARED} degenerate"),
     "regression_solution": _record(RegressionSolution, f"{_SHARED} intercept degenerate"),
     "qp_solution": _record(qp.QPSolution, f"{_SHARED} y y_bounds certificate degenerate"),
-    "admm_solution": _record(ADMMSolution, f"{_SHARED} z y certificate"),
-    "terms_solution": _record(TermsSolution, f"{_SHARED} y certificate"),
+    "admm_solution": _record(ADMMSolution, f"{_SHARED} z y certificate degenerate"),
+    "terms_solution": _record(TermsSolution, f"{_SHARED} y certificate degenerate"),
     "conic_solution": _record(conic.ConicSolution, f"{_SHARED} s y certificate degenerate"),
     "qp_certificate": _record(qp.Certificate, "x y y_bounds"),
     "admm_certificate": _record(infeasibility.Certificate, "y"),

@@ -15,7 +15,8 @@ from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.linalg import trees
 from osop_jax.linalg.krylov import estimate_norm, lanczos_steps
 from osop_jax.linalg.maps import LinearMap, OnColumns, as_map, in_precision
-from osop_jax.operators.entrywise import diagonal
+from osop_jax.operators.entrywise import Select, diagonal
+from osop_jax.operators.filtering import Convolution, Gradient
 
 
 @pytree
@@ -26,6 +27,7 @@ class Bound:
     leaves: tuple[ShapeDtypeStruct, ...] = static()
 
     is_identity = False
+    is_stencil = False  # Whether it treats all entries alike, and so says nothing of their units.
 
     @property
     def input(self) -> Any:
@@ -71,7 +73,7 @@ class Bound:
 
 @pytree
 class _Identity(Bound):
-    is_identity = True
+    is_identity = is_stencil = True
     has_magnitude = True
     norm_products = 0
 
@@ -91,6 +93,10 @@ class _Identity(Bound):
 @pytree
 class _Operator(Bound):
     operator: LinearMap
+
+    @property
+    def is_stencil(self) -> bool:  # type: ignore[override]
+        return isinstance(self.operator, Gradient | Convolution | Select)
 
     @property
     def output(self) -> ShapeDtypeStruct:
@@ -160,7 +166,7 @@ class _Callable(Bound):
         return has_magnitude(self.function)
 
     def magnitude(self, v: Any) -> Any:
-        return optax.tree.cast(magnitude_of(self.function, v), trees.precision_of(v))
+        return magnitude_of(self.function, v)
 
     def magnitude_adjoint(self, w: Any) -> Any:
         return _transposed(self.magnitude, self.input, w)

@@ -10,22 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import count_entries, moving_part, select
-from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
 from osop_jax.functions.base import Function
-from osop_jax.functions.points import Layout, layout_of
 from osop_jax.linalg import trees
 from osop_jax.linalg.singular import MAX_DIRECT_SIZE
 from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.terms.metric import Tuning
-from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
+from osop_jax.terms.newton import Factored, Step, error_at, newton
+from osop_jax.terms.splitting import ROUND, Pair, Sum, Term, run_round
 
 # The linear solve aims at the residual of the solve itself, within these bounds. The first is a
 # power of ε that rounding lets it reach.
@@ -56,18 +54,11 @@ _SHARE = 1e-3
 # once it has the right kinks. A point that stays above this power of ε may have the wrong ones.
 _ROOT_ROUNDINGS = 50
 _TRUSTED = 0.6
-# Newton's steps may go uphill, so several are tried. If they fail, the splitting takes over for
-# this many rounds, and then they get another try.
-_NEWTON_STEPS = 4
+# A large problem has only the splitting. After as much work as its solve, this power will do.
+_TRUSTED_IF_LARGE = 0.45
+# If Newton's steps fail, the splitting takes over for this many rounds, and they get another try.
 _ROUNDS_BETWEEN = 100
 _TRIES = 6
-# This power of ε is added to the diagonal, since multipliers that are not unique make it singular.
-# Passes of iterative refinement remove its bias, and the last must change the result by little.
-_SHIFT = 0.6
-_PASSES = {"float32": 24, "float64": 6}  # The shift of float32 is as large as true eigenvalues.
-_LAST_CHANGE = 1e-3
-
-Step = Callable[[Pair], Pair]
 
 
 class Anchor(NamedTuple):
@@ -93,46 +84,40 @@ class Anchor(NamedTuple):
 def refined(step: Step, root: Pair, anchor: Anchor) -> tuple[Pair, Anchor]:
     """The fixed point nearly to rounding, so that its kinks are those of the true solution.
 
-    A large problem gets as near as it can with as much work again as its solve.
+    A point that was not meant to be the solution stays as it is.
     """
     weights = anchor.tuning.weights
     eps = epsilon(anchor.residual)
     size = trees.norm(trees.multiply(weights, root))
-    aim = _ROOT_ROUNDINGS * eps * size
+    aim = jnp.where(anchor.solved, _ROOT_ROUNDINGS * eps * size, jnp.inf)
+    is_small = count_entries(root) <= MAX_DIRECT_SIZE
+    trusted = eps ** (_TRUSTED if is_small else _TRUSTED_IF_LARGE) * size
 
-    def error_at(point: Pair) -> Array:
-        return trees.norm(trees.multiply(weights, trees.subtract(step(point), point)))
+    def goes_on(at: _Search) -> Array:
+        if is_small:
+            return (at.error > aim) & (at.rounds < _ROUNDS_BETWEEN)
+        is_free = at.rounds * ROUND < _budget(root, anchor)
+        return (at.error > aim) & (is_free | (at.error > trusted)) & ~at.is_stuck
 
-    def better(old: tuple[Pair, Array], point: Pair) -> tuple[Pair, Array]:
-        error = error_at(point)
-        return select(error < old[1], (point, error), old)
+    def iterate(best: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        point = _search(step, best[0], weights, anchor, goes_on).point
+        error = error_at(step, point, weights)
+        return select(error < best[1], (point, error), best)
 
-    def iterate(best: tuple[Pair, Array], rounds: Any) -> tuple[Pair, Array]:
-        def unfinished(at: _Search) -> Array:
-            return (at.rounds < rounds) & (at.error > aim) & anchor.solved
+    def try_newton(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        tries, best = carry
+        return tries + 1, newton(step, when(tries > 0, iterate, best), weights, aim)
 
-        return better(best, _search(step, best[0], weights, anchor, unfinished).point)
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        tries, (_, error) = carry
+        return (tries < _TRIES) & (error > aim)
 
-    if count_entries(root) > MAX_DIRECT_SIZE:
-        return iterate((root, error_at(root)), _budget(root, anchor) // ROUND)[0], anchor
-
-    def advance(carry: tuple[Array, Pair, Any]) -> tuple[Array, Pair, Any]:
-        count, point, best = carry
-        is_stuck = (count % _NEWTON_STEPS == 0) & (count > 0)
-        best = when(is_stuck, lambda old: iterate(old, _ROUNDS_BETWEEN), best)
-        point = select(is_stuck, best[0], point)
-        image, jacobian = jax.linearize(step, point)
-        move = _Factored.of(jacobian, point, weights).solve(trees.subtract(image, point))
-        point = trees.add(point, move)
-        return count + 1, point, better(best, point)
-
-    def unfinished(carry: tuple[Array, Pair, Any]) -> Array:
-        count, _, (_, error) = carry
-        return (count < _TRIES * _NEWTON_STEPS) & (error > aim) & anchor.solved
-
-    first = jnp.int32(0), root, (root, error_at(root))
-    root, error = lax.while_loop(unfinished, advance, first)[2]
-    return root, anchor._replace(trusted=(error <= eps**_TRUSTED * size) | ~anchor.solved)
+    best = root, error_at(step, root, weights)
+    if is_small:
+        root, error = lax.while_loop(unfinished, try_newton, (jnp.int32(0), best))[1]
+    else:
+        root, error = iterate(best)
+    return root, anchor._replace(trusted=(error <= trusted) | ~anchor.solved)
 
 
 def inverses(step: Step, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
@@ -140,7 +125,7 @@ def inverses(step: Step, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
     tuning = anchor.tuning
     jacobian = jax.linearize(step, root)[1]
     if count_entries(root) <= MAX_DIRECT_SIZE:
-        factored = _Factored.of(jacobian, root, tuning.weights)
+        factored = Factored.of(jacobian, root, tuning.weights)
         return (
             lambda b: factored.solve_or_fail(b, anchor.trusted, transposed=False),
             lambda b: factored.solve_or_fail(b, anchor.trusted, transposed=True),
@@ -153,51 +138,6 @@ def inverses(step: Step, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
     )
 
 
-class _Factored(NamedTuple):
-    """`I − ∂T` as a dense matrix, in the weights that give it a norm of about 1."""
-
-    layout: Layout
-    weights: Array
-    matrix: Array
-    factor: Any
-
-    @classmethod
-    def of(cls, jacobian: Step, root: Pair, weights: Pair) -> "_Factored":
-        layout = layout_of(root, trees.precision_of(root))
-        spread = jax.tree.map(lambda w, leaf: jnp.broadcast_to(w, leaf.shape), weights, root)
-        scale = layout.flatten_marks(spread)
-
-        def column(unit: Array) -> Array:
-            return unit - scale * layout.flatten(jacobian(layout.unflatten(unit / scale)))
-
-        identity = jnp.eye(scale.size, dtype=layout.dtype)
-        matrix = jax.vmap(column, out_axes=1)(identity)
-        return cls(layout, scale, matrix, lu_factor(matrix + epsilon(matrix) ** _SHIFT * identity))
-
-    def solve(self, b: Pair) -> Pair:
-        u = lu_solve(self.factor, self.weights * self.layout.flatten(b))
-        return self.layout.unflatten(u / self.weights)
-
-    def solve_or_fail(self, b: Pair, trusted: Array, *, transposed: bool) -> Pair:
-        # For complex entries JAX's transpose is the real one between two conjugations.
-        signed = optax.tree.conj if transposed else lambda tree: tree
-        weights = 1 / self.weights if transposed else self.weights
-        matrix = self.matrix.T if transposed else self.matrix
-        target = weights * self.layout.flatten(signed(b))
-
-        def correct(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            u, _change = carry
-            change = lu_solve(self.factor, target - matrix @ u, trans=int(transposed))
-            return u + change, max_abs(change)
-
-        first = jnp.zeros_like(target), max_abs(target)
-        u, change = lax.fori_loop(0, _PASSES[target.dtype.name], correct, first)
-        # Rounding alone moves `u` along the null space by ε over the shift.
-        settled = change <= max(_LAST_CHANGE, epsilon(u) ** (1 - _SHIFT)) * max_abs(u)
-        is_sound = (trusted & settled) | jnp.all(target == 0)
-        return signed(self.layout.unflatten(jnp.where(is_sound, u / weights, jnp.nan)))
-
-
 class _Search(NamedTuple):
     point: Pair
     extrapolation: Extrapolation
@@ -207,6 +147,11 @@ class _Search(NamedTuple):
     last_gain: Array
     earlier: Any  # `x` when the epoch began.
     drift: Array
+
+    @property
+    def is_stuck(self) -> Array:
+        patience = jnp.clip(2 * self.last_gain, _LEAST_ROUNDS, _MOST_ROUNDS)
+        return self.rounds > patience
 
 
 def _search(
@@ -262,11 +207,10 @@ def _fixed_point(linear: Step, b: Pair, weights: Pair, anchor: Anchor) -> Pair:
     b = trees.scale(divide(1, size), b)
 
     def unfinished(at: _Search) -> Array:
-        stuck = at.rounds > jnp.maximum(2 * at.last_gain, _LEAST_ROUNDS)
         work = at.rounds * ROUND / _budget(b, anchor)
         aim = jnp.where(work >= _WORK_MULTIPLE, passable, jnp.where(work >= 1, fair, tol))
         unsettled = (at.error > aim) | (at.drift > _DRIFT)
-        return unsettled & (size > 0) & (at.rounds < _MOST_ROUNDS) & ~stuck
+        return unsettled & (size > 0) & anchor.trusted & ~at.is_stuck
 
     last = _search(lambda u: trees.add(linear(u), b), b, weights, anchor, unfinished)
     settled = (last.error <= passable) & (last.drift <= _DRIFT)
@@ -297,9 +241,11 @@ def _lagrangian(objective: Sum, point: Pair, subgradient: Any, steps: Pair) -> A
     """The augmented Lagrangian, which is smooth also in the data of a set."""
     value = 0 if objective.f is None else objective.f(point.x)
     value += _envelope(objective.g, point.x, subgradient, steps.x)
-    parts = zip(objective.terms, objective.images(point.x), point.y, steps.y, strict=True)
-    for term, image, y, dual_steps in parts:
-        value += _envelope(term.h, image, y, jax.tree.map(jnp.reciprocal, dual_steps))
+
+    def of_term(term: Term, y: Any, dual_steps: Any) -> Array:
+        return _envelope(term.h, term.K.apply(point.x), y, jax.tree.map(jnp.reciprocal, dual_steps))
+
+    value += trees.total(objective.each(of_term, point.y, steps.y))
     return jnp.asarray(value, jax.tree.leaves(steps)[0].dtype)
 
 

@@ -19,19 +19,13 @@ from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
+from osop_jax.functions.degeneracy import is_near_a_kink
+from osop_jax.functions.points import in_types_of, probe
 from osop_jax.linalg import trees
+from osop_jax.terms.curvature import PROBES, curvature_terms, per_unit, reciprocals
 from osop_jax.terms.metric import SumWithBounds
-from osop_jax.terms.splitting import (
-    PROBES,
-    Pair,
-    Sum,
-    Term,
-    hessian_terms,
-    in_types_of,
-    per_unit,
-    probe,
-    reciprocals,
-)
+from osop_jax.terms.splitting import Pair, Sum, Term
+from osop_jax.terms.stacking import joined
 
 # `Kx` or `Kᴴy` may be 0 at the solution, so this share of `‖K‖‖x‖` or `‖K‖‖y‖` backs it up.
 _SHARE = 1e-3
@@ -46,14 +40,6 @@ _PIXEL_SLACK = 100
 _NEGLIGIBLE = 0.35
 # With no curvature to tell how far an entry at 0 could move, it gets this share of the mean.
 _UNCURVED = 0.1
-
-# The proof must reach this power of 1/ε times the size of the data: 1e4 in float32, 1e9 in float64.
-_REACH = 0.575
-# A separation of fewer roundings of the points than this could be rounding itself.
-_SEPARATION_ROUNDINGS = 16
-# A nearly singular operator has feasible points farther out. So the normals must also cancel to
-# those roundings, or to this share, beyond which float64 would take very long.
-_CANCELLED = 1e-12
 
 
 class Findings(NamedTuple):
@@ -98,14 +84,16 @@ def examine(
     smooth_value = jnp.zeros_like(norm) if objective.f is None else objective.f(x)
     gradient = objective.gradient(x)
     images = objective.images(x)
-    pulls = objective.pulls(point.y)
+    pulls = objective.each(lambda term, y: term.K.adjoint(y), point.y)
 
-    multipliers = [trees.norm(y) for y in point.y]
-    strongest = _most(0, *map(jnp.multiply, problem.norms, multipliers))
-    force = _most(_SHARE * strongest, trees.norm(gradient), *map(trees.norm, pulls))
-    own_values = [term.h(image) for term, image in zip(objective.terms, images, strict=True)]
-    values = jnp.stack([smooth_value, objective.g.value_in_domain(x), *own_values])
-    worth = jnp.sum(jnp.abs(jnp.nan_to_num(values, posinf=0))).astype(norm.dtype)
+    multipliers = objective.each(lambda _, y: trees.norm(y), point.y)
+    strongest = trees.largest(trees.multiply(problem.norms, multipliers))
+    forces = objective.each(lambda _, pull: trees.norm(pull), pulls)
+    force = trees.largest((_SHARE * strongest, trees.norm(gradient), forces))
+    own_value = objective.g.value_in_domain(x)
+    values = objective.each(lambda term, image: term.h(image), images)
+    all_values = joined([smooth_value, own_value, *values], norm.dtype)
+    worth = jnp.sum(jnp.abs(jnp.nan_to_num(all_values, posinf=0)))
 
     # If the solution is 0, `x` is no measure. The way that it came and the objective each give
     # one, and the lesser is taken, since a far start inflates the first and a constant the second.
@@ -113,39 +101,50 @@ def examine(
     at_origin = vanishes & (norm <= 2 * _ERROR_ROUNDINGS * eps * farthest)
     length = jnp.where(at_origin, _SHARE * farthest, length)
 
-    slope = trees.scale(-1, trees.add(gradient, *pulls))
+    slope = trees.scale(-1, trees.add(gradient, *objective.stacking.summed(pulls)))
     if objective.f is not None:
         is_flat = force <= 10 * _SHARE * problem.curvature.bound * length
         nudge = jnp.maximum(_ERROR_ROUNDINGS * eps, _SHARE * tol)
         slope = when(is_flat, functools.partial(_net_of_nudge, objective, x, nudge), slope)
-    blocks = [_test(objective.g, x, values[1], slope, length, force)]
-    for index, term in enumerate(objective.terms):
-        gain = problem.norms[index]
-        size = jnp.maximum(trees.norm(images[index]), _SHARE * gain * length)
-        price = jnp.maximum(multipliers[index], _SHARE * divide(force, gain))
-        blocks.append(_test(term.h, images[index], own_values[index], point.y[index], size, price))
 
+    def test(term: Term, gain: Array, image: Any, value: Array, y: Any, own_price: Array) -> _Block:
+        size = jnp.maximum(trees.norm(image), _SHARE * gain * length)
+        price = jnp.maximum(own_price, _SHARE * divide(force, gain))
+        # Sets alone have no multiplier, through which the gap would allow for the rounding of `Kx`.
+        rounded = jnp.maximum(size, gain * length) if objective.has_only_sets else size
+        return _test(term.h, image, value, y, size, price, rounded)
+
+    blocks = (
+        _test(objective.g, x, own_value, slope, length, force, length),
+        *objective.each(test, problem.norms, images, values, point.y, multipliers),
+    )
     rounding = _ERROR_ROUNDINGS * eps * (worth + jnp.maximum(force, strongest) * length)
-    gap = jnp.maximum(sum(block.gap for block in blocks) - rounding, 0)
+    gap = jnp.maximum(trees.total([block.gap for block in blocks]) - rounding, 0)
     relative_gap = jnp.where((gap == 0) | at_origin, 0, gap / jnp.maximum(worth, gap))
-    residual = _most(relative_gap, *(block.error for block in blocks)).astype(norm.dtype)
+    residual = trees.largest((relative_gap, [block.error for block in blocks]))
     return Findings(
-        value=(smooth_value + sum(block.value for block in blocks)).astype(norm.dtype),
-        residual=residual,
-        outside=jnp.any(jnp.stack([block.outside for block in blocks])),
+        value=(smooth_value + trees.total([block.value for block in blocks])).astype(norm.dtype),
+        residual=residual.astype(norm.dtype),
+        outside=jnp.any(joined([block.outside for block in blocks], bool)),
         length=norm,
         spare=length - norm,
     )
 
 
-def _most(*numbers: Any) -> Array:
-    return functools.reduce(jnp.maximum, numbers)
-
-
 def _test(
-    function: Function, point: Any, value: Array, slope: Any, size: Array, price: Array
+    function: Function,
+    point: Any,
+    value: Array,
+    slope: Any,
+    size: Array,
+    price: Array,
+    rounded: Array,
 ) -> _Block:
-    """Step along the slope. `size` and `price` are the scales of the point and of the slope."""
+    """Step along the slope.
+
+    `size` and `price` are the scales of the point and of the slope, and `rounded` that of the
+    numbers whose rounding the point holds.
+    """
     # With no scale to go by, the point must hold against a step of any length.
     longest = jnp.finfo(size.dtype).max ** 0.5
     step = jnp.where((size > 0) & (price > 0), divide(size, price), longest)
@@ -159,7 +158,7 @@ def _test(
     outside = value == jnp.inf
     decrease = value - nearby_value + trees.inner(slope, move)
     # Outside the domain, the way back costs its length at the slope's price, which is never 0.
-    excess = jnp.maximum(distance - _ERROR_ROUNDINGS * epsilon(size) * size, 0)
+    excess = jnp.maximum(distance - _ERROR_ROUNDINGS * epsilon(size) * rounded, 0)
     repair = jnp.where(price > 0, price * excess, jnp.where(excess > 0, longest, 0))
     return _Block(
         value=jnp.where(outside, nearby_value, value),
@@ -174,15 +173,43 @@ def entrywise_residual(problem: SumWithBounds, point: Pair, spare: Array) -> Arr
     objective = problem.objective
     sizes, prices = _column_scales(problem, point, spare)
     slope = trees.scale(-1, objective.slope(point))
-    errors = [_worst_entry(objective.g, point.x, slope, sizes, prices)]
-    for (h, K), y in zip(objective.terms, point.y, strict=True):
-        if K.has_magnitude:  # Other operators are transforms, which mix all entries.
-            # A smaller multiplier than this would not outweigh the terms of any of its columns.
-            noticed = reciprocals(K.magnitude(reciprocals(prices)))
-            row_prices = trees.add(_moduli(y), noticed)
-            errors.append(_worst_entry(h, K.apply(point.x), y, K.magnitude(sizes), row_prices))
+
+    def of_term(term: Term, y: Any) -> Array | None:
+        h, K = term
+        if not K.has_magnitude:  # It is a transform, which mixes all entries.
+            return None
+        # A smaller multiplier than this would not outweigh the terms of any of its columns.
+        noticed = reciprocals(K.magnitude(reciprocals(prices)))
+        row_prices = trees.add(_moduli(y), noticed)
+        return _worst_entry(h, K.apply(point.x), y, K.magnitude(sizes), row_prices)
+
+    own = _worst_entry(objective.g, point.x, slope, sizes, prices)
     slack = _PIXEL_SLACK if objective.is_picture else _ENTRY_SLACK
-    return (_most(*errors) / slack).astype(spare.dtype)
+    return (trees.largest((own, objective.each(of_term, point.y))) / slack).astype(spare.dtype)
+
+
+def merit_of(residual: Array, confirmed: Array) -> Array:
+    """Norms can flatter a point, so any that was tested entry by entry ranks before the others."""
+    return jnp.where(confirmed, -1 / (residual + epsilon(residual) ** 2), residual)
+
+
+def is_degenerate(objective: Sum, point: Pair, steps: Pair, residual: Array) -> Array:
+    """Whether some function is too near a kink to tell, at this residual, which side it is on."""
+
+    def of_function(function: Function, at: Any, slope: Any, own: Any) -> Array:
+        v = trees.add(at, trees.multiply(own, slope))
+        return is_near_a_kink(lambda u: function.diagonal_prox(u, own), v, own, residual)
+
+    def of_term(term: Term, y: Any, dual_steps: Any) -> Array:
+        if term.h.smooth:
+            return jnp.asarray(False)
+        return of_function(term.h, term.K.apply(point.x), y, reciprocals(dual_steps))
+
+    found = objective.each(of_term, point.y, steps.y)
+    if not objective.g.smooth:
+        slope = trees.scale(-1, objective.slope(point))
+        found += (of_function(objective.g, point.x, slope, steps.x),)
+    return jnp.any(joined(found, bool))
 
 
 def _moduli(tree: Any) -> Any:
@@ -204,16 +231,16 @@ def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[A
     typical = trees.scale(_mean(per_unit(own, units)), units)
     sizes = trees.moved(own, share, typical)
 
-    prices = _moduli(objective.gradient(x))
-    for (_, K), y in zip(objective.terms, point.y, strict=True):
-        if K.has_magnitude:
-            prices = trees.add(prices, K.magnitude_adjoint(_moduli(y)))
-        else:
-            prices = trees.add(prices, trees.filled(x, _mean(_moduli(K.adjoint(y)))))
+    def of_term(term: Term, y: Any) -> Any:
+        if term.K.has_magnitude:
+            return term.K.magnitude_adjoint(_moduli(y))
+        return trees.filled(x, _mean(_moduli(term.K.adjoint(y))))
+
+    prices = trees.add(_moduli(objective.gradient(x)), *objective.over_terms(of_term, point.y))
     reach = trees.filled(x, jnp.full_like(spare, _UNCURVED))
     if objective.is_curved:
         both = jax.tree.map(lambda *leaves: jnp.stack(leaves), sizes, typical)
-        terms = jax.vmap(functools.partial(hessian_terms, objective.smooth_part, x))(both)
+        terms = jax.vmap(functools.partial(curvature_terms, objective, x))(both)
         prices = jax.tree.map(lambda price, term: price + term[0], prices, terms)
         # How far those terms could move the entry, up to the typical size.
         reach = jax.tree.map(lambda p, t: jnp.minimum(divide(p, t[1], _UNCURVED), 1), prices, terms)
@@ -259,72 +286,3 @@ def _net_of_nudge(objective: Sum, x: Any, nudge: Array, slope: Any) -> Any:
 
     excuse = lax.fori_loop(0, PROBES, try_probe, trees.zeros(reach))
     return jax.tree.map(lambda leaf, e: jnp.where(jnp.abs(leaf) <= e, 0, leaf), slope, excuse)
-
-
-def separate(
-    problem: SumWithBounds, x: Any, drift: tuple[Any, ...]
-) -> tuple[tuple[Any, ...], Array]:
-    """Normals near the multipliers' `drift`, of largest entry 1, and if they prove infeasibility.
-
-    A prox with the step 0 projects on a domain, so what it cuts off is an exact normal there.
-    Normals `rᵢ` of the terms and one of `g` that nearly cancel through the operators, leaving `w`,
-    separate the domains: no feasible point lies within `separation / ‖w‖` of `x`.
-    """
-    objective = problem.objective
-    terms = objective.terms
-    images = objective.images(x)
-    one = jnp.ones_like(problem.curvature.bound)
-    eps = epsilon(one)
-
-    normals = []
-    separation = 0 * one
-    rounding = 0 * one
-    # The variable is measured in units that equilibrate the operators, so that a row or a column
-    # with tiny entries cannot hide a feasible point far away.
-    columns = trees.filled(x, 0 * one)
-    misses = []
-    weighted_normals = []
-    for term, norm, image, direction in zip(terms, problem.norms, images, drift, strict=True):
-        normal, miss = _normal(term.h, image, direction)
-        normals.append(normal)
-        separation += trees.inner(normal, miss)
-        rounding += trees.norm(direction) * (trees.norm(image) + trees.norm(miss))
-        row_weights, column_sums = _equilibration(term, norm)
-        columns = trees.add(columns, column_sums)
-        misses.append(trees.multiply(row_weights, miss))
-        weighted_normals.append(jax.tree.map(divide, normal, row_weights))
-    columns = jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, 1), columns)
-
-    pull = trees.scale(-1, trees.add(*objective.pulls(tuple(normals))))
-    normal, miss = _normal(objective.g, x, pull)
-    separation += trees.inner(normal, miss)
-    rounding += trees.norm(pull) * trees.norm(x)
-    left = jax.tree.map(jnp.divide, trees.subtract(pull, normal), columns)
-    size = trees.norm((trees.multiply(columns, x), misses))
-
-    far = separation * eps**_REACH > trees.norm(left) * size
-    share = max(_SEPARATION_ROUNDINGS * eps, _CANCELLED)
-    cancelled = trees.norm(left) <= share * trees.norm(weighted_normals)
-    proved = far & cancelled & (separation > _SEPARATION_ROUNDINGS * eps * rounding)
-    return trees.scale(divide(1, trees.largest(normals)), tuple(normals)), proved
-
-
-def _normal(function: Function, point: Any, direction: Any) -> tuple[Any, Any]:
-    """A normal of the domain near `direction`, and the point less the place where it is one."""
-    zero = jnp.zeros_like(trees.norm(point))
-    nearest = in_types_of(point, function.prox(point, zero))
-    # A push as long as the point keeps the digits of the direction.
-    length = trees.norm(point) + trees.norm(nearest)
-    step = divide(jnp.where(length > 0, length, 1), trees.norm(direction))
-    pushed = trees.moved(nearest, step, direction)
-    foot = in_types_of(point, function.prox(pushed, zero))
-    return trees.scale(divide(1, step), trees.subtract(pushed, foot)), trees.subtract(point, foot)
-
-
-def _equilibration(term: Term, norm: Array) -> tuple[Any, Any]:
-    """Weights that give each row of `|K|` the sum 1, and the sums of the columns after that."""
-    ones = trees.filled(term.K.input, jnp.ones_like(norm))
-    if not term.K.has_magnitude:
-        return trees.filled(term.K.output, divide(1, norm)), ones
-    weights = jax.tree.map(lambda leaf: divide(1, leaf), term.K.magnitude(ones))
-    return weights, term.K.magnitude_adjoint(weights)

@@ -12,14 +12,25 @@ from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import is_traced, pytree, select, static
 from osop_jax.core import Budget, Kept, Start, Work
 from osop_jax.core.arrays import all_finite, as_array, divide
+from osop_jax.core.hints import fallback
 from osop_jax.core.options import flag
 from osop_jax.core.recipes import storable
 from osop_jax.linalg import trees
 from osop_jax.scaling.learner import Learner, make_learner
+from osop_jax.terms.curvature import Curvature
 from osop_jax.terms.extrapolation import Extrapolation, epoch_is_over, extrapolation_at
 from osop_jax.terms.method import PrimalDualMethod, first_point, iterations_until_check, patience_in
-from osop_jax.terms.metric import LogSteps, Metric, SumWithBounds, Tuning, curvature_weight
-from osop_jax.terms.splitting import ROUND, Curvature, Pair, Sum, run_round
+from osop_jax.terms.metric import (
+    Coupling,
+    LogSteps,
+    Metric,
+    SumWithBounds,
+    Tuning,
+    curvature_weight,
+)
+from osop_jax.terms.newton import NEWTON_STEPS, error_at, newton
+from osop_jax.terms.splitting import ROUND, Pair, Sum, run_round
+from osop_jax.terms.stacking import Stacking
 
 _RATE = 1.5  # AdaGrad's first update changes a step by this much in the logarithm.
 # More relaxation needs shorter steps on `f`, so with one there is less.
@@ -29,6 +40,11 @@ _RELAXATION_WITH_F = 1.5
 _LEAST_MEASURED_ROUNDS = 3
 # Learning ignores moves within the tolerance. Outside a solve, it takes the default of float64.
 _OWN_TOL = 1e-6
+# Nearly dependent rows make the iterates crawl, which no diagonal step mends. So a tiny problem
+# tries Newton's method after so many iterations, and again as they double. Its point is taken only
+# if a step from there is this many times shorter, which the drift of an infeasible one never is.
+_FIRST_NEWTON = 1024
+_NEWTON_GAIN = 100
 
 
 class State(NamedTuple):
@@ -42,6 +58,7 @@ class State(NamedTuple):
     curvature: Curvature
     iterations: Array
     evaluations: Array  # Those not yet reported.
+    stacking: Stacking
 
 
 def relaxation_for(objective: Sum) -> float:
@@ -98,6 +115,7 @@ class OSPrimalDual(PrimalDualMethod):
             curvature=curvature,
             iterations=jnp.int32(0),
             evaluations=jnp.asarray(evaluations, jnp.int32),
+            stacking=objective.stacking,
         )
 
     def _first_steps(self, metric: Metric, start: Start) -> tuple[Any, Array]:
@@ -109,7 +127,8 @@ class OSPrimalDual(PrimalDualMethod):
         steps = tuple(map(trees.scale, levels, metric.unit_steps()))
         is_warm = jnp.asarray(False)
         # Another method may not have made a term of `f`.
-        fits = isinstance(start.memory, Tuning) and len(start.memory.steps.y) == len(steps)
+        count = metric.objective.stacking.count
+        fits = isinstance(start.memory, Tuning) and len(start.memory.steps.y) == count
         earlier = start.memory.steps.y if fits else None
         for given, usable in ((self.first_preconditioner, True), (earlier, start.usable)):
             if given is not None:
@@ -128,8 +147,13 @@ class OSPrimalDual(PrimalDualMethod):
             lambda at: self._round(metric, at, end, budget.tol),
             state,
         )
+        deferred = False
+        if metric.objective.is_tiny:
+            has_doubled = lax.clz(end) < lax.clz(end - count)
+            due = has_doubled & (end >= _FIRST_NEWTON) & (budget.tol > 0)
+            state, deferred = fallback(budget, due, lambda old: _try_newton(metric, old), state)
         evaluations = state.evaluations + 1  # The check makes one too.
-        work = Work(count, evaluations, patience=patience_in(budget.tol.dtype))
+        work = Work(count, evaluations, deferred, patience=patience_in(budget.tol.dtype))
         return state._replace(evaluations=jnp.int32(0)), work
 
     def _round(self, metric: Metric, state: State, end: Array, tol: Array) -> State:
@@ -185,37 +209,62 @@ class OSPrimalDual(PrimalDualMethod):
             curvature=curvature,
             iterations=state.iterations,
             evaluations=evaluations.astype(jnp.int32),
+            stacking=state.stacking,
         )
 
     def keep(self, metric: Metric, state: State) -> Kept:
-        return Kept(state.tuning, state.tuning.steps.y)
+        tuning = state.tuning.unpacked(state.stacking)
+        return Kept(tuning, tuning.steps.y)
 
     def preconditioner(self, state: State) -> Array:
-        return ravel_pytree(state.tuning.steps.y)[0]
+        return ravel_pytree(state.stacking.unpack(state.tuning.steps.y))[0]
+
+
+def _try_newton(metric: Metric, state: State) -> State:
+    """Begin an epoch at Newton's point, if that is far better."""
+    weights = state.tuning.weights
+
+    def step(point: Pair) -> Pair:
+        return metric.objective.step(point, state.tuning.steps)
+
+    before = error_at(step, state.point, weights)
+    point, after = newton(step, (state.point, before), weights, 0)
+    point = step(point)  # It lies in the domains.
+    fresh = extrapolation_at(point, before.dtype)
+    moved = state._replace(point=point, anchor=point, extrapolation=fresh)
+    # Each column of a Jacobian is one evaluation.
+    evaluations = state.evaluations + NEWTON_STEPS * (metric.objective.entries + 2)
+    return select(_NEWTON_GAIN * after < before, moved, state)._replace(evaluations=evaluations)
 
 
 def _fitted(metric: Metric, given: Any, precision: Any) -> tuple[Any, ...]:
-    """Dual steps with one entry for each block. It raises if they do not fit the terms."""
-    pairs = metric.pairs()
-    if len(given) != len(pairs):
+    """Packed dual steps with one entry for each block. It raises if they do not fit the terms."""
+    stacking = metric.objective.stacking
+    if len(given) != stacking.count:
         raise ValueError(
-            f"`preconditioner` holds steps for {len(given)} terms, but there are {len(pairs)}. "
+            f"`preconditioner` holds steps for {len(given)} terms, but there are {stacking.count}. "
             "An `f` that is least squares through an operator counts as the last."
         )
-    fitted = []
-    for index, ((coupling, term), steps) in enumerate(zip(pairs, given, strict=True)):
-        steps = jax.tree.map(lambda leaf: jnp.asarray(leaf, precision), steps)
-        if isinstance(steps, Array) and not steps.ndim:
-            steps = trees.filled(term.K.output, steps)
-        try:
-            fitted.append(coupling.pooled(term, steps))
-        except (TypeError, ValueError) as error:
-            found, wanted = (jax.tree.map(np.shape, tree) for tree in (steps, term.K.output))
-            raise ValueError(
-                f"`preconditioner[{index}]` has shape {found}, which does not fit the shape "
-                f"{wanted} of `terms[{index}]`. It was made for a problem of another shape."
-            ) from error
-    return tuple(fitted)
+    spread = list(given)
+    for group, term in zip(stacking.groups, metric.objective.samples, strict=True):
+        for index in group:
+            spread[index] = _spread(given[index], term.K.output, index, precision)
+    return metric.each(Coupling.pooled, stacking.pack(spread))
+
+
+def _spread(steps: Any, output: Any, index: int, precision: Any) -> Any:
+    """The steps of one term, in the shapes of its `output`."""
+    steps = jax.tree.map(lambda leaf: jnp.asarray(leaf, precision), steps)
+    if isinstance(steps, Array) and not steps.ndim:
+        return trees.filled(output, steps)
+    try:
+        return jax.tree.map(lambda leaf, like: jnp.broadcast_to(leaf, like.shape), steps, output)
+    except (TypeError, ValueError) as error:
+        found, wanted = (jax.tree.map(np.shape, tree) for tree in (steps, output))
+        raise ValueError(
+            f"`preconditioner[{index}]` has shape {found}, which does not fit the shape "
+            f"{wanted} of `terms[{index}]`. It was made for a problem of another shape."
+        ) from error
 
 
 def _checked_steps(given: Any) -> tuple[Any, ...] | None:
@@ -247,7 +296,9 @@ def os_primal_dual(
     prox couples, such as the two differences at a pixel. After each epoch, Optax lowers
     `log(‖Δy‖²/σ + σ·|K|Δx²)` in each `log σ`. The primal steps follow from the dual ones, so that
     any values converge. Small problems add Anderson's acceleration, and large ones restart from
-    an average. Its `step` is a round of 12 iterations, and has no reverse mode.
+    an average. A solve of a tiny one that crawls also tries Newton's method.
+
+    Its `step` is a round of 12 iterations, and has no reverse mode.
 
     Args:
         optimizer: Any Optax optimiser; by default AdaGrad.

@@ -13,11 +13,12 @@ from osop_jax.core import Budget, Kept, Method, Work
 from osop_jax.core.arrays import divide
 from osop_jax.core.options import number
 from osop_jax.core.recipes import storable
-from osop_jax.functions.points import as_tree
+from osop_jax.functions.points import as_tree, in_types_of
 from osop_jax.linalg import trees
+from osop_jax.terms.curvature import Curvature
 from osop_jax.terms.metric import SAFETY, SumWithBounds, Tuning, curvature_weight
 from osop_jax.terms.problem import check_arguments
-from osop_jax.terms.splitting import ROUND, Curvature, Pair, Sum, in_loop, in_types_of
+from osop_jax.terms.splitting import ROUND, Pair, Sum, in_loop
 
 # Checks every `n` of `k` iterations cost `k/n` checks, and overshoot the end by `n/2`. A check
 # takes a few iterations' time, so the sum is least near `n = √(this·k)`.
@@ -75,7 +76,7 @@ def first_point(problem: SumWithBounds, x0: Any) -> Pair:
     if isinstance(x0, Pair):
         return x0
     x = jax.tree.map(jnp.asarray, as_tree(x0, "x0", problem.curvature.bound.dtype))
-    return Pair(x, trees.zeros(tuple(term.K.output for term in problem.objective.terms)))
+    return Pair(x, problem.objective.no_multipliers())
 
 
 def iterations_until_check(done: Array, budget: Array) -> Array:
@@ -132,10 +133,11 @@ class CondatVu(PrimalDualMethod):
     def _state_at(
         self, problem: SumWithBounds, point: Pair, curvature: Curvature, done: Array
     ) -> State:
-        gain = sum((norm**2 for norm in problem.norms), jnp.zeros_like(curvature.bound))
+        gain = trees.total(trees.squares((jnp.zeros_like(curvature.bound), problem.norms)))
         floor = curvature_weight(self.relaxation) * curvature.bound
         tau, sigma = (jnp.asarray(length, gain.dtype) for length in self.lengths(gain, floor))
-        steps = Pair(jax.tree.map(lambda _: tau, point.x), jax.tree.map(lambda _: sigma, point.y))
+        sigmas = problem.objective.each(lambda term: jax.tree.map(lambda _: sigma, term.K.output))
+        steps = Pair(jax.tree.map(lambda _: tau, point.x), sigmas)
         tuning = Tuning(steps, jnp.asarray(self.relaxation, gain.dtype))
         return State(point, self.enter(problem.objective, point, steps), tuning, curvature, done)
 
@@ -188,7 +190,7 @@ class CondatVu(PrimalDualMethod):
         return select(shortens, self._state_at(problem, point, curvature, new.iterations), new)
 
     def keep(self, problem: SumWithBounds, state: State) -> Kept:
-        return Kept(state.tuning)
+        return Kept(state.tuning.unpacked(problem.objective.stacking))
 
 
 class _ThreeOperator(NamedTuple):
@@ -232,7 +234,8 @@ class PD3O(CondatVu):
         steps = state.tuning.steps
         floor = curvature_weight(self.relaxation) * state.curvature.bound
         shorter = jax.tree.map(lambda tau: SAFETY * tau / (1 + tau * floor), steps.x)
-        return Kept(Tuning(in_types_of(steps, Pair(shorter, steps.y)), state.tuning.relaxation))
+        tuning = Tuning(in_types_of(steps, Pair(shorter, steps.y)), state.tuning.relaxation)
+        return Kept(tuning.unpacked(problem.objective.stacking))
 
 
 @pytree
@@ -245,7 +248,8 @@ class DavisYin(PD3O):
         return tau, divide(1, tau * gain, 1)
 
     def init(self, problem: SumWithBounds, x0: Any) -> State:
-        for index, term in enumerate(problem.objective.terms):
+        objective = problem.objective
+        for (index, *_), term in zip(objective.stacking.groups, objective.terms, strict=True):
             if not term.K.is_identity:
                 raise ValueError(
                     f"davis_yin needs `None` as the operator of each term, but `terms[{index}]` "

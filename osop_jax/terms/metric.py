@@ -11,8 +11,8 @@ squared length of the move, and through the primal steps `σ` times its share of
 the level descend the logarithm of that sum.
 """
 
-import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,22 +21,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.backend.tracing.pytree import count_entries, pytree, select
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.linalg import trees
 from osop_jax.linalg.krylov import estimate_norm
 from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner
-from osop_jax.terms.splitting import (
-    Curvature,
-    Pair,
-    Sum,
-    Term,
-    column_units,
-    per_unit,
-    times_units,
-    unless_alike,
-)
+from osop_jax.terms.curvature import Curvature, column_units, per_unit, times_units, unless_alike
+from osop_jax.terms.splitting import Pair, Sum, Term
+from osop_jax.terms.stacking import Stacking, joined
 
 SAFETY = 0.99
 """The share of the longest convergent step that is taken, since the bound itself is excluded."""
@@ -57,14 +50,14 @@ class SumWithBounds(NamedTuple):
 
     @classmethod
     def at(cls, objective: Sum, x: Any, precision: Any) -> "SumWithBounds":
-        norms = tuple(term.K.norm_bound().astype(precision) for term in objective.terms)
+        norms = objective.each(lambda term: term.K.norm_bound().astype(precision))
         units = column_units(*lax.stop_gradient((objective, x)), precision)
         return cls(objective, norms, Curvature.at(objective, x, precision), units)
 
     @property
     def cost(self) -> int:
         """The evaluations that `at` made."""
-        products = [term.K.norm_products for term in self.objective.terms]
+        products = [term.K.norm_products for term in self.objective.samples]
         return max([self.curvature.first_cost, *products])
 
 
@@ -159,8 +152,8 @@ class Metric:
             lengths = times_units(trees.filled(x, jnp.ones_like(norm)), units)
             return Coupling(norm, term.K.magnitude(lengths), units)
 
-        couplings = tuple(map(coupling, objective.terms, problem.norms))
-        general = any(term.K.norm_products and term.K.has_magnitude for term in objective.terms)
+        couplings = objective.each(coupling, problem.norms)
+        general = any(K.norm_products and K.has_magnitude for _, K in objective.samples)
         return cls(problem, couplings, jnp.asarray(True) if per_block and general else None, units)
 
     @property
@@ -172,11 +165,14 @@ class Metric:
         """The evaluations that `steps` makes, beside its product with `|K|ᵀ`."""
         return 0 if self.is_loose is None else _MEASURING_STEPS * self.is_loose
 
-    def pairs(self) -> list[tuple[Coupling, Term]]:
-        return list(zip(self.couplings, self.objective.terms, strict=True))
+    def each(self, function: Callable[..., Any], *parts: Any) -> tuple[Any, ...]:
+        """`function(coupling, term, *its parts)` for every term."""
+        return self.objective.each(
+            lambda term, coupling, *own: function(coupling, term, *own), self.couplings, *parts
+        )
 
     def unit_steps(self) -> tuple[Any, ...]:
-        return tuple(coupling.unit_steps(term) for coupling, term in self.pairs())
+        return self.each(Coupling.unit_steps)
 
     def steps(self, dual_steps: tuple[Any, ...], floor: Any) -> Pair:
         """The dual steps, with the longest primal ones that they allow. `floor` is `c·L`."""
@@ -184,14 +180,13 @@ class Metric:
 
     def calibrated(self, dual_steps: tuple[Any, ...], floor: Any) -> tuple["Metric", Pair]:
         """The same, with a metric that goes on measuring only if that has paid."""
-        parts = zip(self.pairs(), dual_steps, strict=True)
-        loads = [coupling.load(term, steps) for (coupling, term), steps in parts]
+        loads = self.objective.stacking.summed(self.each(Coupling.load, dual_steps))
         load = trees.add(trees.scale(0, floor), *loads)
         metric = self
         if self.is_loose is not None:
-            whole = jnp.ones_like(self.couplings[0].norm)
+            whole = jnp.ones_like(self.problem.curvature.bound)
             share = when(self.is_loose, lambda _: self._share_needed(dual_steps, load), whole)
-            metric = dataclasses.replace(self, is_loose=share < _LOOSE)
+            metric = replace(self, is_loose=share < _LOOSE)
             load = trees.scale(share, load)
         load = self.objective.g.pool(trees.add(load, floor), "max")
         # An entry that nothing bears on may take any step.
@@ -208,7 +203,7 @@ class Metric:
             lambda x: trees.multiply(rows, objective.images(trees.multiply(columns, x))),
             lambda y: trees.multiply(columns, trees.add(*objective.pulls(trees.multiply(rows, y)))),
             objective.terms[0].K.input,
-            tuple(term.K.output for term in objective.terms),
+            objective.no_multipliers(),
             _MEASURING_STEPS,
         )
         return jnp.where(norm > 0, jnp.minimum(norm**2, 1), 1).astype(self.couplings[0].norm.dtype)
@@ -225,6 +220,10 @@ class Tuning:
     def weights(self) -> Pair:
         """The factors that give the diagonal part of the norm in which the iteration contracts."""
         return jax.tree.map(lax.rsqrt, self.steps)
+
+    def unpacked(self, stacking: Stacking) -> "Tuning":
+        """With the dual steps laid out as the user's terms are."""
+        return Tuning(Pair(self.steps.x, stacking.unpack(self.steps.y)), self.relaxation)
 
 
 # The bound on `|θ|`. A wider one gains nothing on pictures, and a block that errs recovers slowly.
@@ -272,33 +271,30 @@ class LogSteps(NamedTuple):
         cls, metric: Metric, learner: Learner, steps: Any, is_warm: Array, precision: Any
     ) -> "LogSteps":
         """The parameters that give these dual steps, as far as their bounds allow."""
-        levels = []
-        blocks = []
-        for (coupling, term), given in zip(metric.pairs(), steps, strict=True):
-            ratios = jax.tree.map(
-                jnp.divide, coupling.pooled(term, given), coupling.unit_steps(term)
-            )
-            logs = jax.tree.map(jnp.log, ratios)
-            count = sum(leaf.size for leaf in jax.tree.leaves(logs))
-            level = trees.total(logs) / max(count, 1)
-            levels.append(level)
-            blocks.append(None if coupling.row_sums is None else _about(level, logs, learner))
-        stacked = jnp.array(levels, precision)
-        damping = jnp.where(is_warm, _WARM_DAMPING, 1).astype(stacked.dtype)
-        return cls(learner.init(stacked), tuple(blocks), jnp.full(stacked.shape, is_warm), damping)
+
+        def of_term(coupling: Coupling, term: Term, given: Any) -> tuple[Array, Any]:
+            units = coupling.unit_steps(term)
+            logs = jax.tree.map(lambda a, b: jnp.log(a / b), coupling.pooled(term, given), units)
+            level = trees.total(logs) / max(count_entries(logs), 1)
+            return level, None if coupling.row_sums is None else _about(level, logs, learner)
+
+        found = metric.each(of_term, steps)
+        levels = joined([level for level, _ in found], precision)
+        blocks = tuple(thetas for _, thetas in found)
+        damping = jnp.where(is_warm, _WARM_DAMPING, 1).astype(precision)
+        return cls(learner.init(levels), blocks, jnp.full(levels.shape, is_warm), damping)
 
     def dual_steps(self, metric: Metric) -> tuple[Any, ...]:
-        def of_term(index: int, unit: Any) -> Any:
-            level = self.levels.parameter[index]
-            if self.blocks[index] is None:
-                return trees.scale(jnp.exp(level), unit)
+        def of_term(coupling: Coupling, term: Term, level: Array, thetas: Any) -> Any:
+            units = coupling.unit_steps(term)
+            if thetas is None:
+                return trees.scale(jnp.exp(level), units)
             return jax.tree.map(
-                lambda leaf, theta: leaf * jnp.exp(level + theta.parameter),
-                unit,
-                self.blocks[index],
+                lambda unit, theta: unit * jnp.exp(level + theta.parameter), units, thetas
             )
 
-        return tuple(of_term(index, unit) for index, unit in enumerate(metric.unit_steps()))
+        levels = metric.objective.stacking.split(self.levels.parameter)
+        return metric.each(of_term, levels, self.blocks)
 
     def after(
         self,
@@ -324,19 +320,18 @@ class LogSteps(NamedTuple):
         def descend(dual: Array, primal: Array, theta: Learned) -> Learned:
             return of_blocks.update(theta, dual, primal, usable)
 
-        blocks = []
-        totals = []
-        parts = zip(metric.pairs(), steps.y, dual_moves, self.blocks, strict=True)
-        for (coupling, term), sigma, dual, thetas in parts:
+        def of_term(coupling: Coupling, term: Term, sigma: Any, dual: Any, thetas: Any) -> Any:
             relative = trees.scale(divide(1, peak), sigma)
             primal = trees.multiply(relative, coupling.shares(term, primal_move))
-            totals.append((trees.total(dual), trees.total(primal)))
             if thetas is not None:
                 moves = coupling.pooled(term, dual), coupling.pooled(term, primal)
                 thetas = jax.tree.map(descend, *moves, thetas)
-            blocks.append(thetas)
+            return trees.total(dual), trees.total(primal), thetas
 
-        dual, primal = jnp.array(totals, self.damping.dtype).reshape(-1, 2).T
+        found = metric.each(of_term, steps.y, dual_moves, self.blocks)
+        dual = joined([total for total, _, _ in found], self.damping.dtype)
+        primal = joined([total for _, total, _ in found], self.damping.dtype)
+        blocks = tuple(thetas for _, _, thetas in found)
         reach = _RANGE * math.log(jnp.finfo(dual.dtype).max)
         of_levels = LogWeightLearner(learner, reach, self.damping)
         levels = of_levels.update(self.levels, dual, primal, usable)
@@ -345,7 +340,7 @@ class LogSteps(NamedTuple):
         stays = jnp.zeros_like(jump), self.settled
         jump, settled = select(usable & learner.is_on, (jump, settled), stays)
         levels = replace(levels, parameter=of_levels.project(levels.parameter + jump))
-        return LogSteps(levels, tuple(blocks), settled, self.damping)
+        return LogSteps(levels, blocks, settled, self.damping)
 
 
 def _negligible(point: Pair, tol: Array, units: Any) -> Pair:

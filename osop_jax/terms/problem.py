@@ -12,19 +12,24 @@ from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import RUNNING, Budget, Ending, Problem, Report, Setup, Start, Work
 from osop_jax.core.arrays import all_finite, float_dtype
+from osop_jax.core.hints import CompileHints
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
 from osop_jax.functions import Function, as_function, shifted, squared_l2, zero
 from osop_jax.functions.flattening import require_smooth
-from osop_jax.functions.points import Layout, as_tree, layout_of
+from osop_jax.functions.points import Layout, as_tree, in_types_of, layout_of, probe
 from osop_jax.linalg import trees
 from osop_jax.operators.bound import bind
 from osop_jax.terms.derivative import Anchor, inverses, optimal_value, refined
-from osop_jax.terms.kkt import entrywise_residual, examine, separate
+from osop_jax.terms.infeasibility import separate
+from osop_jax.terms.kkt import entrywise_residual, examine, is_degenerate, merit_of
 from osop_jax.terms.metric import Metric, SumWithBounds, Tuning, curvature_weight, has_blocks
-from osop_jax.terms.splitting import Pair, Sum, Term, in_types_of, probe
+from osop_jax.terms.splitting import Pair, Sum, Term
+from osop_jax.terms.stacking import Stacking, joined
 
 _ACCEPTABLE = 10  # In float32, a stalled solve may miss the default tolerance by this factor.
+# Such a point matters only after a long stall, so few checks test it entry by entry.
+_CONFIRM_EVERY = 4
 # Infeasible iterates settle into a drift, so a proof is sought only while the residual stays
 # above this share of the last one.
 _STAGNANT = 0.9
@@ -38,10 +43,13 @@ class TermsSolution(Solution):
         y: One multiplier for each term, shaped like `Kᵢx`: a subgradient of `hᵢ` there.
         certificate: With `PRIMAL_INFEASIBLE`, a normal `rᵢ` of each term's domain, such that
             `Σ⟨rᵢ, Kᵢx⟩` exceeds `Σ sup⟨rᵢ, dom hᵢ⟩` on the whole domain of `g`. Otherwise zeros.
+        degenerate: Whether some function is too near a kink to tell, at this accuracy, which side
+            it is on. At a kink the derivative is that of one side.
     """
 
     y: tuple[Any, ...]
     certificate: tuple[Any, ...]
+    degenerate: Array | bool = False
 
     __repr__ = Solution.__repr__
 
@@ -70,39 +78,47 @@ class _Monitor(NamedTuple):
     y: tuple[Any, ...]
     residual: Array
     farthest: Array
+    checks: Array
 
 
 @pytree
-class SumOfTerms(Problem):
+class SumOfTerms(Problem, CompileHints):
     """`f(x) + g(x) + Σ hᵢ(Kᵢx)`. A method's candidate is a `Pair`.
 
     Attributes:
         given: How many terms the user gave. One more is their `f`, whose multiplier is a gradient
             and is not shown.
+        stacks: Whether like terms are stacked for the method. `objective` has them apart.
     """
 
     objective: Sum
     precision: Any = static()
     given: int = static()
+    stacks: bool = static(default=False)
 
     kind = "terms"
     differentiable = ("x", "y", "value")
 
-    def setup(self, init: Guess) -> Setup:
-        objective = self.objective
-        x = jax.tree.map(jnp.asarray, init.x)
-        nothing = trees.zeros(tuple(term.K.output for term in objective.terms))
-        usable: Any = True if init.status is None else init.status <= int(Status.STALLED)
-        y = nothing if init.y is None else select(usable, self._completed(x, init.y), nothing)
+    @property
+    def has_fallbacks(self) -> bool:
+        return self.objective.is_tiny
 
-        functions = [objective.g, *(term.h for term in objective.terms)]
-        origins = [trees.zeros(x), *nothing]
-        if objective.f is not None:
-            functions.append(objective.f)
-            origins.append(trees.zeros(x))
-        valid = _all(function.valid() for function in functions)
-        convex = _all(function.convex() for function in functions)
-        vanishes = _all(function(at) == 0 for function, at in zip(functions, origins, strict=True))
+    @property
+    def _packed(self) -> Sum:
+        """The objective as the method and the derivative see it."""
+        return self.objective.stacked() if self.stacks else self.objective
+
+    def setup(self, init: Guess) -> Setup:
+        objective = self._packed
+        x = jax.tree.map(jnp.asarray, init.x)
+        y = objective.no_multipliers()
+        usable: Any = True if init.status is None else init.status <= int(Status.STALLED)
+        if init.y is not None:
+            y = select(usable, objective.pack(self._completed(x, init.y)), y)
+
+        flags = [_flags(part, x) for part in (objective.f, objective.g) if part is not None]
+        flags += objective.each(lambda term: _flags(term.h, term.K.output))
+        valid, convex, vanishes = (jnp.all(joined(each, bool)) for each in zip(*flags, strict=True))
 
         bounded = SumWithBounds.at(objective, x, self.precision)
         some_images = objective.images(in_types_of(x, probe(x, self.precision)))
@@ -115,7 +131,7 @@ class SumOfTerms(Problem):
             start=Start(Pair(x, y), init.memory, usable),
             point=jax.tree.map(jnp.nan_to_num, Pair(x, y)),
             context=_Context(bounded, convex, vanishes),
-            monitor=_Monitor(y, infinity, jnp.zeros_like(infinity)),
+            monitor=_Monitor(y, infinity, jnp.zeros_like(infinity), jnp.int32(0)),
             fault=jnp.where(valid, fault, Fault.FUNCTION),
         )
 
@@ -125,11 +141,18 @@ class SumOfTerms(Problem):
     def check(
         self, context: _Context, monitor: _Monitor, candidate: Pair, budget: Budget, work: Work
     ) -> tuple[_Monitor, Report]:
-        found = examine(context.bounded, candidate, monitor.farthest, context.vanishes, budget.tol)
-        is_near = found.residual <= _ACCEPTABLE * budget.tol
+        objective = context.bounded.objective
+        point = candidate
+        if objective.has_only_sets:
+            point = Pair(candidate.x, objective.no_multipliers())
+        found = examine(context.bounded, point, monitor.farthest, context.vanishes, budget.tol)
+        is_near = found.residual <= budget.tol
+        if self.precision == jnp.float32:
+            is_due = (monitor.checks % _CONFIRM_EVERY == 0) | (budget.iterations <= work.iterations)
+            is_near |= is_due & (found.residual <= _ACCEPTABLE * budget.tol)
 
         def confirm(by_norms: Array) -> Array:
-            by_entries = entrywise_residual(context.bounded, candidate, found.spare)
+            by_entries = entrywise_residual(context.bounded, point, found.spare)
             return jnp.maximum(by_norms, by_entries)
 
         def is_stagnant(residual: Array) -> Array:
@@ -143,51 +166,56 @@ class SumOfTerms(Problem):
         def look_closer(so_far: tuple[Array, Any]) -> tuple[Array, Any]:
             residual, proof = so_far
             residual = when(is_near, confirm, residual)
-            if self.objective.terms:
-                proof = when(is_stagnant(residual), seek_proof, proof)
-            return residual, proof
+            return residual, when(is_stagnant(residual), seek_proof, proof)
 
-        # Both are rare, and under one branch they make a GPU wait only once.
-        so_far = found.residual, (candidate.y, jnp.asarray(False))
-        residual, (y, infeasible) = when(is_near | is_stagnant(found.residual), look_closer, so_far)
-        found = found._replace(residual=residual)
+        y, infeasible = monitor.y, jnp.asarray(False)
+        if objective.has_constraints:
+            # Both are rare, and under one branch they make a GPU wait only once.
+            is_rare = is_near | is_stagnant(found.residual)
+            so_far = found.residual, (candidate.y, infeasible)
+            residual, (y, infeasible) = when(is_rare, look_closer, so_far)
+        else:
+            residual = when(is_near, confirm, found.residual)
 
         is_start = budget.iterations == 0
         finite = jnp.isfinite(found.length) & ~jnp.isnan(found.value)
-        status = jnp.where(found.residual <= budget.tol, Status.SOLVED, RUNNING)
+        status = jnp.where(residual <= budget.tol, Status.SOLVED, RUNNING)
         status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status)
         status = jnp.where(finite, status, jnp.where(is_start, Status.INVALID_DATA, Status.STALLED))
-        return _Monitor(y, found.residual, jnp.maximum(monitor.farthest, found.length)), Report(
-            point=candidate,
+        farthest = jnp.maximum(monitor.farthest, found.length)
+        return _Monitor(y, residual, farthest, monitor.checks + 1), Report(
+            point=point,
             value=found.value,
-            residual=found.residual,
+            residual=residual,
             status=jnp.where(context.convex, status, Status.NON_CONVEX),
-            acceptable=found.residual <= _ACCEPTABLE * budget.tol,
+            acceptable=is_near & (residual <= _ACCEPTABLE * budget.tol),
+            merit=merit_of(residual, is_near),
             x=jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(candidate.x)]),
         )
 
     def finish(self, context: _Context, ending: Ending, **fields: Any) -> Solution:
         status = fields["status"]
-        fault = fields["_fault"]
-        bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
-        fault = jnp.where(bad_start, int(Fault.START), fault)
-        fields["_fault"] = fault
+        fields["_fault"] = fault_of(status, fields["_fault"])
+        objective = context.bounded.objective
+        point = ending.point
         infeasible = status == int(Status.PRIMAL_INFEASIBLE)
+        certificate = select(infeasible, ending.monitor.y, objective.no_multipliers())
+        steps = self._tuning(objective, point.x, ending.memory).steps
+        degenerate = is_degenerate(objective, point, steps, fields["residual"])
         return TermsSolution(
-            x=ending.point.x,
-            y=ending.point.y[: self.given],
-            certificate=select(infeasible, ending.monitor.y, trees.zeros(ending.monitor.y))[
-                : self.given
-            ],
+            x=point.x,
+            y=objective.stacking.unpack(point.y)[: self.given],
+            certificate=objective.stacking.unpack(certificate)[: self.given],
+            degenerate=degenerate & (status <= int(Status.STALLED)),
             state=ending.memory,
             **fields,
         )
 
     def root(self, solution: Any) -> tuple[Pair, Anchor]:
-        root = Pair(solution.x, jax.lax.stop_gradient(self)._completed(solution.x, solution.y))
-        tuning = solution.state
-        if not isinstance(tuning, Tuning):  # The method is the user's own.
-            tuning = jax.lax.stop_gradient(self)._plain_tuning(solution.x)
+        fixed = jax.lax.stop_gradient(self)
+        objective = fixed._packed
+        root = Pair(solution.x, objective.pack(fixed._completed(solution.x, solution.y)))
+        tuning = self._tuning(objective, solution.x, solution.state)
         # A failed solve may hold NaN, which even a zero cotangent would spread.
         usable = solution.status <= int(Status.STALLED)
         tuning = select(usable, tuning, jax.tree.map(jnp.ones_like, tuning))
@@ -199,17 +227,19 @@ class SumOfTerms(Problem):
         return refined(self._step(constants), root, constants)
 
     def _step(self, anchor: Anchor) -> Callable[[Pair], Pair]:
-        return lambda point: self.objective.step(point, anchor.tuning.steps)
+        objective = self._packed
+        return lambda point: objective.step(point, anchor.tuning.steps)
 
     def condition(self, root: Pair, constants: Anchor) -> Pair:
-        return trees.subtract(root, self.objective.step(root, constants.tuning.steps))
+        return trees.subtract(root, self._step(constants)(root))
 
     def inverse(self, root: Pair, constants: Anchor) -> tuple[Solve, Solve]:
         return inverses(self._step(constants), root, constants)
 
     def outputs(self, root: Pair, constants: Anchor) -> dict[str, Any]:
-        value = optimal_value(self.objective, root, constants.tuning.steps)
-        return {"x": root.x, "y": root.y[: self.given], "value": value}
+        objective = self._packed
+        value = optimal_value(objective, root, constants.tuning.steps)
+        return {"x": root.x, "y": objective.stacking.unpack(root.y)[: self.given], "value": value}
 
     def _completed(self, x: Any, y: tuple[Any, ...]) -> tuple[Any, ...]:
         """The user's multipliers, and that of `f` if it is a term."""
@@ -218,15 +248,24 @@ class SumOfTerms(Problem):
             y += (in_types_of(image, h.value_and_grad(image)[1]),)
         return y
 
-    def _plain_tuning(self, x: Any) -> Tuning:
-        bounded = SumWithBounds.at(self.objective, x, self.precision)
-        metric = Metric.of(bounded, x)
+    def _tuning(self, objective: Sum, x: Any, memory: Any) -> Tuning:
+        """Packed steps that converge: those that the method kept, unless it is the user's own."""
+        if isinstance(memory, Tuning):
+            return Tuning(Pair(memory.steps.x, objective.pack(memory.steps.y)), memory.relaxation)
+        metric = Metric.of(SumWithBounds.at(objective, x, self.precision), x)
         floor = metric.problem.curvature.diagonal(x, curvature_weight(1))
         return Tuning(metric.steps(metric.unit_steps(), floor), jnp.ones((), self.precision))
 
 
-def _all(flags: Any) -> Array:
-    return jnp.all(jnp.stack(list(flags)))
+def fault_of(status: Array, fault: Array) -> Array:
+    """Data that passed the set-up and failed the first check has a bad start."""
+    bad_start = (status == int(Status.INVALID_DATA)) & (fault == int(Fault.NONE))
+    return jnp.where(bad_start, int(Fault.START), fault)
+
+
+def _flags(function: Function, like: Any) -> tuple[Array, Array, Array]:
+    """Whether it is valid, whether it is convex, and whether it is 0 at the origin."""
+    return function.valid(), function.convex(), function(trees.zeros(like)) == 0
 
 
 def _is_finite(*parts: Any) -> Array:
@@ -234,7 +273,7 @@ def _is_finite(*parts: Any) -> Array:
 
 
 def check_arguments(
-    f: Any, g: Any, x0: Any, terms: Any, init: Any, *, prefers_proxes: bool
+    f: Any, g: Any, x0: Any, terms: Any, init: Any, *, prefers_proxes: bool, stacks: bool = False
 ) -> tuple[SumOfTerms, Guess]:
     """The problem and its start.
 
@@ -267,10 +306,10 @@ def check_arguments(
         K = bind(operator, example, "f")
         bound_terms.append(Term(shifted(squared_l2(weights), target).bind(K.output), K))
         smooth = None
-    objective = Sum(
-        smooth, penalty.bind(example), tuple(bound_terms), tuple(jax.tree.leaves(example))
-    )
-    return SumOfTerms(objective, precision, len(pairs)), guess
+    variable = tuple(jax.tree.leaves(example))
+    apart = Stacking.apart(len(bound_terms))
+    objective = Sum(smooth, penalty.bind(example), tuple(bound_terms), variable, apart)
+    return SumOfTerms(objective, precision, len(pairs), stacks), guess
 
 
 def _is_entrywise(function: Function, example: Any) -> bool:

@@ -1,5 +1,6 @@
 """Solves lower for accelerators with no call back to the host, and can be serialised."""
 
+import dataclasses
 import functools
 import subprocess
 import sys
@@ -96,7 +97,12 @@ def test_what_a_release_exported_is_still_read():
         assert isinstance(tree.unflatten([0] * tree.num_leaves), osop.Solution)
     for name in "composite", "lasso", "qp", "conic", "terms", "two_block":
         solve, _ = saved_samples.SOLVES[name]
-        assert trees[name] == jax.tree.structure(jax.eval_shape(solve)), name
+        now = jax.eval_shape(solve)
+        if name == "composite":  # These three had no `degenerate`.
+            now = osop.Solution(**{k: v for k, v in vars(now).items() if k != "degenerate"})
+        elif name in ("terms", "two_block"):
+            now = dataclasses.replace(now, degenerate=None)
+        assert trees[name] == jax.tree.structure(now), name
 
 
 @pytest.mark.parametrize("name", ["callable", "custom rule"])

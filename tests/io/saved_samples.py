@@ -119,6 +119,7 @@ def conic(**options):
 # Each solve, with the entries of its `x`.
 SOLVES = {
     "composite": (composite, LASSO),
+    "panoc": (functools.partial(composite, method="panoc"), LASSO),
     "fista": (functools.partial(composite, method="fista"), LASSO),
     "tree": (tree, [2.5, -0.5, 1.5]),
     "lasso": (lasso, LASSO),

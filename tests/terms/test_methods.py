@@ -85,9 +85,10 @@ def test_any_dual_steps_give_a_definite_metric(g, dense):
     def largest_gain(key):
         x = jnp.zeros(shape)
         metric = Metric.of(SumWithBounds.at(objective, x, x.dtype), x)
-        sigma = tuple(
-            coupling.pooled(term, jnp.exp(4 * jax.random.normal(key, term.K.output.shape)))
-            for coupling, term in metric.pairs()
+        sigma = metric.each(
+            lambda coupling, term: coupling.pooled(
+                term, jnp.exp(4 * jax.random.normal(key, term.K.output.shape))
+            )
         )
         root = jnp.sqrt(metric.steps(sigma, x).x)
 

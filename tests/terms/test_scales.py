@@ -90,10 +90,20 @@ def test_tiny_rows_that_contradict_are_infeasible(door, dtype):
 
 @pytest.mark.full
 @DOORS
-def test_rows_at_a_tiny_angle_are_not_infeasible(door, dtype):
+@pytest.mark.parametrize("f", [None, fn.squared_l2()], ids=["no objective", "least norm"])
+def test_rows_at_a_tiny_angle_are_solved(door, dtype, f):
     K, b = np.array([[1, 1], [1, 1 + 1e-6]], dtype), np.array([1, 2], dtype)
-    solution = solve(door, None, fn.box(b, b), K)
-    assert solution.status <= Status.STALLED
+    solution = solve(door, f, fn.box(b, b), K)
+    assert solution.success
+    assert_allclose(solution.x, np.linalg.solve(K.astype(float), b), rtol=1e-4)
+
+
+@pytest.mark.full
+def test_the_same_through_a_callable(float32):
+    K, b = np.float32([[1, 1], [1, 1 + 1e-6]]), np.float32([1, 2])
+    solution = osop.solve(None, None, 0 * b, terms=[(fn.box(b, b), lambda x: K @ x)])
+    assert solution.success
+    assert_allclose(solution.x, np.linalg.solve(K.astype(float), b), rtol=1e-4)
 
 
 @pytest.mark.full
@@ -107,9 +117,10 @@ def test_the_gradient_of_a_signal_that_is_made_flat(door, dtype, size):
 
 
 @pytest.mark.full
-def test_the_same_through_a_callable_which_works_in_float32(float32):
+def test_the_same_with_work_in_float32(float32):
     def first(b):
-        solution = osop.solve(misfit(b), None, b, terms=[(fn.l1(100.0), jnp.diff)])
+        terms = [(fn.l1(100.0), jnp.diff)]
+        solution = osop.solve(misfit(b), None, b, terms=terms, working_dtype=np.float32)
         return solution.x[0]
 
     b = (1 + 0.1 * np.random.default_rng(0).normal(size=200)).astype(np.float32)
@@ -140,3 +151,15 @@ def test_a_point_that_is_not_unique_has_no_derivative(door):
 
     # Any tilt of the cost sends the point to an end of the edge that is optimal.
     assert np.isnan(quick_jit(jax.grad(first))(np.ones(2))).all()
+
+
+@pytest.mark.full
+def test_nor_has_it_past_the_size_that_is_factored():
+    def first(cost):
+        """With no cost, the first entry may lie anywhere in the box."""
+        prices = jnp.ones(600).at[0].set(cost)
+        return osop.solve_admm(lambda x: prices @ x, fn.box(-1, 1), 1, -1, np.zeros(600)).x[0]
+
+    slopes = quick_jit(jax.grad(first))
+    assert np.isnan(slopes(0.0))
+    assert_allclose(slopes(1.0), 0, atol=1e-6)

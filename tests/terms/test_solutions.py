@@ -98,10 +98,7 @@ def test_solutions_at_which_the_scales_vanish(dtype, smooth):
 
     def solve(b, weight, x0):
         f = (lambda x: jnp.sum((x - b) ** 2) / 2) if smooth else misfit(b)
-        # A callable keeps the precision that it is traced at, unless it is told otherwise.
-        working = np.float64 if smooth else None
-        terms = [variation(weight)]
-        return osop.solve(f, None, x0, terms=terms, max_iter=5000, working_dtype=working)
+        return osop.solve(f, None, x0, terms=[variation(weight)], max_iter=5000)
 
     solution = quick_jit(jax.vmap(solve))(data, weights, starts)
     assert solution.success.all()

@@ -116,7 +116,7 @@ def test_badly_scaled_rows_and_columns_are_not_called_infeasible(dtype):
     assert (status <= Status.STALLED).all()
 
 
-@pytest.mark.parametrize(("dtype", "least"), [(np.float32, 2e-5), (np.float64, 1e-10)])
+@pytest.mark.parametrize(("dtype", "least"), [(np.float32, 1e-6), (np.float64, 1e-10)])
 def test_nearly_parallel_rows_are_not_called_infeasible(dtype, least):
     def solve(tilt):
         K = jnp.ones((2, 2), dtype).at[1, 1].add(tilt)

@@ -5,10 +5,8 @@ it gives a program, compared by structure, and its captures as ordinary leaves. 
 differentiated and batched, and an equal lambda reuses the compiled solver.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -26,11 +24,8 @@ from osop_jax.backend.tracing.fingerprint import (
     rule_of,
     with_rule,
 )
-from osop_jax.backend.tracing.precision import with_precision
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.backend.tracing.retyping import Retyping, has_fixed_types
-
-_PRECISION: ContextVar[np.dtype | None] = ContextVar("precision", default=None)
 
 
 @pytree
@@ -58,6 +53,12 @@ class Closure:
         used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
         return any(atom is variable for atom in used)
 
+    def in_precision_of(self, *arguments: Any) -> "Closure":
+        """The same callable, with a program that takes these arguments and its captures uncast."""
+        given = [jax.typeof(leaf).dtype for leaf in jax.tree.leaves((self.captures, arguments))]
+        traced = [variable.aval.dtype for variable in self.program.value[0].invars]
+        return self if given == traced else lift(self, *arguments)
+
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, structure = self.program.value
         leaves = jax.tree.leaves(arguments)
@@ -66,7 +67,7 @@ class Closure:
             return structure.unflatten(Retyping(traced, given).run(jaxpr, *self.captures, *leaves))
         inputs = zip(leaves, self.takes, strict=True)
         flat = [jnp.asarray(leaf, kind.dtype) for leaf, kind in inputs]
-        captures = map(as_traced, self.captures, jaxpr.invars)
+        captures = map(_as_traced, self.captures, jaxpr.invars)
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *captures, *flat))
 
 
@@ -77,20 +78,10 @@ def _precision(kinds: Iterable[Any]) -> np.dtype | None:
     return np.result_type(np.float32, *reals) if reals else None
 
 
-def as_traced(capture: Any, variable: Any) -> Any:
+def _as_traced(capture: Any, variable: Any) -> Any:
     """A capture in the type of its variable, which a change of precision may have altered."""
     dtype = variable.aval.dtype
     return capture if jax.typeof(capture).dtype == dtype else jnp.asarray(capture, dtype)
-
-
-@contextlib.contextmanager
-def lifting_in(precision: np.dtype | None) -> Iterator[None]:
-    """A context in which `lift` traces at this precision, whatever that of its examples."""
-    token = _PRECISION.set(precision)
-    try:
-        yield
-    finally:
-        _PRECISION.reset(token)
 
 
 def has_fixed_precision(tree: Any) -> bool:
@@ -103,22 +94,9 @@ def has_fixed_precision(tree: Any) -> bool:
     return any(has_fixed_types(closure.program.value[0]) for closure in closures)
 
 
-has_closure = has_fixed_precision
-
-
 def lift(function: Callable[..., Any], *examples: Any) -> Closure:
     """Trace a callable at arguments shaped like the examples, and expose all that it captures."""
-    precision = _PRECISION.get()
-
-    def shape_of(x: Any) -> jax.ShapeDtypeStruct:
-        dtype = x.dtype if precision is None else with_precision(x.dtype, precision)
-        return jax.ShapeDtypeStruct(x.shape, dtype)
-
-    shapes = jax.tree.map(shape_of, examples)
-    if precision is not None:
-        scope = jax.enable_x64(True) if precision == np.float64 else contextlib.nullcontext()
-        with lifting_in(None), scope:
-            return lift(function, *shapes)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # A product keeps the precision that it was traced with, wherever its program is later run.
     with jax.default_matmul_precision("highest"):
         closure, hidden = _trace(function, shapes)

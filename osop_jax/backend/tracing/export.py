@@ -55,10 +55,10 @@ def register_for_export(cls: type, data: list[str], fixed: list[str]) -> None:
     static, have their defaults.
     """
 
-    def build(statics: tuple[Any, ...], children: Any) -> Any:
+    def build(aux_data: Any, children: Any) -> Any:
         node: Any = object.__new__(cls)
         vars(node).update(itertools.zip_longest(data, children))
-        vars(node).update(zip(fixed, statics, strict=False))
+        vars(node).update(zip(fixed, aux_data, strict=False))
         return node
 
     _CLASSES[_name(cls)] = cls

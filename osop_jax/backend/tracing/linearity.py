@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from osop_jax.backend.tracing.closure import Closure, as_traced
+from osop_jax.backend.tracing.closure import Closure
 from osop_jax.backend.tracing.fingerprint import CUSTOM_JVP, CUSTOM_VJP, apply
 
 
@@ -209,12 +209,11 @@ def magnitude_of(function: Closure, v: Any) -> Any:
     It runs the program with every sign dropped. That bounds each step's entries, and so those of
     their product.
     """
+    function = function.in_precision_of(v)
     jaxpr, structure = function.program.value
     pairs = zip(jax.tree.leaves(v), function.takes, strict=True)
     arguments = [(jnp.asarray(leaf, kind.dtype), True) for leaf, kind in pairs]
-    variables = zip(function.captures, jaxpr.invars, strict=False)
-    captures = [(as_traced(leaf, variable), False) for leaf, variable in variables]
-    results = _run_unsigned(jaxpr, [*captures, *arguments])
+    results = _run_unsigned(jaxpr, [*((leaf, False) for leaf in function.captures), *arguments])
     return structure.unflatten([value for value, _ in results])
 
 

@@ -53,6 +53,10 @@ def _parts(program: Any) -> tuple[core.Jaxpr, Sequence[Any]]:
     return (program.jaxpr, program.consts) if is_closed else (program, ())
 
 
+def _dtype(atom: Any) -> Any:
+    return atom.aval.dtype
+
+
 def _cast(value: Any, dtype: Any) -> Any:
     return value if jax.typeof(value).dtype == dtype else jnp.asarray(value, dtype)
 
@@ -75,12 +79,12 @@ class Retyping(NamedTuple):
 
         def write(variables: Sequence[Any], results: Sequence[Any]) -> None:
             for variable, result in zip(variables, results, strict=True):
-                values[variable] = _cast(result, self.dtype(variable.aval.dtype))
+                values[variable] = _cast(result, self.dtype(_dtype(variable)))
 
         def read(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
                 return values[atom]
-            return np.asarray(atom.val, atom.aval.dtype).astype(self.dtype(atom.aval.dtype))
+            return np.asarray(atom.val, _dtype(atom)).astype(self.dtype(_dtype(atom)))
 
         write([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs])
         for equation in jaxpr.eqns:
@@ -94,7 +98,7 @@ class Retyping(NamedTuple):
         if name in (CUSTOM_JVP, CUSTOM_VJP):
             return self._custom_call(equation, operands)
         if name in _BITWISE or _is_fixed(equation):
-            return apply(equation, *map(_cast, operands, [a.aval.dtype for a in equation.invars]))
+            return apply(equation, *map(_cast, operands, map(_dtype, equation.invars)))
         options = {key: self._option(value) for key, value in equation.params.items()}
         return apply(equation.replace(params=options), *operands)
 
@@ -104,7 +108,7 @@ class Retyping(NamedTuple):
         return jax.tree.map(self._program, value) if _programs(value) else value
 
     def _program(self, program: Any) -> Any:
-        kinds = [variable.aval for variable in _parts(program)[0].invars]
+        kinds: list[Any] = [variable.aval for variable in _parts(program)[0].invars]
         examples = [jax.ShapeDtypeStruct(kind.shape, self.dtype(kind.dtype)) for kind in kinds]
         traced = jax.make_jaxpr(functools.partial(self.run, program))(*examples)
         return traced if isinstance(program, core.ClosedJaxpr) else traced.jaxpr
