@@ -47,10 +47,14 @@ class Cliques(NamedTuple):
 
 
 def _cost(order: Any, unknowns: Any) -> Any:
-    """Rough microseconds of an interior step, for a block that couples so many unknowns."""
+    """Rough microseconds of an interior step, for a block that couples so many unknowns.
+
+    Separators that overlap are counted twice, so the unknowns' rates are below the measured ones.
+    """
     eigenvalues = 6 + 0.4 * order**2 + 1e-3 * order**3
-    pairs = 0.015 * unknowns**2
-    return eigenvalues + pairs + 1e-4 * unknowns**3
+    pairs = 0.008 * unknowns**2
+    factor = 1e-5 * unknowns**3
+    return eigenvalues + pairs + factor
 
 
 def find(order: int, i: np.ndarray, j: np.ndarray, varies: np.ndarray, hermitian: bool) -> Cliques:
