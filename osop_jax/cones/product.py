@@ -62,10 +62,11 @@ class Cones(ByValue):
             A negative exponent means the dual of the cone for `−α`.
         custom: Cones of your own, each an `osop_jax.cones.Cone`.
 
-    Example::
-
-        cones = osop.Cones(nonnegative=2, second_order=[3])
-        cones.project(jnp.array([-1.0, 1.0, 0.0, 3.0, 4.0]))  # [0, 1, 2.5, 1.5, 2]
+    Example:
+        >>> import osop_jax as osop
+        >>> cones = osop.Cones(nonnegative=2, second_order=[3])
+        >>> [round(v, 4) for v in cones.project([-1.0, 1.0, 0.0, 3.0, 4.0]).tolist()]
+        [0.0, 1.0, 2.5, 1.5, 2.0]
     """
 
     zero: int = static(default=0)

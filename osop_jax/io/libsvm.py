@@ -51,10 +51,6 @@ def read_libsvm(
 
     Raises:
         FormatError: With the line and the cause, if the file is malformed or past a limit.
-
-    Example::
-
-        A, labels = osop_jax.io.read_libsvm("a9a.gz")
     """
     with source.naming(path):
         return parse_libsvm(source.read_text(path, max_bytes, encoding), n_features, zero_based)

@@ -33,11 +33,7 @@ class QuadraticProgram:
     to maximise, ``maximize`` is true and ``Q``, ``q`` and ``constant`` are already negated. The
     names are empty for a format that has none.
 
-    Example::
-
-        problem = osop_jax.io.read("QAFIRO.QPS")
-        solution = osop_jax.solve_qp(**problem.arguments)
-        problem.objective(solution.x)
+    Solve it with ``solve_qp(**problem.arguments)``, and read ``problem.objective(solution.x)``.
     """
 
     Q: sparse.csc_array
@@ -76,11 +72,7 @@ class ConicProgram:
     ``Q`` is None, as the formats have no quadratic term. Where the file asks to maximise,
     ``maximize`` is true and ``q`` and ``constant`` are already negated.
 
-    Example::
-
-        problem = osop_jax.io.read("theta1.dat-s")
-        solution = osop_jax.solve_conic(**problem.arguments)
-        problem.objective(solution.x)
+    Solve it with ``solve_conic(**problem.arguments)``, and read ``problem.objective(solution.x)``.
     """
 
     Q: None
