@@ -20,6 +20,7 @@ from osop_jax.cones.psd import SemidefiniteBatch, adjoint, to_vector
 from osop_jax.core.arrays import epsilon
 from osop_jax.linalg import Sparse
 from osop_jax.linalg.vectors import add_at, fold, take
+from osop_jax.programs.equilibration import Sizes
 
 # A clique's multiplier is semidefinite but for this many roundings of its typical entry.
 _ROUNDINGS = 32
@@ -74,22 +75,24 @@ class Decomposition:
         """For each of the user's rows, the sum of its shares."""
         return add_at(v, self.source, self.whole.size)
 
-    def partial(self, y: Array, units: Array) -> Array:
+    def partial(self, y: Array, sizes: Sizes) -> Array:
         """The user's multipliers on the pattern, and zero off it, such that a completion exists.
 
         The cliques agree only as far as the solve has converged. So each entry takes its owner's
         value, and the diagonal is raised until it dominates what that changed in any clique.
-
-        Args:
-            units: The factors that equilibrate the user's rows.
         """
         geometry = geometry_of(self.cones)
+        units = sizes.units.rows / sizes.units.cost
         y = y / take(units, self.source)
         agreed = self.total(y.at[self.links].set(0))
         rounding = _ROUNDINGS * epsilon(y) * jnp.sqrt(geometry.mean(y**2))
         rows = self.cones.psd_rows
         changes = (jnp.abs(take(agreed, self.source) - y) + rounding)[rows]
-        radii = sum(add_at(changes, axis[rows], y.size) for axis in geometry.axes[:2])
+        # Of a change's two diagonal entries, the larger bears more of it.
+        first, second = (axis[rows] for axis in geometry.axes[:2])
+        levels = jnp.abs(y) + sizes.costs.least
+        tilt = jnp.sqrt(take(levels, first) / take(levels, second))
+        radii = add_at(changes * tilt, first, y.size) + add_at(changes / tilt, second, y.size)
         return units * (agreed + jnp.zeros_like(agreed).at[self.source].max(radii))
 
     def completed(self, partial: Array, units: Array) -> tuple[Array, Array]:
@@ -97,6 +100,9 @@ class Decomposition:
 
         Its inverse is `MᴴM` for a triangular `M` with the chordal pattern. The rows of `M` are
         those of the pivots, in the inverse of each clique's Cholesky factor.
+
+        Args:
+            units: The factors that equilibrate the user's rows.
         """
         given = partial / units
         blocks = self._blocks(given)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from osop_jax.backend.tracing.pytree import is_traced, pytree
+from osop_jax.cones import Cones
 from osop_jax.core import Budget, Ending, Report, Setup, Work
 from osop_jax.core.solution import Solution, Status
-from osop_jax.linalg import Dense, Sparse
+from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.sparse_matrix import coordinates
 from osop_jax.linalg.vectors import take
 from osop_jax.programs import kkt
@@ -31,22 +32,26 @@ from osop_jax.programs.scaled import PrimalDual, ScaledProgram
 
 def decomposed(problem: ConicProblem) -> ConicProblem:
     """The problem with its sparse PSD blocks decomposed, if its pattern is known and that pays."""
-    Q, A = problem.Q, problem.A
-    is_large = max(problem.cones.psd_orders, default=0) >= LEAST_ORDER
+    found = decomposition_of(problem.Q, problem.A, problem.b, problem.cones)
+    return problem if found is None else ChordalProblem(**vars(problem), decomposition=found)
+
+
+def decomposition_of(Q: Matrix, A: Matrix, b: Any, cones: Cones) -> Decomposition | None:
+    """That of a program's sparse PSD blocks, if its pattern is known and that pays."""
+    is_large = max(cones.psd_orders, default=0) >= LEAST_ORDER
     if not (is_large and isinstance(Q, Dense | Sparse) and isinstance(A, Dense | Sparse)):
-        return problem
-    is_known = not is_traced((problem.b, A if isinstance(A, Dense) else (A.rows, A.cols)))
+        return None
+    is_known = not is_traced((b, A if isinstance(A, Dense) else (A.rows, A.cols)))
     if not (is_known and importlib.util.find_spec("qdldl")):
-        return problem
+        return None
     if isinstance(A, Dense):
         places = np.flatnonzero(np.asarray(A.matrix))
         rows, cols = np.divmod(places, A.shape[1])
     else:
         places = np.arange(A.rows.size)
         rows, cols = np.asarray(A.rows), np.asarray(A.cols)
-    pattern = Pattern(rows, cols, places, np.flatnonzero(np.asarray(problem.b) != 0))
-    found = analyse(problem.cones, A.shape[1], _values(A).size, pattern)
-    return problem if found is None else ChordalProblem(**vars(problem), decomposition=found)
+    pattern = Pattern(rows, cols, places, np.flatnonzero(np.asarray(b) != 0))
+    return analyse(cones, A.shape[1], _values(A).size, pattern)
 
 
 def _values(A: Any) -> Array:
@@ -67,7 +72,7 @@ class _OfCliques(ConicProblem):
 
     def _lifted(self, point: PrimalDual) -> tuple[Array, Array, Array]:
         """The user's point, but for the multipliers off the pattern, which no equation reads."""
-        y = self.decomposition.partial(point.y[: self.b.size], self.outer.sizes.units.rows)
+        y = self.decomposition.partial(point.y[: self.b.size], self.outer.sizes)
         assert point.slack is not None
         return point.x[: self.whole.q.size], y, self.decomposition.total(point.slack)
 
