@@ -162,7 +162,7 @@ def test_cliques_cover_the_pattern_and_form_a_tree(seed):
     holds = np.zeros((len(members), 200), bool)
     for own, clique in zip(holds, members, strict=True):
         own[clique] = True
-    assert 1 < len(members) and (holds[:, i] & holds[:, j]).any(axis=0).all()
+    assert len(members) > 1 and (holds[:, i] & holds[:, j]).any(axis=0).all()
     assert home.tolist() == [np.flatnonzero(column)[-1] for column in holds.T]
     for index, clique in enumerate(members):
         separator = clique[home[clique] != index]
