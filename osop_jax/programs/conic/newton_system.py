@@ -91,6 +91,8 @@ def factor(program: ConicForm, roots: Sequence[Root], shift: Any, rigidity: Any 
     is_equality = jnp.arange(geometry.padded_size) < program.cones.zero
     weights = jnp.where(is_equality, rigidity, 1).astype(ones.dtype)
     rows: Matrix = _Rooted(roots, program.A, program.cones)
+    if pairs.is_listed(program, roots):
+        return System(rows, pairs.factor(program, roots, rows, shift, weights))
     how = route(program)
     if how == "sparse":
         return System(rows, expansion.factor(program, roots, rows, shift, weights))

@@ -68,9 +68,12 @@ class Plan(NamedTuple):
 def plan(program: ConicForm) -> Plan:
     """Weigh a Newton step against an iteration of splitting."""
     route = newton_system.route(program)
-    orders = program.cones.psd
+    # Complex arithmetic takes four times the operations, as 1.6 times the order would.
+    orders = [*program.cones.psd, *(1.6 * order for order in program.cones.complex_psd)]
     m, n = program.A.shape
     possible = m and program.geometry.has_barrier and max(orders, default=0) <= _LARGEST_ORDER
+    if possible and pairs.is_listed(program):  # Only an interior step is cheap on such cliques.
+        return Plan(_INTERIOR_STEPS * 8, cheap=True, polish_price=float("inf"))
     if route == "cg" or not possible:
         return Plan()
     entries = max(leaf.size for leaf in jax.tree.leaves(program.solver.A))
