@@ -6,7 +6,8 @@ One step `T` is
 
 Halpern's iteration pulls the reflected step towards an anchor, and restarts when the residual
 `Tz − z` has fallen. The restarts and the control of the primal weight are those that Lu, Peng and
-Yang describe for cuPDLPx. The steps, which `pdhg_steps` defines, change only at a restart.
+Yang describe for cuPDLPx. `pdhg_epoch` iterates between restarts. The steps, which `pdhg_steps`
+defines, change only at one.
 """
 
 import dataclasses
@@ -17,14 +18,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from osop_jax.backend.control import when, while_in_blocks
+from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.core import Budget, Method, Work
 from osop_jax.core.arrays import epsilon
 from osop_jax.core.optimizers import hold
 from osop_jax.core.recipes import storable
-from osop_jax.linalg.vectors import fold
 from osop_jax.programs.method import ProgramMethod
+from osop_jax.programs.pdhg_epoch import BLOCK, Anchor, Epoch, Stepped, gradient_at
 from osop_jax.programs.pdhg_steps import (
     Magnitudes,
     Metric,
@@ -32,30 +33,28 @@ from osop_jax.programs.pdhg_steps import (
     feedback_parts,
     first_weights,
     metric_at,
-    row_products,
 )
 from osop_jax.programs.scaled import Candidate, Progress, ScaledProgram
 from osop_jax.scaling.learner import Learned, Learner, LogWeightLearner, make_learner
 from osop_jax.scaling.shapes import check_start, start_like
 
-BLOCK = 50
-"""The iterations between checks. A check costs about as much as four of them."""
-
-# A restart comes when the residual has fallen to the first share, or to the second and then risen,
-# or when the iterations since the last are the third share of all.
+# A restart comes when the residual has fallen to the first share, or to the second and then risen.
 _SUFFICIENT = 0.2
 _NECESSARY = 0.5
-_LONGEST_EPOCH = 0.36
 
-# The gains of the controller of `log ω`, and how much of its integral each restart keeps.
-_PROPORTIONAL = 0.99
+# These have one value without learning, and one with it. Learning needs restarts to learn at, and
+# it does some of the work of `ω`.
+_LONGEST_EPOCH = 0.36, 0.1  # As a share of all iterations.
+_PROPORTIONAL = 0.99, 0.5  # The gain of the controller of `log ω`.
+
+# The gain on its integral, and how much of that each restart keeps.
 _INTEGRAL = 0.01
 _INTEGRAL_KEPT = 0.3
 _LONGEST_MOVE = 1e12  # In equilibrated units. Beyond it, `ω` is running off.
 
 _LEARNING_RATE = 1.1
 _DECAY = 0.1
-_BOUND = 5.0  # On a log-weight. From 3 to 8 do about as well.
+_BOUND = 8.0  # On a log-weight.
 
 # The safeguard. A restart may change each logarithm by at most `_WIDEST_CHANGE`, and that limit
 # falls to nothing over so many restarts. Few solves make a tenth of them.
@@ -81,19 +80,18 @@ class State(NamedTuple):
     """Where the iteration stands.
 
     Attributes:
-        image: `T(point)`, which is what the checks see. Before the first step it is the start.
+        last: The last step. The checks see its image, which before the first step is the start.
         age: The iterations since the last restart, which set the `anchor`.
-        residual, first_residual: The norm of `image − point` at the last check, and at `anchor`.
-        is_steady: Whether that norm has stopped changing, as it does if there is no solution.
+        first_residual: That of the step from the anchor.
+        is_steady: Whether the residual has stopped changing, as it does if there is no solution.
         is_due: Whether the next block begins with a restart.
         base: The logarithms of the weights before any learning, to which `learned` adds.
         unit: Those weights in the user's units.
-        y_bounds: The multipliers of the bounds at `image`.
+        y_bounds: The multipliers of the bounds at that image.
     """
 
-    point: Pair
-    image: Pair
-    anchor: Pair
+    anchor: Anchor
+    last: Stepped
     y_bounds: Array
     learned: Learned
     balance: _Balance
@@ -104,7 +102,6 @@ class State(NamedTuple):
     iterations: Array
     restarts: Array
     evaluations: Array
-    residual: Array
     first_residual: Array
     is_steady: Array
     is_due: Array
@@ -144,9 +141,8 @@ class PDHG(ProgramMethod):
         if self.start is not None:
             theta, log_omega = _centred(jnp.log(start_like(self.start, unit) / unit), x.size)
         return State(
-            point=point,
-            image=point,
-            anchor=point,
+            anchor=Anchor(point, *map(jnp.zeros_like, point)),
+            last=Stepped.unmoved(point),
             y_bounds=y[rows.size :],
             learned=self._log_learner().init(theta * Magnitudes.of(program).known),
             balance=_Balance(log_omega, zero, log_omega, zero + jnp.inf),
@@ -157,7 +153,6 @@ class PDHG(ProgramMethod):
             iterations=none,
             restarts=none,
             evaluations=none,
-            residual=zero,
             first_residual=zero,
             is_steady=jnp.bool_(False),
             is_due=jnp.bool_(True),
@@ -182,7 +177,7 @@ class PDHG(ProgramMethod):
     def iterate(self, problem: ScaledProgram, state: State, budget: Budget) -> tuple[State, Work]:
         count = jnp.minimum(budget.iterations, BLOCK).astype(jnp.int32)
         new = when(state.is_due & (count > 0), lambda old: self._restart(problem, old), state)
-        new = when(count > 0, lambda old: _block(problem, old, count), new)
+        new = when(count > 0, lambda old: self._block(problem, old, count), new)
         # The check makes a pair of products. The last made two more to test a near point entry by
         # entry, and two to test a ray.
         was_near = state.progress.by_norms <= state.progress.tol
@@ -192,14 +187,13 @@ class PDHG(ProgramMethod):
         return new, Work(count, new.evaluations - state.evaluations, patience=patience)
 
     def output(self, program: ScaledProgram, state: State) -> Pair:
-        return state.image
+        return state.last.image
 
     def candidate(self, problem: ScaledProgram, state: State) -> Candidate:
-        x, y = state.image
+        x, y = state.last.image
         # The last step, the move since the restart and the point itself take turns as the ray.
         turn = state.iterations // BLOCK % 3
-        origin = select(turn == 0, state.point, state.anchor)
-        dx, dy = _difference(state.image, jax.tree.map(lambda v: v * (turn < 2), origin))
+        dx, dy = select(turn == 0, state.last.step, select(turn == 1, state.last.move, Pair(x, y)))
         ray = dx, jnp.pad(dy, (0, x.size))
         return Candidate(x, jnp.concatenate([y, state.y_bounds]), None, ray, state.is_steady)
 
@@ -208,7 +202,7 @@ class PDHG(ProgramMethod):
 
     def preconditioner(self, state: State) -> Array:
         """`d`, and then `ωw`."""
-        n = state.image.x.size
+        n = state.last.image.x.size
         shift = jnp.where(jnp.arange(state.unit.size) < n, 0, state.balance.best)
         return state.unit * jnp.exp(state.learned.parameter + shift)
 
@@ -224,12 +218,12 @@ class PDHG(ProgramMethod):
 
     def _restart(self, program: ScaledProgram, state: State) -> State:
         """Learn from the move since the last restart, and anchor the iteration at its end."""
-        move = _difference(state.image, state.anchor)
+        move = state.last.move
         has_moved = state.restarts > 0
-        left = jnp.maximum(1 - state.restarts.astype(state.residual.dtype) / _ADAPTIVE_RESTARTS, 0)
+        left = jnp.maximum(1 - state.restarts.astype(move.x.dtype) / _ADAPTIVE_RESTARTS, 0)
         limit = _WIDEST_CHANGE * left * has_moved
         learns = self._learns(program) & (limit > 0)
-        parts = feedback_parts(program, state.metric, move)
+        parts = feedback_parts(program, state.metric, move, state.last.step)
         learned = self._log_learner().update(state.learned, *parts, usable=learns)
         old = state.learned.parameter
         theta = jnp.clip(learned.parameter, old - limit, old + limit)
@@ -239,27 +233,51 @@ class PDHG(ProgramMethod):
             lambda old: metric_at(program, state.base + theta, old[0]),
             (state.metric, jnp.int32(0)),
         )
-        balance = _balanced(state.balance, *metric.lengths(move), state.progress, limit)
-        steps = metric.steps(jnp.exp(balance.log_omega))
-        image = _step(program, steps, state.image)
-        residual = _residual(program, steps, _difference(image, state.image))
+        gain = self._setting(program, _PROPORTIONAL)
+        balance = _balanced(state.balance, *metric.lengths(move), state.progress, gain, limit)
+        anchor = Anchor.at(program, state.last.image)
+        first = Epoch(program, anchor, metric.steps(jnp.exp(balance.log_omega))).first()
         return state._replace(
-            point=state.image,
-            image=image,
-            anchor=state.image,
+            anchor=anchor,
+            last=first,
             learned=learned,
             balance=balance,
             metric=metric,
             age=jnp.int32(0),
             restarts=state.restarts + 1,
             evaluations=state.evaluations + learns + products + 2,
-            residual=residual,
-            first_residual=residual,
+            first_residual=first.residual,
         )
 
+    def _block(self, program: ScaledProgram, state: State, count: Array) -> State:
+        """Make `count` iterations, and decide on a restart."""
+        steps = state.metric.steps(jnp.exp(state.balance.log_omega))
+        last = Epoch(program, state.anchor, steps).advance(state.last, state.age, count)
+        age = state.age + count
+        iterations = state.iterations + count
 
-def _difference(first: Pair, second: Pair) -> Pair:
-    return Pair(first.x - second.x, first.y - second.y)
+        residual = last.residual
+        before = state.last.residual
+        has_risen = (residual <= _NECESSARY * state.first_residual) & (residual > before)
+        has_fallen = residual <= _SUFFICIENT * state.first_residual
+        is_long = age >= self._setting(program, _LONGEST_EPOCH) * iterations
+        # Only a bound that holds `x` exerts a force.
+        force = -gradient_at(program, last.image)
+        m = last.image.y.size
+        is_held = last.image.x == jnp.where(force > 0, program.upper[m:], program.lower[m:])
+        return state._replace(
+            last=last,
+            y_bounds=jnp.where(is_held, force, 0),
+            age=age,
+            iterations=iterations,
+            evaluations=state.evaluations + count + 1,
+            is_steady=jnp.abs(residual - before) < epsilon(residual) ** 0.33 * residual,
+            is_due=has_fallen | has_risen | is_long,
+        )
+
+    def _setting(self, program: ScaledProgram, values: tuple[float, float]) -> Array:
+        plain, learning = values
+        return jnp.where(self._learns(program), learning, plain).astype(program.q.dtype)
 
 
 def _centred(logarithms: Array, n: int) -> tuple[Array, Array]:
@@ -270,74 +288,8 @@ def _centred(logarithms: Array, n: int) -> tuple[Array, Array]:
     return theta, middles[1] - middles[0]
 
 
-def _gradient(program: ScaledProgram, point: Pair) -> Array:
-    """That of the Lagrangian in `x`."""
-    gradient = program.q + row_products(program)[1](point.y)
-    return gradient if program.is_linear else gradient + program.hessian(point.x)
-
-
-def _step(program: ScaledProgram, steps: Pair, point: Pair) -> Pair:
-    """`T(point)`."""
-    m = point.y.size
-    region = program.region.head(m)
-    x = point.x - steps.x * _gradient(program, point)
-    x = jnp.clip(x, program.lower[m:], program.upper[m:])
-    v = point.y / steps.y + row_products(program)[0](2 * x - point.x)
-    return Pair(x, steps.y * region.normal(v, region.slack(v) if region.is_curved else None))
-
-
-def _residual(program: ScaledProgram, steps: Pair, move: Pair) -> Array:
-    """The length of a move, in the metric in which `T` does not expand."""
-    coupling = 2 * row_products(program)[0](move.x)
-    primal, dual = fold(sums=[move.x**2 / steps.x, move.y * (move.y / steps.y - coupling)])
-    return jnp.sqrt(jnp.maximum(primal + dual, 0))
-
-
-def _block(program: ScaledProgram, state: State, count: Array) -> State:
-    """Make `count` iterations, which hold no reduction, and decide on a restart."""
-    steps = state.metric.steps(jnp.exp(state.balance.log_omega))
-    # An explicit step on `Q` leaves `T` only two-thirds averaged.
-    reflection = 1.0 if program.is_linear else 0.5
-    end = state.age + count
-
-    def halpern(carry: tuple[Array, Pair, Pair]) -> tuple[Array, Pair, Pair]:
-        age, point, image = carry
-        pull = 1 / (age + 2).astype(point.x.dtype)
-
-        def mixed(old: Array, new: Array, anchor: Array) -> Array:
-            reflected = new + reflection * (new - old)
-            return reflected + pull * (anchor - reflected)
-
-        point = jax.tree.map(mixed, point, image, state.anchor)
-        return age + 1, point, _step(program, steps, point)
-
-    first = state.age, state.point, state.image
-    age, point, image = while_in_blocks(lambda carry: carry[0] < end, halpern, first, BLOCK)
-
-    residual = _residual(program, steps, _difference(image, point))
-    iterations = state.iterations + count
-    has_risen = (residual <= _NECESSARY * state.first_residual) & (residual > state.residual)
-    has_fallen = residual <= _SUFFICIENT * state.first_residual
-    is_long = age >= _LONGEST_EPOCH * iterations.astype(residual.dtype)
-    # Only a bound that holds `x` exerts a force.
-    force = -_gradient(program, image)
-    m = image.y.size
-    is_held = image.x == jnp.where(force > 0, program.upper[m:], program.lower[m:])
-    return state._replace(
-        point=point,
-        image=image,
-        y_bounds=jnp.where(is_held, force, 0),
-        age=age,
-        iterations=iterations,
-        evaluations=state.evaluations + count + 1,
-        residual=residual,
-        is_steady=jnp.abs(residual - state.residual) < epsilon(residual) ** 0.33 * residual,
-        is_due=has_fallen | has_risen | is_long,
-    )
-
-
 def _balanced(
-    old: _Balance, primal: Array, dual: Array, progress: Progress, limit: Array
+    old: _Balance, primal: Array, dual: Array, progress: Progress, gain: Array, limit: Array
 ) -> _Balance:
     """Steer `ω` towards the ratio of the lengths of the dual and the primal move."""
     imbalance = jnp.abs(jnp.log(progress.dual / progress.primal))
@@ -348,7 +300,7 @@ def _balanced(
     is_sound &= jnp.maximum(primal, dual) < _LONGEST_MOVE
     error = jnp.log(dual / primal) - old.log_omega
     integral = jnp.where(is_sound, _INTEGRAL_KEPT * old.integral + error, 0)
-    change = jnp.where(is_sound, _PROPORTIONAL * error + _INTEGRAL * integral, best - old.log_omega)
+    change = jnp.where(is_sound, gain * error + _INTEGRAL * integral, best - old.log_omega)
     return _Balance(old.log_omega + jnp.clip(change, -limit, limit), integral, best, imbalance)
 
 

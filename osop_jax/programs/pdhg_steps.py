@@ -10,6 +10,7 @@ These are Pock and Chambolle's steps for the matrix `diag(w) A diag(d)`.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,6 +35,8 @@ _RUIZ_PASSES = 10
 
 # A part of the feedback counts only above this share of the mean, so that noise teaches nothing.
 _DAMPING = 0.01
+
+_STEP_SHARE = 0.7  # In the feedback, the last step is stretched to this share of the move's length.
 
 
 class Pair(NamedTuple):
@@ -205,15 +208,22 @@ def row_products(program: ScaledProgram) -> tuple[Product, Product]:
     return lambda x: rows * A.apply(columns * x), lambda y: columns * A.apply_transpose(rows * y)
 
 
-def feedback_parts(program: ScaledProgram, metric: Metric, move: Pair) -> tuple[Array, Array]:
+def feedback_parts(
+    program: ScaledProgram, metric: Metric, move: Pair, step: Pair
+) -> tuple[Array, Array]:
     """The parts of `Σ Δx²/τ + Σ Δy²/σ` that fall and that rise with each weight.
 
     `ω` is taken where the two sums are equal. The whole is least at `d = |Δx|` and `w = |Δy|`:
     what has stopped moving gives its share of the step to what still moves.
+
+    `Δ²` is the square of the `move` since the restart, plus a multiple of that of the last `step`.
+    An entry that circles its solution shows only in the second.
     """
     magnitudes = Magnitudes.of(program)
     d, w = metric.weights
     pooled = program.region.head(w.size).pooled
+    share = divide(jnp.hypot(*metric.lengths(move)), jnp.hypot(*metric.lengths(step)))
+    move = jax.tree.map(lambda a, b: jnp.hypot(a, _STEP_SHARE * share * b), move, step)
     primal, dual = metric.lengths(move)
     omega = _or_one(divide(dual, primal))
     of_Q = metric.norms[1] / metric.norms[0]
