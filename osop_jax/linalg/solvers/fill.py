@@ -18,11 +18,13 @@ from osop_jax.linalg.sparse_matrix import Sparse
 
 _ROUNDS = 60  # A mesh of 200,000 points is all gone after about 50.
 _ROUNDS_PER_BOUND = 3  # The envelope costs about as much as that many.
+_LUBY_ROUNDS = 3  # They find nearly all the pivots that a round can have.
 
 # The search may read so many times the first graph's edges, and always a few million.
 _READS = 40
 _FREE_READS = 2 * 10**6
-# It gives up sooner once the graph has grown, if the bound is this many times too high.
+# It gives up sooner once the graph has grown so many times, if the bound is many times too high.
+_GROWN = 3
 _HOPELESS = 10
 
 
@@ -70,13 +72,11 @@ def _eliminates_within(graph: csr_array, operations: float) -> bool:
             bound = _within_envelope(graph, sizes)
             if bound <= operations:
                 return True
-            if graph.nnz > 2 * first_edges and bound > _HOPELESS * operations:
+            if graph.nnz > _GROWN * first_edges and bound > _HOPELESS * operations:
                 return False
 
-        # The pivots have low degrees, and each the lowest among its neighbours, so no two touch.
         heights = graph @ sizes
-        rank = heights + rng.random(heights.size)
-        is_pivot = (_least(graph, rank) == rank) & (heights <= 2 * np.quantile(heights, 0.25))
+        is_pivot = _pivots(graph, heights, rng)
         reads -= graph.nnz
         most_fill = np.sum(np.square(np.diff(graph.indptr)[is_pivot], dtype=float))
         if most_fill > reads:
@@ -93,6 +93,17 @@ def _eliminates_within(graph: csr_array, operations: float) -> bool:
         graph = graph[kept][:, kept]
         sizes = np.bincount(merged, sizes[~is_pivot])
     return _within_envelope(graph, sizes) <= operations
+
+
+def _pivots(graph: csr_array, heights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Nodes of low degree, no two of which touch, by Luby's rounds."""
+    rank = heights + rng.random(heights.size)
+    is_open = heights <= 1.5 * np.quantile(heights, 0.1)
+    is_pivot = np.zeros_like(is_open)
+    for _ in range(_LUBY_ROUNDS):
+        is_pivot |= is_open & (_least(graph, np.where(is_open, rank, np.inf)) == rank)
+        is_open &= ~(graph @ is_pivot)
+    return is_pivot
 
 
 def _least(graph: csr_array, values: np.ndarray) -> np.ndarray:
