@@ -152,6 +152,8 @@ def factor_fits(Q: Matrix, A: Matrix, limit: Operations) -> bool:
     """False if a program is known to be too large for a sparse factorisation within the limit."""
     if not (isinstance(Q, Dense | Sparse) and isinstance(A, Dense | Sparse)):
         return True
+    if any(isinstance(M, Sparse) and M.sharded for M in (Q, A)):  # The host would gather it.
+        return False
     if sum(A.shape) ** 3 / 3 <= limit.always:  # It spares a tiny solve the rest.
         return True
     solver = choose_solver("auto", Q, A, route().linear_solver)

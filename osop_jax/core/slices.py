@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from osop_jax.backend.compile import compiled, deferred_ctrl_c, on_device
 from osop_jax.backend.tracing.precision import as_bits, from_bits
@@ -61,10 +62,11 @@ def solve(
         task = jax.tree.map(on_device, task)
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
-    length = max(1, min(pace.length, longest_first)) if time_limit is None else 1
     seconds_left = math.inf if time_limit is None else time_limit
     current = dataclasses.replace(options, lean=lean)
+    is_shared = any(isinstance(v, jax.Array) and not v.is_fully_addressable for v in leaves)
     is_compiling = True
+    length = 1 if time_limit is not None or is_shared else max(1, min(pace.length, longest_first))
     done = 0
 
     with deferred_ctrl_c() as deliver_ctrl_c:
@@ -84,6 +86,9 @@ def solve(
                 current = options
                 continue
             per_second = (counts.iterations - done) / max(now - started, 1e-9)
+            if is_shared:  # All processes must make the same slices, so they go by one clock.
+                readings = np.array([per_second, seconds_left], np.float32)
+                per_second, seconds_left = multihost_utils.broadcast_one_to_all(readings).tolist()
             if counts.iterations > done:
                 pace.length = int(per_second * _SECONDS)
             if counts.status != RUNNING or seconds_left <= 0:

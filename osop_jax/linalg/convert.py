@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from osop_jax.backend.gpu.sparse import is_sharded
 from osop_jax.backend.tracing.closure import Closure, lift
 from osop_jax.backend.tracing.pytree import is_traced, pytree
 from osop_jax.core.arrays import as_array, float_dtype, number_dtype
@@ -249,4 +250,5 @@ def _from_jax_sparse(matrix: Any, name: str) -> Sparse:
         rows=jnp.where(real, rows, 0),
         cols=jnp.where(real, cols, 0),
         size=(m, n),
+        sharded=is_sharded(matrix.data),
     )

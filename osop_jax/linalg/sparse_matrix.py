@@ -33,6 +33,8 @@ class Sparse(Matrix):
         by_rows: Whether it is known that `rows` never decreases.
         symmetric: Whether the matrix is known to equal its transpose.
         layout: For a GPU's products. A matrix that is built on that route works it out.
+        sharded: Whether several devices share the entries. Each then scatters its own terms, since
+            a layout would gather them.
     """
 
     values: Array
@@ -42,14 +44,19 @@ class Sparse(Matrix):
     by_rows: bool = static(default=False)
     symmetric: bool = static(default=False)
     layout: Layout | None = None
+    sharded: bool = static(default=False)
 
     has_entries = True
 
     def __post_init__(self) -> None:
         if self.layout and not self.layout.fits(self.rows.size, self.size):
             object.__setattr__(self, "layout", None)
-        if not on_cpu():
+        if not self._scatters:
             object.__setattr__(self, "layout", self.laid_out())
+
+    @property
+    def _scatters(self) -> bool:
+        return on_cpu() or self.sharded
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,7 +69,9 @@ class Sparse(Matrix):
     @property
     def T(self) -> Self:
         layout = self.layout and self.layout.T
-        return type(self)(self.values, self.cols, self.rows, self.size[::-1], layout=layout)
+        return type(self)(
+            self.values, self.cols, self.rows, self.size[::-1], layout=layout, sharded=self.sharded
+        )
 
     def laid_out(self) -> Layout:
         """The layout, even of a matrix that was built on the CPU's route."""
@@ -70,11 +79,11 @@ class Sparse(Matrix):
 
     def at_columns(self, x: Array) -> Array:
         """`x[cols]`: for each entry, what `x` holds for its column."""
-        return take(x, self.cols) if on_cpu() else gather(x, self.cols, self.laid_out().cols)
+        return take(x, self.cols) if self._scatters else gather(x, self.cols, self.laid_out().cols)
 
     def sum_by_rows(self, terms: Array) -> Array:
         """For each row, the sum of its entries' terms."""
-        if on_cpu():
+        if self._scatters:
             return add_at(terms, self.rows, self.size[0])
         return segment_sum(terms, self.rows, self.laid_out().rows)
 
@@ -89,7 +98,7 @@ class Sparse(Matrix):
         return dataclasses.replace(self, values=function(self.values))
 
     def todense(self) -> Array:
-        if on_cpu():
+        if self._scatters:
             return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)
         values, rows, cols = self.laid_out().without_repeats(self.values, self.rows, self.cols)
         return stored_in_full(values, rows, cols, self.size)
@@ -117,9 +126,12 @@ class Sparse(Matrix):
     def symmetric_part(self) -> "Sparse":
         if self.symmetric:
             return self
-        rows = jnp.concatenate([self.rows, self.cols])
-        cols = jnp.concatenate([self.cols, self.rows])
-        return Sparse(jnp.concatenate([self.values, self.values]) / 2, rows, cols, self.size)
+        # Entries that are joined end to end would have to move between the devices.
+        join = _interleaved if self.sharded else jnp.concatenate
+        rows = join([self.rows, self.cols])
+        cols = join([self.cols, self.rows])
+        values = join([self.values, self.values]) / 2
+        return Sparse(values, rows, cols, self.size, sharded=self.sharded)
 
     def sorted_by_rows(self) -> "Sparse":
         """The same matrix with `by_rows` true."""
@@ -127,6 +139,10 @@ class Sparse(Matrix):
             return self
         rows, cols, values = lax.sort((self.rows, self.cols, self.values))
         return Sparse(values, rows, cols, self.size, by_rows=True)
+
+
+def _interleaved(parts: list[Array]) -> Array:
+    return jnp.stack(parts, axis=1).ravel()
 
 
 def coordinates(A: Dense | Sparse) -> Sparse:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from osop_jax.backend.gpu.sparse import Layout
+from osop_jax.backend.gpu.sparse import Layout, is_sharded
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.closure import Keyed
 from osop_jax.backend.tracing.pytree import pytree, static
@@ -93,8 +93,11 @@ class _Pattern:
     shape: tuple[int, int]
 
     def holding(self, values: Array) -> Sparse:
-        layout = None if on_cpu() else self._layout
-        return Sparse(values, self.rows, self.cols, self.shape, by_rows=True, layout=layout)
+        sharded = is_sharded(values)
+        layout = None if on_cpu() or sharded else self._layout
+        return Sparse(
+            values, self.rows, self.cols, self.shape, True, layout=layout, sharded=sharded
+        )
 
     @functools.cached_property
     def _layout(self) -> Layout:

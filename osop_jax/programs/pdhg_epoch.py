@@ -90,8 +90,6 @@ class Epoch:
 
     def advance(self, last: Stepped, age: Array, count: Array) -> Stepped:
         """Make `count` iterations, which hold no reduction, after the epoch's first `age`."""
-        # An explicit step on `Q` leaves `T` only two-thirds averaged.
-        reflection = 1.0 if self.program.is_linear else 0.5
         end = age + count - 1
 
         def pulled(age: Array, reflected: Pair) -> Pair:
@@ -101,9 +99,9 @@ class Epoch:
         def halpern(carry: tuple[Array, Pair]) -> tuple[Array, Pair]:
             old = pulled(*carry)
             new = self._step(old, self._force(old))
-            return carry[0] + 1, jax.tree.map(lambda a, b: b + reflection * (b - a), old, new)
+            return carry[0] + 1, jax.tree.map(lambda a, b: b + (b - a), old, new)
 
-        x, y = jax.tree.map(lambda z, step: z + (1 + reflection) * step, last.offset, last.step)
+        x, y = jax.tree.map(lambda z, step: z + 2 * step, last.offset, last.step)
         first = age, Pair(self.columns * x, y)
         offset = pulled(*while_in_blocks(lambda carry: carry[0] < end, halpern, first, BLOCK - 1))
         return self._recorded(offset, self._step(offset, self._force(offset)))
@@ -141,7 +139,11 @@ class Epoch:
         step = Pair((new.x - old.x) / self.columns, new.y - old.y)
         coupling = 2 * self.rows * self.program.solver.A.apply(new.x - old.x)
         tau, sigma = self.steps
-        primal, dual = fold(sums=[step.x**2 / tau, step.y * (step.y / sigma - coupling)])
+        # A gradient step on `Q` is a proximal step in a metric that lacks `Q`.
+        bend = 0 if self.program.is_linear else self.program.hessian(step.x)
+        primal, dual = fold(
+            sums=[step.x * (step.x / tau - bend), step.y * (step.y / sigma - coupling)]
+        )
         residual = jnp.sqrt(jnp.maximum(primal + dual, 0))
         return Stepped(Pair(old.x / self.columns, old.y), step, image, residual)
 

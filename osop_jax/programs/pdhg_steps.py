@@ -19,7 +19,6 @@ from osop_jax.backend.tracing.pytree import select
 from osop_jax.core.arrays import divide
 from osop_jax.linalg import Dense, Sparse
 from osop_jax.linalg.krylov import Product, estimate_norm, lanczos_steps
-from osop_jax.linalg.sparse_matrix import coordinates
 from osop_jax.linalg.vectors import fold, take
 from osop_jax.programs.scaled import ScaledProgram
 
@@ -122,7 +121,7 @@ def first_weights(program: ScaledProgram) -> Array:
     region = program.region.head(m)
     logarithms = Pair(jnp.zeros(n, A.dtype), jnp.zeros(m, A.dtype))
     if isinstance(A, Dense | Sparse) and m:
-        logarithms = _evened(program, coordinates(A))
+        logarithms = _evened(program, A)
     bounds = region.bound_sizes()
     bounds = jnp.exp(logarithms.y) * jnp.max(jnp.where(jnp.isinf(bounds), 0, bounds), axis=0)
     costs = jnp.exp(logarithms.x) * program.q
@@ -130,7 +129,7 @@ def first_weights(program: ScaledProgram) -> Array:
     return jnp.concatenate([logarithms.x, logarithms.y + jnp.log(omega)])
 
 
-def _evened(program: ScaledProgram, A: Sparse) -> Pair:
+def _evened(program: ScaledProgram, A: Dense | Sparse) -> Pair:
     """The logarithms of factors that even out the entries.
 
     A geometric pass centres the least and the largest entry of each row, and then of each column,
@@ -138,24 +137,37 @@ def _evened(program: ScaledProgram, A: Sparse) -> Pair:
     """
     columns, rows, _ = program.scaling
     pooled = program.region.head(rows.size).pooled
-    is_entry = A.values != 0
-    sizes = jnp.log(_or_one(jnp.abs(A.values)) * take(rows, A.rows) * take(columns, A.cols))
 
-    def excess(factors: Pair, places: Array, like: Array, is_geometric: Array) -> Array:
-        entries = sizes + take(factors.y, A.rows) + take(factors.x, A.cols)
-        both = jnp.where(is_entry, jnp.stack([entries, -entries]), -jnp.inf)
-        peaks = jnp.full((2, like.size), -jnp.inf, like.dtype).at[:, places].max(both)
-        largest, negated_least = jnp.where(peaks > -jnp.inf, peaks, 0)
+    def excess(factors: Pair, axis: int, is_geometric: Array) -> Array:
+        logarithms = Pair(factors.x + jnp.log(columns), factors.y + jnp.log(rows))
+        peaks = _extremes(A, logarithms, axis)
+        largest, negated_least = jnp.where(peaks > -jnp.inf, peaks, 0).T
         return (largest - is_geometric * negated_least) / 2
 
     def one_pass(number: Array, old: Pair) -> Pair:
         is_geometric = number < _GEOMETRIC_PASSES
-        new = Pair(old.x, old.y - pooled(excess(old, A.rows, rows, is_geometric)))
+        new = Pair(old.x, old.y - pooled(excess(old, 1, is_geometric)))
         seen = select(is_geometric, new, old)
-        return new._replace(x=old.x - excess(seen, A.cols, columns, is_geometric))
+        return new._replace(x=old.x - excess(seen, 0, is_geometric))
 
     none = Pair(jnp.zeros_like(columns), jnp.zeros_like(rows))
     return lax.fori_loop(0, _GEOMETRIC_PASSES + _RUIZ_PASSES, one_pass, none)
+
+
+def _extremes(A: Dense | Sparse, factors: Pair, axis: int) -> Array:
+    """Along an axis, the largest logarithm of a scaled entry, beside the negated least."""
+    if isinstance(A, Dense):
+        values = A.matrix
+        shift = factors.y[:, None] + factors.x
+    else:
+        values = A.values
+        shift = take(factors.y, A.rows) + take(factors.x, A.cols)
+    sizes = jnp.log(_or_one(jnp.abs(values))) + shift
+    both = [jnp.where(values != 0, v, -jnp.inf) for v in (sizes, -sizes)]
+    if isinstance(A, Dense):
+        return jnp.stack([v.max(axis) for v in both], axis=1)
+    none = jnp.full(A.shape[1 - axis], -jnp.inf, A.dtype)
+    return jnp.stack([none.at[A.rows if axis else A.cols].max(v) for v in both], axis=1)
 
 
 def metric_at(program: ScaledProgram, theta: Array, old: Metric) -> tuple[Metric, Array]:

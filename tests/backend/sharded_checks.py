@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import multihost_utils
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from scipy import optimize
 
 import osop_jax as osop
 
@@ -33,6 +35,10 @@ def check(function, sharded, mesh, *data):
     for ours, alone in zip(found, jax.jit(function)(*data), strict=True):
         assert np.any(alone)
         np.testing.assert_allclose(ours, alone, rtol=1e-4, atol=1e-6)
+    return exchanges(program)
+
+
+def exchanges(program):
     return [
         (kind, math.prod(map(int, filter(None, shape.split(",")))))
         for shapes, kind in COLLECTIVE.findall(program.as_text())
@@ -80,6 +86,33 @@ def check_picture(mesh):
     assert max(size for _, size in exchanged) <= 4 * b.shape[1], set(exchanged)
 
 
+def check_program(mesh, is_sparse, is_eager):
+    """A packing LP by `os_pdhg`, against HiGHS. The devices exchange vectors, and no entries."""
+    m, n = 96, 160
+    rng = np.random.default_rng(1)
+    matrix = rng.random((m, n)) * (rng.permutation(m * n).reshape(m, n) % 2)
+    q, u = -rng.random(n), 1 + rng.random(m)
+    exact = optimize.linprog(q, matrix, u)
+    rows = spread(mesh, matrix)
+    if is_sparse:
+        parts = matrix[matrix != 0], np.argwhere(matrix)
+        rows = BCOO(tuple(spread(mesh, part) for part in parts), shape=(m, n))
+    arguments = rows, spread(mesh, u)
+
+    def solve(A, u):
+        method = None if is_sparse else "os_pdhg"  # A sharded sparse matrix gets it by default.
+        solution = osop.solve_qp(None, q, A, u=u, lb=0, method=method)
+        return solution.status, solution.x
+
+    if not is_eager:
+        solve = jax.jit(solve).lower(*arguments).compile()
+        sizes = [size for _, size in exchanges(solve)]
+        assert sizes and max(sizes) <= 2 * (m + n), set(exchanges(solve))
+    status, x = multihost_utils.process_allgather(solve(*arguments), tiled=True)
+    assert status == osop.Status.SOLVED
+    np.testing.assert_allclose(x, exact.x, atol=1e-5)
+
+
 @jax.vmap
 @jax.value_and_grad
 def member(tau):
@@ -101,7 +134,12 @@ def main():
 
     check_rows(explicit, lasso)
     assert check(member, by_device(member, check_vma=False), explicit, TAUS) == []
-    if not sys.argv[1:]:
+    if sys.argv[1:]:
+        check_program(automatic, is_sparse=True, is_eager=True)
+    else:
+        check_program(automatic, is_sparse=False, is_eager=False)
+        with osop.route_for("gpu"):
+            check_program(explicit, is_sparse=True, is_eager=False)
         check_rows(automatic, logistic)
         check_rows(explicit, composite)
         check_picture(automatic)

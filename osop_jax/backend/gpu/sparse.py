@@ -259,6 +259,13 @@ class Layout:
         return sums, jnp.where(is_last, rows, -1), cols
 
 
+def is_sharded(array: Any) -> bool:
+    """Whether several devices are known to hold parts of it. `jit` hides automatic axes."""
+    if isinstance(array, jax.core.Tracer):
+        return any(jax.typeof(array).sharding.spec)
+    return isinstance(array, Array) and not array.sharding.is_fully_replicated
+
+
 def stored_in_full(values: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> Array:
     """The dense matrix of entries that never share a place. Those outside it are dropped.
 
