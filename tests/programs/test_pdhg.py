@@ -208,7 +208,7 @@ def test_derivatives_in_both_modes_need_no_factorisation(point):
 @pytest.mark.full
 def test_the_gradients_of_a_linear_program():
     def value(q, supplies):
-        return solve_flow(q=q, l=supplies, u=supplies).value
+        return solve_flow(q=q, l=supplies, u=supplies, tol=1e-10).value
 
     on_costs, on_supplies = jax.grad(value, (0, 1))(FLOW["q"], FLOW["u"])
     exact = by_highs(FLOW)
