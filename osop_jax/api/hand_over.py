@@ -21,6 +21,8 @@ Attempt = Callable[[Any, Any, Any, float | None], S]
 
 # PDHG solves most public programs within so many iterations, and few of the others soon after.
 _SHORT_TURN = 20_000
+# Enough for a whole PSD block's Newton steps, which may reach further than those on its cliques.
+_WHOLE_BLOCK_TURN = 1000
 
 # No other method mends a stall at a residual of so few roundings.
 _FLOOR_ROUNDINGS = 10
@@ -52,14 +54,20 @@ class _Turn(NamedTuple):
 
 
 def solve(
-    attempt: Attempt[S], request: Request, kind: str, Q: Matrix, A: Matrix, is_curved: bool = False
+    attempt: Attempt[S],
+    request: Request,
+    kind: str,
+    Q: Matrix,
+    A: Matrix,
+    is_curved: bool = False,
+    has_cliques: bool = False,
 ) -> S:
     """Run the user's method, or else the defaults in turn while their statuses can be read."""
     method, solver, init, max_iter, time_limit, verbose = request
     if method is not None or not (isinstance(solver, str) and solver == "auto"):
         return attempt(method, init, max_iter, time_limit)
     started = time.perf_counter()
-    turns = _turns(kind, Q, A, is_curved, may_try=max_iter is None and is_eager())
+    turns = _turns(kind, Q, A, is_curved, has_cliques, may_try=max_iter is None and is_eager())
     turn = _announced(next(turns), verbose)
     found = attempt(turn.method, init, turn.max_iter or max_iter, time_limit)
 
@@ -81,7 +89,9 @@ def solve(
     return found
 
 
-def _turns(kind: str, Q: Matrix, A: Matrix, is_curved: bool, may_try: bool) -> Iterator[_Turn]:
+def _turns(
+    kind: str, Q: Matrix, A: Matrix, is_curved: bool, has_cliques: bool, may_try: bool
+) -> Iterator[_Turn]:
     """They are made as they are needed, since it takes time to predict a factor's work."""
     limits = route().factor
     factoring = defaults_for(kind).method
@@ -92,6 +102,11 @@ def _turns(kind: str, Q: Matrix, A: Matrix, is_curved: bool, may_try: bool) -> I
         yield _Turn(limits.method, "A factorisation would be slow, so os_pdhg starts.", _SHORT_TURN)
     if not factor_fits(Q, A, limits.linear if is_linear else limits.curved):
         yield _Turn(limits.method, "A factorisation would cost too much, so the method is os_pdhg.")
+        return
+    if has_cliques:  # With no method named, the attempt decomposes.
+        yield _Turn(None, "A sparse PSD block is decomposed into its cliques.")
+        note = "That gave up, so the whole block goes on from the best point."
+        yield _Turn(factoring, note, _WHOLE_BLOCK_TURN, is_spare=True)
         return
     name = factoring._factory
     yield _Turn(factoring, f"{name} goes on from the best point." if tries_first else None)

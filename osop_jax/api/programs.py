@@ -28,7 +28,7 @@ from osop_jax.linalg import Matrix, Sparse, as_operator
 from osop_jax.linalg.convert import as_hessian
 from osop_jax.linalg.solvers.choice import LAPACK
 from osop_jax.programs import smoothing as smooth
-from osop_jax.programs.chordal.problem import decomposed
+from osop_jax.programs.chordal.problem import ChordalProblem, decomposition_of
 from osop_jax.programs.conic.problem import ConicProblem, ConicSolution
 from osop_jax.programs.equilibration import PASSES
 from osop_jax.programs.method import ProgramMethod
@@ -284,10 +284,14 @@ def solve_conic(
     b = as_vector(np.zeros(0) if b is None and not m else b, "b", m, dtype)
     is_curved = m > cones.zero + cones.nonnegative
     kind = ConicProblem.kind
+    working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
+    # A method, its history and a linear solver are chosen for the user's own rows. And the Newton
+    # system of a block's cliques is too ill-conditioned for float32.
+    is_default = method is None and linear_solver == "auto" and history != "full"
+    cliques = decomposition_of(Q, A, b, cones) if is_default and working == np.float64 else None
 
     def attempt(method: Any, init: Any, max_iter: Any, time_limit: float | None) -> ConicSolution:
         chosen = choose_method(method, kind)
-        working = choose_working_dtype(working_dtype, kind, dtype, (Q, A, cones))
         options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
         solver = solver_for(chosen, linear_solver, Q, A)
         small = solver == "dense" and n * (m + n) <= _BRIEF_CONIC_ENTRIES and m <= _BRIEF_CONIC_ROWS
@@ -307,17 +311,15 @@ def solve_conic(
             seldom_idles=False,
             streams=not chosen.differentiates_products,
         )
-        # A method, its history and a linear solver are chosen for the user's own rows. And the
-        # Newton system of a block's cliques is too ill-conditioned for float32.
-        is_default = request.method is None and linear_solver == "auto" and chosen.factors
-        if is_default and history != "full" and working == np.float64:
-            problem = decomposed(problem)
+        if method is None and cliques is not None:
+            problem = ChordalProblem(**vars(problem), decomposition=cliques)
         guess = as_guess(init, ConicSolution, {"x": n, "y": m, "s": m}, dtype)
         attach = smooth.attach_for(_smoothing(smoothing, cones, dtype))
         return driver.run_quietly(problem, chosen, guess, options, time_limit, attach)
 
     request = hand_over.Request(method, linear_solver, init, max_iter, time_limit, verbose)
-    return driver.warned(hand_over.solve(attempt, request, kind, Q, A, is_curved))
+    has_cliques = cliques is not None
+    return driver.warned(hand_over.solve(attempt, request, kind, Q, A, is_curved, has_cliques))
 
 
 def _smoothing(value: Any, cones: Cones, dtype: np.dtype) -> Any:
