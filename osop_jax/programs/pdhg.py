@@ -13,7 +13,6 @@ defines, change only at one.
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
