@@ -1,7 +1,8 @@
 """The one run of CVXPY behind a layer: its checks, and its data as affine maps of parameters."""
 
+import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.chain import Chain
+from cvxpy.reductions.solution import Solution
 from cvxpy.utilities import scopes
 from jax import Array
 from scipy import sparse
 
+from osop_jax.interop.cvxpy.duals import dual_output
 from osop_jax.interop.cvxpy.leaves import Input, Output, Part, parts_of
 from osop_jax.interop.cvxpy.solver import OSOP, cones_of, is_infinite_bound
 from osop_jax.interop.host import FILTERS_LOCK
@@ -29,6 +32,20 @@ _DENSE_SHARE = 0.2
 class _ParametricSolver(OSOP):
     # Otherwise CVXPY 1.10 lays out a problem that has no parameters in another form.
     REQUIRES_PARAM_TENSORS = True
+
+    def invert(self, solution: Any, inverse_data: Any) -> Solution:
+        """Any point `(x, y)`, as if it were optimal."""
+        x, y = solution
+        primals = {inverse_data[self.VAR_ID]: x}
+        return Solution(cp.OPTIMAL, 0.0, primals, self._duals(y, inverse_data), {})
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """CVXPY reads each sparse leaf in a way that it warns its users against."""
+    with FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
+        yield
 
 
 class Canonical(NamedTuple):
@@ -49,12 +66,12 @@ def canonicalise(problem: Any, parameters: Any, variables: Any, gp: bool) -> Can
     variables = _listed(variables, "variables", cp.Variable)
     _check_convex(problem, gp)
     _check_dpp(problem, gp)
-    _check_leaves(problem, parameters, variables)
+    owners = {dual.id: c for c in problem.constraints for dual in c.dual_variables}
+    _check_parameters(problem, parameters)
+    _check_variables(problem, variables, owners)
     copy = cp.Problem(problem.objective, problem.constraints)
-    with FILTERS_LOCK, warnings.catch_warnings():
-        # CVXPY reads each sparse parameter in a way that it warns its users against.
-        warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
-        data, chain, _ = copy.get_problem_data(_ParametricSolver(), gp=gp, enforce_dpp=True)
+    with _quietly():
+        data, chain, inverse = copy.get_problem_data(_ParametricSolver(), gp=gp, enforce_dpp=True)
     program = data[cp.settings.PARAM_PROB]
 
     renamed = chain.compose_param_id_map()
@@ -68,7 +85,22 @@ def canonicalise(problem: Any, parameters: Any, variables: Any, gp: bool) -> Can
 
     renamed = chain.compose_var_id_map()
     places = {v.id: (program.var_id_to_col[v.id], v) for v in program.variables}
-    outputs = [Output(v, parts_of(v, renamed, places, gp)) for v in variables]
+    cones = cones_of(program.cone_dims)
+    inverted: dict[bytes, Any] = {}  # Every dual asks about the same few vectors.
+
+    def invert(y: np.ndarray) -> dict[int, Any]:
+        key = y.tobytes()
+        if key not in inverted:
+            with _quietly():
+                inverted[key] = chain.invert((np.zeros(program.x.size), y), inverse).dual_vars
+        return inverted[key]
+
+    outputs = [
+        dual_output(owners[v.id], v, invert, cones)
+        if v.id in owners
+        else Output.of(v, parts_of(v, renamed, places, gp))
+        for v in variables
+    ]
     return Canonical(program, inputs, outputs)
 
 
@@ -77,7 +109,10 @@ def _listed(leaves: Any, name: str, kind: type) -> list[Any]:
         raise TypeError(f"`{name}` must be a list, but is {type(leaves).__name__}.")
     for leaf in leaves:
         if not isinstance(leaf, kind):
-            raise TypeError(f"`{name}` takes cvxpy.{kind.__name__}s, but holds {_quote(leaf)}.")
+            advice = " For a dual, pass `.dual_variables[0]`." * isinstance(leaf, cp.Constraint)
+            raise TypeError(
+                f"`{name}` takes cvxpy.{kind.__name__}s, but holds {_quote(leaf)}.{advice}"
+            )
     return list(leaves)
 
 
@@ -102,14 +137,24 @@ def _check_convex(problem: Any, gp: bool) -> None:
             )
 
 
-def _check_leaves(problem: Any, parameters: list[Any], variables: list[Any]) -> None:
+def _check_variables(problem: Any, variables: list[Any], duals: Collection[int]) -> None:
     if not variables:
         raise ValueError("`variables` is empty. List those that the layer should return.")
-    known = {leaf.id for leaf in (*problem.parameters(), *problem.variables())}
-    for kind, leaves in (("parameter", parameters), ("variable", variables)):
-        for leaf in leaves:
-            if leaf.id not in known:
-                raise ValueError(f"The {kind} `{leaf.name()}` is not in the problem.")
+    known = {variable.id for variable in problem.variables()}
+    for place, variable in enumerate(variables):
+        if variable.id not in known and variable.id not in duals:
+            raise ValueError(
+                f"The variable `{variable.name()}` is not in the problem. If `variables[{place}]` "
+                "is a dual, its constraint is not in the problem: each comparison makes a new "
+                "constraint, so keep the very one that the problem holds."
+            )
+
+
+def _check_parameters(problem: Any, parameters: list[Any]) -> None:
+    known = {parameter.id for parameter in problem.parameters()}
+    for parameter in parameters:
+        if parameter.id not in known:
+            raise ValueError(f"The parameter `{parameter.name()}` is not in the problem.")
     listed = [parameter.id for parameter in parameters]
     for parameter in problem.parameters():
         if listed.count(parameter.id) != 1:

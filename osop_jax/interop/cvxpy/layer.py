@@ -1,6 +1,9 @@
 """A CVXPY problem as a JAX function of its parameters."""
 
 import dataclasses
+import functools
+import hashlib
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from osop_jax.backend.tracing.fingerprint import content_key
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import float_dtype
 from osop_jax.core.solution import Fault, Solution, Status
@@ -20,6 +24,7 @@ _OPTIONS = (*OPTIONS, "init", "verbose", "smoothing")
 _DIFFERENTIABLE = ("x", "s", "y", "y_bounds", "value")
 
 
+@jax.tree_util.register_static
 class Layer:
     """A DPP problem as a pure JAX function, from its parameters to its optimal variables.
 
@@ -27,10 +32,15 @@ class Layer:
     runs once, here. A QP or an LP goes to `solve_qp`, and any other problem to `solve_conic`. The
     results have the precision of the values.
 
+    A layer can be pickled and copied, passed to a jitted function, and held by a Flax or Equinox
+    module. It is a pytree with no leaves. Layers of the same problem and options are equal, and so
+    share their compiled programs.
+
     Args:
         problem: A `cvxpy.Problem` that is DPP. Its parameters need no values.
         parameters: All of its parameters, in the order in which the layer takes their values.
-        variables: The variables that the layer returns.
+        variables: The variables that the layer returns. For a dual, list one of its constraint's
+            `dual_variables`. It has the sign and the shape that CVXPY gives its value.
         gp: Whether the problem is a geometric program.
         **options: Keywords for the solver, such as `tol`, `max_iter` and `method`. A call may
             add to them or override them, and may pass an earlier `Solution` as `init`.
@@ -60,9 +70,23 @@ class Layer:
         self._options = {"linear_solver": "dense" if is_dense else "auto"} | options
         self._sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._gp = gp
-        # Compiled whole, so that an eager call does not compile each small operation by itself.
-        self._compiled_entries = jax.jit(self._entries, static_argnames="dtype")
-        self._compiled_results = jax.jit(self._results, static_argnames="mark_failure")
+        nameless = [vars(given) | {"name": ""} for given in self._inputs]
+        content = nameless, self._outputs, self._data, self._cones, self._sense, gp
+        self._digest = hashlib.sha256(pickle.dumps(content)).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        if other is self:
+            return True
+        if not isinstance(other, Layer) or other._digest != self._digest:
+            return False
+        return _content(other._options) == _content(self._options)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{given.name}: {given.shape}" for given in self._inputs)
+        return f"Layer({shapes} -> {', '.join(str(output.shape) for output in self._outputs)})"
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         """The optimal variables. If the solve fails they are NaN, with the derivative zero."""
@@ -84,13 +108,13 @@ class Layer:
         self._check_count(len(values))
         dtype = float_dtype(*values)
         values = [given.convert(v, dtype) for given, v in zip(self._inputs, values, strict=True)]
-        entries, broken, is_valid = self._compiled_entries(values, dtype=dtype)
+        entries, broken, is_valid = self._entries(values, dtype=dtype)
         self._refuse(broken)
         data = {name: array.array(entries[name], dtype) for name, array in self._data.items()}
         program = Program(data.get("Q"), data["q"], data["A"], data["b"], self._cones)
         solution = program.solve(**(self._options | options))
         fields = {name: getattr(solution, name, None) for name in _DIFFERENTIABLE}
-        variables, fields = self._compiled_results(
+        variables, fields = self._results(
             fields, solution.status, solution._fault, data["offset"], is_valid, mark_failure
         )
         return variables, dataclasses.replace(solution, **fields)
@@ -104,6 +128,8 @@ class Layer:
                 f"{count}.{missing}"
             )
 
+    # Compiled whole, so that an eager call does not compile each small operation by itself.
+    @functools.partial(jax.jit, static_argnames="dtype")
     def _entries(self, values: list[Any], dtype: np.dtype) -> tuple[dict[str, Any], list[Any], Any]:
         """The data that varies, the declared properties that are broken, and whether none is."""
         lowered = [given.lower(value) for given, value in zip(self._inputs, values, strict=True)]
@@ -124,6 +150,7 @@ class Layer:
                 if not is_traced(is_broken) and is_broken:
                     raise ValueError(f"The parameter `{given.name}` must be {name}, as declared.")
 
+    @functools.partial(jax.jit, static_argnames="mark_failure")
     def _results(
         self,
         fields: dict[str, Any],
@@ -146,7 +173,13 @@ class Layer:
         if self._gp:
             fields["value"] = jnp.exp(fields["value"])
         fields["_fault"] = jnp.where(is_valid, fault, int(Fault.PARAMETER))
-        variables = tuple(output.read(fields["x"]) for output in self._outputs)
+        variables = tuple(output.read(fields[output.vector]) for output in self._outputs)
         if mark_failure:
             variables = tuple(jnp.where(solved, value, jnp.nan) for value in variables)
         return variables, fields
+
+
+def _content(options: dict[str, Any]) -> tuple[Any, ...]:
+    """The options in a form that can be compared, whatever arrays they hold."""
+    leaves, structure = jax.tree.flatten(options)
+    return structure, *(content_key(v) if isinstance(v, Array | np.ndarray) else v for v in leaves)

@@ -25,6 +25,8 @@ _STRUCTURE = 1e-2
 # Cancellation leaves this many roundings of the largest entry of all in a row that should be zero.
 _CANCELLATION = 16
 
+_PROPERTIES = ("nonneg", "pos", "nonpos", "neg", "imag", "PSD", "NSD")
+
 
 class Part(NamedTuple):
     """The real or the imaginary part of a leaf, or its logarithm in a geometric program."""
@@ -100,23 +102,38 @@ def _free_entries(leaf: Any, kind: str, size: int) -> tuple[np.ndarray, ...]:
     )
 
 
-class Output:
-    """Reads one variable from the program's solution."""
+class Term(NamedTuple):
+    """For each entry of an output, a place in the program's solution and a factor."""
 
-    def __init__(self, variable: Any, parts: list[Part]) -> None:
-        self.shape = variable.shape
-        self.sign = int(variable.is_nonneg()) - int(variable.is_nonpos())
-        self.sources = [(part.kind, *_sources(variable, part)) for part in parts]
+    kind: str
+    """As for a `Part`."""
+    places: np.ndarray
+    factors: np.ndarray
 
-    def read(self, x: Array) -> Array:
-        """The variable's value, as a dense array."""
-        value = jnp.zeros(self.shape, x.dtype)
-        for kind, places, signs in self.sources:
-            stored = jnp.exp(x[places]) if kind == "log" else x[places]
-            part = stored * signs.astype(x.dtype)
-            value = (
-                value.astype(_complex_type(x.dtype)) + _times_i(part) if kind == "imag" else part
-            )
+
+class Output(NamedTuple):
+    """A variable or a dual: the sum of its terms in the `vector` "x" or "y" of the solution."""
+
+    vector: str
+    shape: tuple[int, ...]
+    terms: list[Term]
+    sign: int = 0
+
+    @classmethod
+    def of(cls, variable: Any, parts: list[Part]) -> "Output":
+        """That of a variable which the program holds in these parts."""
+        sign = int(variable.is_nonneg()) - int(variable.is_nonpos())
+        return cls("x", variable.shape, [_term(variable, part) for part in parts], sign)
+
+    def read(self, vector: Array) -> Array:
+        """The value, as a dense array."""
+        value = jnp.zeros(self.shape, vector.dtype)
+        for kind, places, factors in self.terms:
+            stored = jnp.exp(vector[places]) if kind == "log" else vector[places]
+            part = stored * np.asarray(factors, vector.dtype)
+            part = _times_i(part) if kind == "imag" else part
+            common = np.result_type(value.dtype, part.dtype)
+            value = value.astype(common) + part.astype(common)
         if self.sign:  # A constraint holds to the tolerance only, but a declared sign is exact.
             return with_value(jnp.where(self.sign * value < 0, 0, value), value)
         return value
@@ -131,8 +148,8 @@ def _times_i(x: Array) -> Array:
     return 1j * x.astype(_complex_type(x.dtype))
 
 
-def _sources(variable: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry of a variable, its place in `x`, and a factor of 1, 0 or −1."""
+def _term(variable: Any, part: Part) -> Term:
+    """The factors are 1, 0 or −1."""
     places = np.full(variable.shape, part.start, np.int32)
     signs = np.zeros(variable.shape, np.int8)
     stored = part.start + np.arange(part.size) if variable.shape else part.start
@@ -142,18 +159,23 @@ def _sources(variable: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
         signs[*member, j, i] = -1 if part.kind == "imag" and variable.is_hermitian() else 1
     places[part.entries] = stored
     signs[part.entries] = 1
-    return places, signs
+    return Term(part.kind, places, signs)
 
 
 class Input:
-    """One parameter of a layer."""
+    """One parameter of a layer. It keeps what the parameter declares, and no object of CVXPY's."""
 
     def __init__(self, parameter: Any, parts: list[Part], gp: bool) -> None:
-        self.parameter = parameter
         self.name = parameter.name()
+        self.shape = parameter.shape
+        self.is_complex = parameter.is_complex()
+        self.is_mirrored = _is_mirrored(parameter)
+        self.is_hermitian = parameter.is_hermitian()
+        self.declared = {name: bool(parameter.attributes[name]) for name in _PROPERTIES}
         self.parts = parts
         self.pattern = _pattern_of(parameter)
         self.is_logged = gp and any(part.kind == "log" for part in parts)
+        self.bounds = [self._bound(bound) for bound in parameter.attributes["bounds"] or ()]
 
     def convert(self, value: Any, dtype: np.dtype) -> Any:
         """The value as a dense array, or as a `Sparse` if both it and the parameter are sparse."""
@@ -165,20 +187,20 @@ class Input:
             )
         if sparse.issparse(value) or hasattr(value, "todense"):
             value = as_operator(value, self.name, dtype)
-            if self.pattern is None or self.parameter.is_complex():
+            if self.pattern is None or self.is_complex:
                 value = value.todense()
         if not isinstance(value, Sparse):
             value = self._dense(value, dtype)
-        if value.shape != self.parameter.shape:
-            is_batch = value.shape[1:] == self.parameter.shape
+        if value.shape != self.shape:
+            is_batch = value.shape[1:] == self.shape
             raise ValueError(
-                f"The parameter `{self.name}` must have shape {self.parameter.shape}, but has "
+                f"The parameter `{self.name}` must have shape {self.shape}, but has "
                 f"shape {value.shape}.{' For a batch, use jax.vmap.' if is_batch else ''}"
             )
         return value
 
     def _dense(self, value: Any, dtype: np.dtype) -> Any:
-        if not self.parameter.is_complex():
+        if not self.is_complex:
             return as_array(value, self.name, dtype)
         convert = jnp.asarray if is_traced(value) else np.asarray
         return convert(value, _complex_type(dtype))
@@ -191,12 +213,12 @@ class Input:
             value, stray, places = _on_pattern(given, self.pattern)
             scale = _scale_beside(value, self.pattern, places, given.shape)
             broken["zero outside its pattern"] = _is_significant(stray, scale, value)
-        elif _is_mirrored(self.parameter):
-            mirror = given.mT.conj() if self.parameter.is_hermitian() else given.mT
+        elif self.is_mirrored:
+            mirror = given.mT.conj() if self.is_hermitian else given.mT
             value = (given + mirror) / 2
             by_row = jnp.max(jnp.abs(value), axis=-1, keepdims=True)
             scale = jnp.minimum(by_row, by_row.mT)
-            adjective = "Hermitian" if self.parameter.is_complex() else "symmetric"
+            adjective = "Hermitian" if self.is_complex else "symmetric"
             broken[adjective] = _is_significant(given - mirror, scale, value)
         broken.update(self._breaches(lax.stop_gradient(value)))
         return [self._numbers(value, part) for part in self.parts], broken
@@ -205,7 +227,7 @@ class Input:
         if self.pattern is None:
             value = value[part.entries].ravel()
         elif part.is_whole:
-            value = jnp.zeros(self.parameter.shape, value.dtype).at[self.pattern].set(value)
+            value = jnp.zeros(self.shape, value.dtype).at[self.pattern].set(value)
             value = value[part.entries]
         if part.kind == "log":
             # The stand-in keeps the derivative finite. A NaN goes on to the solver, which names it.
@@ -214,7 +236,7 @@ class Input:
 
     def _breaches(self, value: Array) -> Iterator[tuple[str, Array]]:
         """CVXPY's proof of convexity rests on these properties. A NaN breaks none of them."""
-        declared = self.parameter.attributes
+        declared = self.declared
         if self.is_logged:
             yield "positive", jnp.any(value <= 0)
         elif declared["nonneg"] or declared["pos"]:
@@ -227,18 +249,18 @@ class Input:
             yield "positive semidefinite", _has_negative_eigenvalue(value)
         if declared["NSD"]:
             yield "negative semidefinite", _has_negative_eigenvalue(-value)
-        if declared["bounds"] is not None:
-            lower, upper = (self._bound(bound, value) for bound in declared["bounds"])
+        if self.bounds:
+            lower, upper = (bound.astype(value.dtype) for bound in self.bounds)
             yield "within its bounds", jnp.any((value < lower) | (value > upper))
 
-    def _bound(self, bound: Any, value: Array) -> np.ndarray:
+    def _bound(self, bound: Any) -> np.ndarray:
         """A bound for each entry of the value. One that is an expression is not checked."""
         if sparse.issparse(bound):
             bound = bound.toarray()
         elif not isinstance(bound, np.ndarray | numbers.Real):
             bound = np.nan
-        full = np.broadcast_to(bound, self.parameter.shape)
-        return np.asarray(full if self.pattern is None else full[self.pattern], value.dtype)
+        full = np.broadcast_to(bound, self.shape)
+        return full if self.pattern is None else full[self.pattern]
 
 
 def _is_significant(departure: Array, scale: Array, value: Array) -> Array:
