@@ -87,6 +87,7 @@ def _add_solver_options(add: Callable[..., object]) -> None:
     add("--tol", type=number, help="the target for the residual (default: 1e-6)")
     add("--max-iter", type=count, metavar="N", help="stop after this many iterations")
     add("--time-limit", type=number, metavar="SECONDS", help="reading and compiling not counted")
+    add("--no-cache", action="store_true", help="neither keep nor read compiled programs on disk")
 
 
 def _add_regression_options(group: argparse._ArgumentGroup) -> None:

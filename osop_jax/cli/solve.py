@@ -6,7 +6,7 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,11 @@ from scipy import sparse
 import osop_jax as osop
 from osop_jax import io
 from osop_jax.cli.arguments import DEFAULT_TAU_RATIO
-from osop_jax.core import progress
+from osop_jax.core import slices
 from osop_jax.core.solution import Solution, Status
+from osop_jax.interop import padding
 from osop_jax.interop.host import solve_in_float64
 
-# Each report is a call from the compiled loop to Python, so they are kept rare.
-_ITERATIONS_PER_REPORT = 50
 # In seconds. A quick solve prints nothing, and a long one still shows that it is alive.
 _FIRST_WAIT = 2.0
 _LONGEST_WAIT = 30.0
@@ -48,7 +47,6 @@ def solve_file(args: Namespace) -> Result:
     """Read the file and solve its problem."""
     options = {name: getattr(args, name) for name in ("method", "tol", "max_iter", "time_limit")}
     options["history"] = args.plot is not None
-    options["verbose"] = 0 if args.quiet else _ITERATIONS_PER_REPORT
     with showing_progress(args.quiet) as set_stage:
         problem = io.read(
             args.file, relax=args.relax, encoding=args.encoding, max_bytes=args.max_bytes
@@ -74,8 +72,8 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
         nonlocal stage
         stage = text
 
-    def hear(line: progress.Line) -> None:
-        set_stage(f"iteration {int(line.iterations)}, residual {float(line.residual):.2e}")
+    def hear(so_far: Solution) -> None:
+        set_stage(f"iteration {int(so_far.iterations)}, residual {float(so_far.residual):.2e}")
 
     def report() -> None:
         wait = _FIRST_WAIT
@@ -86,7 +84,8 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()
     try:
-        with progress.listening(hear), redirect_stdout(sys.stderr):
+        # Not `verbose`: JAX keeps no program on disk that calls back to print.
+        with slices.watching(hear):
             yield set_stage
     finally:
         done.set()
@@ -131,7 +130,7 @@ def _solve_program(
 ) -> Result:
     is_conic = isinstance(problem, io.ConicProgram)
     _refuse_regression_options(args, "a conic program" if is_conic else "a QP or an LP")
-    solve = osop.solve_conic if is_conic else osop.solve_qp
+    solve = padding.solve_conic if is_conic else padding.solve_qp
     solution = solve_in_float64(solve, **problem.arguments, **options)
     summary = _summary(solution, problem.objective(solution.x), args.tol)
     summary["problem"] = "conic" if problem.Q is None else "QP" if problem.Q.nnz else "LP"

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from osop_jax.cones.real_form import as_hermitian
 from osop_jax.interop.cvxpy import Layer
+from osop_jax.interop.cvxpy.solver import cones_of
 from tests.compiling import quick_jit
 from tests.interop.models import MODELS
 
@@ -98,13 +100,15 @@ def check_reading(problem, layer, duals, gp):
     data, chain, inverse = problem.get_problem_data(cp.SCS, gp=gp)
     found = chain.solve_via_data(problem, data, solver_opts={"eps": 1e-3})
     problem.unpack_results(found, chain, inverse)
+    if layer._cones.complex_psd:
+        found["y"] = found["y"] @ as_hermitian(cones_of(data["dims"]), data["A"])[1]
     for dual, output in zip(duals, layer._outputs, strict=True):
         value = sum(
             (1j if kind == "imag" else 1) * factors * found["y"][places]
             for kind, places, factors in output.terms
         )
         assert output.shape == np.shape(dual.value)
-        np.testing.assert_allclose(value, dual.value, atol=1e-12)
+        np.testing.assert_allclose(value, dual.value, atol=1e-9)
 
 
 @pytest.mark.parametrize("make", MODELS)
@@ -124,6 +128,7 @@ def test_each_model_s_duals_are_read_as_cvxpy_reads_them(make):
 def test_duals_and_their_slopes_match_cvxpy(kind):
     problem, c, duals, gp = made(kind)
     layer = Layer(problem, [c], duals, gp=gp, tol=1e-9)
+    assert bool(layer._cones.complex_psd) == (kind is hermitian)
     rng = np.random.default_rng(0)
     value, direction = rng.uniform(0.5, 1.5, 12), rng.normal(size=12)
     found, slopes = quick_jit(lambda c: jax.jvp(layer, (c,), (direction,)))(value)

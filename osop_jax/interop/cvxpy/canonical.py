@@ -1,4 +1,4 @@
-"""The one run of CVXPY behind a layer: its checks, and its data as affine maps of parameters."""
+"""The one run of CVXPY behind a layer: its checks, and the ways into its result and out."""
 
 import contextlib
 import warnings
@@ -6,27 +6,19 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import jax.numpy as jnp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities import scopes
-from jax import Array
-from scipy import sparse
 
+from osop_jax.interop.cvxpy.data import Rows, rows_of
 from osop_jax.interop.cvxpy.duals import dual_output
-from osop_jax.interop.cvxpy.leaves import Input, Output, Part, parts_of
-from osop_jax.interop.cvxpy.solver import OSOP, cones_of, is_infinite_bound
+from osop_jax.interop.cvxpy.leaves import Input, Output, parts_of
+from osop_jax.interop.cvxpy.solver import OSOP
 from osop_jax.interop.host import FILTERS_LOCK
-from osop_jax.linalg import Sparse
 
 _LONGEST_QUOTE = 200  # An expression prints all of its constants.
-
-# Up to so many entries in Q and A together, a dense factorisation takes about a millisecond.
-_SMALL = 2**18
-# From this share of non-zeros on, a sparse factor is full anyway.
-_DENSE_SHARE = 0.2
 
 
 class _ParametricSolver(OSOP):
@@ -52,6 +44,7 @@ class Canonical(NamedTuple):
     """A problem in CVXPY's standard form, with the ways into it and out of it."""
 
     program: Any
+    rows: Rows
     inputs: list[Input]
     outputs: list[Output]
 
@@ -85,23 +78,24 @@ def canonicalise(problem: Any, parameters: Any, variables: Any, gp: bool) -> Can
 
     renamed = chain.compose_var_id_map()
     places = {v.id: (program.var_id_to_col[v.id], v) for v in program.variables}
-    cones = cones_of(program.cone_dims)
+    rows, embedding = rows_of(program)
     inverted: dict[bytes, Any] = {}  # Every dual asks about the same few vectors.
 
     def invert(y: np.ndarray) -> dict[int, Any]:
         key = y.tobytes()
         if key not in inverted:
+            point = np.zeros(program.x.size), y if embedding is None else embedding @ y
             with _quietly():
-                inverted[key] = chain.invert((np.zeros(program.x.size), y), inverse).dual_vars
+                inverted[key] = chain.invert(point, inverse).dual_vars
         return inverted[key]
 
     outputs = [
-        dual_output(owners[v.id], v, invert, cones)
+        dual_output(owners[v.id], v, invert, rows.cones)
         if v.id in owners
         else Output.of(v, parts_of(v, renamed, places, gp))
         for v in variables
     ]
-    return Canonical(program, inputs, outputs)
+    return Canonical(program, rows, inputs, outputs)
 
 
 def _listed(leaves: Any, name: str, kind: type) -> list[Any]:
@@ -209,114 +203,3 @@ def _objective_not_dpp(expression: Any, context: str) -> Any:
 def _quote(part: Any) -> str:
     text = " ".join(str(part).split())
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
-
-
-class Affine:
-    """One vector or matrix of the data.
-
-    Each parameter has a term of its own. So under `vmap`, what holds no mapped parameter stays
-    one array, which the batch shares.
-
-    Args:
-        shape: The array's shape.
-        places: For each coefficient, the flat index of the entry that it adds to.
-        columns: For each coefficient, what it multiplies in CVXPY's vector of parameters.
-        values: The coefficients.
-        parts: Where the parameters lie in that vector. Any other column is the constant 1.
-        is_dense: Whether to store every entry, or only those that can be non-zero.
-    """
-
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        places: np.ndarray,
-        columns: np.ndarray,
-        values: np.ndarray,
-        parts: Sequence[Part],
-        is_dense: bool = True,
-    ) -> None:
-        self.shape = shape
-        self.pattern: list[Any] | None = None
-        size = int(np.prod(shape))
-        if not is_dense:
-            stored, places = np.unique(places, return_inverse=True)
-            self.pattern = [index.astype(np.int32) for index in np.unravel_index(stored, shape)]
-            size = stored.size
-        self.terms: dict[int, Any] = {}
-        is_constant = np.ones(columns.size, bool)
-        for index, part in enumerate(parts):
-            own = (columns >= part.start) & (columns < part.start + part.size)
-            is_constant &= ~own
-            if own.any():
-                where = (places[own], columns[own] - part.start)
-                self.terms[index] = sparse.coo_array((values[own], where), (size, part.size))
-        self.constant = np.bincount(places[is_constant], values[is_constant], size)
-
-    def entries(self, numbers: Sequence[Array], dtype: np.dtype) -> Array | None:
-        """The stored entries for these numbers of each part. None if no parameter enters."""
-        if not self.terms:
-            return None
-        total = jnp.asarray(self.constant, dtype)
-        for index, term in self.terms.items():
-            rows, columns = (jnp.asarray(axis, jnp.int32) for axis in term.coords)
-            matrix = Sparse(jnp.asarray(term.data, dtype), rows, columns, term.shape)
-            total = total + matrix.apply(numbers[index])
-        return total if self.pattern else total.reshape(self.shape)
-
-    def array(self, entries: Array | None, dtype: np.dtype) -> Any:
-        """The array with those entries, as the solvers take it."""
-        values: Any = self.constant.astype(dtype) if entries is None else entries
-        if self.pattern is None:
-            return values.reshape(self.shape)
-        rows, columns = self.pattern
-        return Sparse(values, rows, columns, (self.shape[0], self.shape[1]), by_rows=True)
-
-
-def data_of(
-    program: Any, parts: Sequence[Part], linear_solver: str
-) -> tuple[dict[str, Affine], bool]:
-    """`Q`, `q`, `A`, `b` and the objective's `offset`, and whether the matrices are dense.
-
-    CVXPY's `ParamConeProg` maps the parameters to the arrays `P`, `[q, offset]` and `[−A, b]`,
-    each flattened by columns.
-    """
-    n = program.x.size
-    m = program.constr_size
-    flat, columns, values = _coefficients(program.A if m else None)
-    j, i = np.divmod(flat, max(m, 1))
-    infinite = (j == n) & is_infinite_bound(cones_of(program.cone_dims), i, values)
-    kept = infinite | ~np.isin(i, i[infinite])
-    values = np.where(infinite, np.sign(values), values)
-    in_A = kept & (j < n)
-    in_b = kept & (j == n)
-    A = ((i * n + j)[in_A], columns[in_A], -values[in_A])
-    b = (i[in_b], columns[in_b], values[in_b])
-
-    flat, columns, values = _coefficients(program.q)
-    in_q = flat < n
-    q = (flat[in_q], columns[in_q], values[in_q])
-    offset = (flat[~in_q] - n, columns[~in_q], values[~in_q])
-
-    flat, columns, values = _coefficients(program.P)
-    j, i = np.divmod(flat, n)
-    Q = (np.r_[i * n + j, j * n + i], np.tile(columns, 2), np.tile(values / 2, 2))
-
-    nonzeros = np.unique(A[0]).size + np.unique(Q[0]).size
-    is_dense = n * (m + n) <= max(_SMALL, nonzeros / _DENSE_SHARE)
-    is_dense = is_dense if linear_solver == "auto" else linear_solver == "dense"
-    data = {
-        "q": Affine((n,), *q, parts),
-        "A": Affine((m, n), *A, parts, is_dense),
-        "b": Affine((m,), *b, parts),
-        "offset": Affine((), *offset, parts),
-    }
-    if values.size:
-        data["Q"] = Affine((n, n), *Q, parts, is_dense)
-    return data, is_dense
-
-
-def _coefficients(tensor: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, the columns and the values of a tensor's non-zeros."""
-    entries = sparse.coo_array((1, 1) if tensor is None else tensor)
-    kept = entries.data != 0
-    return entries.row[kept].astype(np.int64), entries.col[kept], entries.data[kept]

@@ -52,7 +52,7 @@ def _classes(cones: Cones) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _terms(value_at: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> Iterator[Term]:
-    """With 1 in each of these rows the dual shows its factors, and with their numbers its places."""
+    """With 1 in these rows the dual shows its factors, and with their numbers its places."""
     at_ones = value_at(1.0 * rows)
     at_numbers = value_at(1.0 * rows * np.arange(rows.size))
     for kind, part in (("real", np.real), ("imag", np.imag)):

@@ -17,8 +17,9 @@ from osop_jax.backend.tracing.fingerprint import content_key
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core.arrays import float_dtype
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.interop.cvxpy.canonical import canonicalise, data_of
-from osop_jax.interop.cvxpy.solver import OPTIONS, Program, check_options, cones_of
+from osop_jax.interop.cvxpy.canonical import canonicalise
+from osop_jax.interop.cvxpy.data import data_of
+from osop_jax.interop.cvxpy.solver import OPTIONS, Program, check_options
 
 _OPTIONS = (*OPTIONS, "init", "verbose", "smoothing")
 _DIFFERENTIABLE = ("x", "s", "y", "y_bounds", "value")
@@ -63,10 +64,12 @@ class Layer:
         **options: Any,
     ) -> None:
         check_options("Layer", options, _OPTIONS)
-        program, self._inputs, self._outputs = canonicalise(problem, parameters, variables, gp)
+        program, rows, self._inputs, self._outputs = canonicalise(
+            problem, parameters, variables, gp
+        )
         parts = [part for given in self._inputs for part in given.parts]
-        self._data, is_dense = data_of(program, parts, options.get("linear_solver", "auto"))
-        self._cones = cones_of(program.cone_dims)
+        self._data, is_dense = data_of(program, rows, parts, options.get("linear_solver", "auto"))
+        self._cones = rows.cones
         self._options = {"linear_solver": "dense" if is_dense else "auto"} | options
         self._sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._gp = gp
@@ -95,7 +98,7 @@ class Layer:
     def solve(self, *values: Any, **options: Any) -> tuple[tuple[Array, ...], Solution]:
         """The variables, and the `Solution` with the status.
 
-        Its `value` is the problem's own objective, and its vectors are those of CVXPY's standard
+        Its `value` is the problem's own objective, and its vectors are those of the standard
         form. If the solve fails, the variables hold the best point found, so that a batch's loss
         can be masked by `success`. All derivatives are then zero.
         """
