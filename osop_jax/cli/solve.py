@@ -18,6 +18,7 @@ from osop_jax.cli.arguments import DEFAULT_TAU_RATIO
 from osop_jax.core import slices
 from osop_jax.core.solution import Solution, Status
 from osop_jax.interop import padding
+from osop_jax.interop.fits import padded
 from osop_jax.interop.host import solve_in_float64
 
 # In seconds. A quick solve prints nothing, and a long one still shows that it is alive.
@@ -169,7 +170,9 @@ def _fit(data: io.Dataset, args: Namespace, options: dict) -> Result:
     ratio = DEFAULT_TAU_RATIO if args.tau_ratio is None else args.tau_ratio
     tau = ratio * _tau_max(A, data.b, loss, intercept) if args.tau is None else args.tau
     solve = osop.solve_lasso if loss == "lasso" else osop.solve_logistic
-    solution = solve_in_float64(solve, A, data.b, tau, fit_intercept=intercept, **options)
+    A, b, weights = padded(A, data.b, None)
+    options |= {"fit_intercept": intercept, "sample_weight": weights}
+    solution = solve_in_float64(solve, A, b, tau, **options)
     x = np.zeros(data.A.shape[1])
     x[used] = solution.x[: used.size]
     summary = _summary(solution, float(solution.value), args.tol)

@@ -194,9 +194,10 @@ def test_progress_shows_the_solver_s_latest_line_on_standard_error(solve, monkey
     monkeypatch.setattr(command, "_FIRST_WAIT", 1e-4)
     assert solve(QPS, "--quiet")[2] == ""
     with command.showing_progress(quiet=False):
-        solve_in_float64(osop.solve_lasso, np.eye(2), np.ones(2), 9.0, verbose=True)
+        # With a limit on its time, a solve pauses after its first iteration.
+        solve_in_float64(osop.solve_qp, **io.read("in").arguments, tol=0, max_iter=2, time_limit=60)
         deadline = time.monotonic() + 60
-        while "iteration 0, residual" not in (seen := capsys.readouterr()).err:
+        while "iteration 1, residual" not in (seen := capsys.readouterr()).err:
             assert not seen.out and time.monotonic() < deadline
             time.sleep(0.01)
 
