@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from osop_jax.cli import arguments, cache, solve
+from osop_jax.backend.disk_cache import keeping_programs
+from osop_jax.cli import arguments, solve
 from osop_jax.core.solution import Status
 
 __all__ = ["main"]
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: list[str]) -> dict:
     args = arguments.parse(argv)
     _check_targets(args)
-    with cache.keeping_programs(not args.no_cache):
+    with keeping_programs(not args.no_cache):
         result = solve.solve_file(args)
     _write_targets(args, result)
     return result.summary

@@ -8,7 +8,8 @@ import sys
 import jax
 import pytest
 
-from osop_jax.cli import cache, main, solve
+from osop_jax.backend import disk_cache
+from osop_jax.cli import main, solve
 
 
 @pytest.fixture
@@ -25,7 +26,7 @@ def run(tmp_path, monkeypatch):
         assert main(["solve", str(tmp_path / "in"), *options]) == 0
         assert {name: jax.config.values[name] for name in unset} == unset | settings
 
-    unset = dict(zip(cache._SETTINGS, (True, None, 1.0), strict=True))
+    unset = dict(zip(disk_cache._SETTINGS, (True, None, 1.0), strict=True))
     before = {name: jax.config.values[name] for name in unset}
     monkeypatch.setattr(solve, "solve_file", solve_file)
     yield run
@@ -45,7 +46,7 @@ def test_the_cache_can_be_turned_off(run, programs, tmp_path):
 
 
 def test_a_user_s_own_folder_is_used_and_never_trimmed(run, programs, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 0)
+    monkeypatch.setattr(disk_cache, "MAX_BYTES", 0)
     own = {
         "jax_compilation_cache_dir": str(tmp_path / "own"),
         "jax_persistent_cache_min_compile_time_secs": 0,
@@ -67,7 +68,7 @@ def test_the_least_recently_used_programs_go(run, programs, monkeypatch):
     for name, used in {"a-cache": 3, "b-cache": 1, "c-cache": 2, "notes": 0}.items():
         (programs / name).write_bytes(bytes(10**6))
         os.utime(programs / name, (used, 0))
-    monkeypatch.setattr(cache, "MAX_BYTES", 2.5 * 10**6)
+    monkeypatch.setattr(disk_cache, "MAX_BYTES", 2.5 * 10**6)
     run()
     assert {path.name for path in programs.glob("[!j]*")} == {"a-cache", "c-cache", "notes"}
 
