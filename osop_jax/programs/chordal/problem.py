@@ -30,12 +30,6 @@ from osop_jax.programs.problem import Context, Guess
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram
 
 
-def decomposed(problem: ConicProblem) -> ConicProblem:
-    """The problem with its sparse PSD blocks decomposed, if its pattern is known and that pays."""
-    found = decomposition_of(problem.Q, problem.A, problem.b, problem.cones)
-    return problem if found is None else ChordalProblem(**vars(problem), decomposition=found)
-
-
 def decomposition_of(Q: Matrix, A: Matrix, b: Any, cones: Cones) -> Decomposition | None:
     """That of a program's sparse PSD blocks, if its pattern is known and that pays."""
     is_large = max(cones.psd_orders, default=0) >= LEAST_ORDER

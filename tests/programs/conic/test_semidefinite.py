@@ -20,6 +20,7 @@ from osop_jax.cones.real_form import embedding
 from osop_jax.core import driver
 from osop_jax.programs.chordal import cliques
 from osop_jax.programs.chordal.problem import ChordalProblem
+from osop_jax.programs.conic.problem import ConicProblem
 from tests.compiling import quick_jit
 
 
@@ -152,7 +153,9 @@ def mixed(total=400.0, cost=1.0):
     b = np.concatenate([[1, total], *(block["b"] for block in blocks)])
     cones = Cones(1, 1, psd=[60, 3], complex_psd=[50])
     q = cost * np.linspace(1, 2, 61)
-    return {"Q": None, "q": q, "A": sparse.vstack([linear, A]).tocsr(), "b": b, "cones": cones}
+    difference = sparse.csr_array(np.eye(1, 61) - np.eye(1, 61, 1))
+    Q = difference.T @ difference
+    return {"Q": Q, "q": q, "A": sparse.vstack([linear, A]).tocsr(), "b": b, "cones": cones}
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -183,6 +186,28 @@ def test_a_block_is_decomposed_only_by_default_and_where_that_pays():
         assert not isinstance(posed(program | {"b": b}), ChordalProblem)
 
     jax.eval_shape(with_unknown_pattern, program["b"])
+
+
+def test_a_loop_can_carry_a_solution_between_the_cliques_and_the_whole_block():
+    program = arrow(50)
+    of_cliques = jax.eval_shape(lambda: osop.solve_conic(**program))
+    whole = jax.eval_shape(lambda b: osop.solve_conic(**program | {"b": b}), program["b"])
+    assert jax.tree.flatten(of_cliques) == jax.tree.flatten(whole)
+
+
+def test_the_whole_block_goes_on_if_the_cliques_stall(monkeypatch):
+    program = arrow(50)
+    turns = []
+
+    def run(problem, method, init, *_):
+        turns.append((type(problem), method._factory, init is not None))
+        status = Status.STALLED if init is None else Status.SOLVED
+        rows = {"s": program["b"], "y": program["b"], "certificate": None}
+        return osop.ConicSolution(program["q"], 0, status, 1, 1, 1.0, None, None, 0, **rows)
+
+    monkeypatch.setattr(driver, "run_quietly", run)
+    assert osop.solve_conic(**program).success
+    assert turns == [(ChordalProblem, "os_conic_drs", False), (ConicProblem, "os_conic_drs", True)]
 
 
 def test_a_decomposed_solve_is_that_of_the_whole_program():
