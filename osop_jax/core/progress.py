@@ -1,7 +1,5 @@
 """The history of a solve, and its progress lines."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -84,38 +82,20 @@ class Line(NamedTuple):
 
 
 def announce(row: Row, before: Array, first: Array, status: Array, every: int) -> None:
-    """Send a line at the start, at the end, and each time a round count is passed."""
+    """Print a line at the start, at the end, and each time a round count is passed."""
     now = row.iterations
     powers = 10 ** jnp.arange(9, dtype=jnp.int32)
     stride = every if every > 0 else jnp.max(jnp.where(powers <= now, powers, 1))
     due = first | (now // stride > before // stride) | (status != RUNNING)
     line = Line(first, status, now, row.evaluations, row.value, row.residual)
-    lax.cond(due, lambda: jax.debug.callback(_send, due, line), lambda: None)
+    lax.cond(due, lambda: jax.debug.callback(_print, due, line), lambda: None)
 
 
-@contextmanager
-def listening(listener: Callable[[Line], None]) -> Iterator[None]:
-    """Within the block, the lines of every `verbose` solve go to `listener` and are not printed."""
-    _listeners.append(listener)
-    try:
-        yield
-    finally:
-        jax.effects_barrier()  # The last lines may still be on their way.
-        _listeners.remove(listener)
-
-
-def _send(due: Any, line: Line) -> None:
-    if due:  # Under vmap the condition in `announce` does not filter.
-        _listeners[-1](line)
-
-
-def _print(line: Line) -> None:
+def _print(due: Any, line: Line) -> None:
+    if not due:  # Under vmap the condition in `announce` does not filter.
+        return
     if line.first:
         print(f"{'iteration':>10} {'evaluations':>12} {'value':>16} {'residual':>10}")
     counts = f"{int(line.iterations):>10} {int(line.evaluations):>12}"
     ending = "" if line.status == RUNNING else f"  {Status(int(line.status)).name}"
     print(f"{counts} {float(line.value):>16.8e} {float(line.residual):>10.2e}{ending}", flush=True)
-
-
-# One list for the process, since JAX may deliver a line on a thread of its own.
-_listeners: list[Callable[[Line], None]] = [_print]

@@ -107,8 +107,8 @@ def _logarithmic_fit(data: Data) -> Array:
 
 
 def _can_fit(data: Data) -> bool:
-    """The fit needs entries, and scales each row on its own."""
-    return data.A.has_entries and not data.cones.size
+    """The fit needs entries. It scales each row on its own, and later passes pool a cone's."""
+    return data.A.has_entries
 
 
 def _ruiz(data: Data, passes: int, start: Array, is_tiny: bool) -> _Pass:
@@ -149,13 +149,15 @@ def _sweeps(data: Data, passes: int, columns: Array) -> _Pass:
         rows = data.region.pooled_sizes(data.A.row_norms(columns))
         curvatures = columns * data.Q.row_norms(columns)
         curvature = _mean(curvatures, curvatures > 0)
-        norms = columns * data.A.column_norms(1 / _or_one(rows))
-        norms = jnp.maximum(norms, curvatures / _or_one(curvature))
+        in_rows = columns * data.A.column_norms(1 / _or_one(rows))
+        norms = jnp.maximum(in_rows, curvatures / _or_one(curvature))
         excess = jnp.where(norms > 0, _log_size(norms) - _mean(_log_size(norms), norms > 0), 0)
-        (unevenness,) = fold([excess])
-        again = (unevenness > _EVEN) & (last.number < passes)
+        # `Q` can hold a column up that has vanished from its rows, as `t` does in `t = 1e6·x`.
+        hidden = _log_size(divide(norms, in_rows))
+        unevenness, most_hidden = fold([excess, hidden])
+        wild = (last.number == 0) & (jnp.maximum(unevenness, most_hidden) > _WILD)
+        again = (wild | (unevenness > _EVEN)) & (last.number < passes)
         columns = jnp.where(again, columns * jnp.exp(-excess / 2), columns)
-        wild = again & (last.number == 0) & (unevenness > _WILD)
         if may_fit and data.q is not None:
             columns = when(wild, lambda _: fit(data), columns)
         return _Pass(last.number + 1, again, columns, rows, curvature, last.wild | wild)
