@@ -47,6 +47,7 @@ class Limits(NamedTuple):
         zero: The share of its terms up to which a slope or a curvature is zero.
         far: The distance, in equilibrated units, over which the ray must prove its claim.
         noises: For each attempt, the share of the largest entry below which one is dropped.
+        lift_share: The share of `far` over which `Qd` must not undo the claim.
     """
 
     exact: float
@@ -54,6 +55,7 @@ class Limits(NamedTuple):
     zero: float
     far: float
     noises: tuple[float, ...]
+    lift_share: float = 1.0
 
 
 def limits_for(data: Data, rounding: float, iterative: bool) -> Limits:
@@ -66,7 +68,10 @@ def limits_for(data: Data, rounding: float, iterative: bool) -> Limits:
         return Limits(bent, bent**0.6, zero, rounding**-0.3, (exact, bent**0.75))
     # Along a curved cone, what has no share in the proof fades only as the root of the error.
     noises = (exact, exact**0.25) if data.cones.size else (exact,)
-    return Limits(exact, exact, zero, eps**-0.4, noises)  # 2e6 units, and 600 in float32.
+    far = eps**-0.4  # 2e6 units, and 600 in float32.
+    if bent > exact:  # A curved cone's rows must be exact, but `Q` is as rounded as in any program.
+        return Limits(exact, bent**0.6, zero, far, noises, rounding**-0.3 / far)
+    return Limits(exact, exact, zero, far, noises)
 
 
 def search(data: Data, units: Scaling, move: PrimalDual, x: Array, limits: Limits) -> Findings:
@@ -209,7 +214,9 @@ def _unboundedness(
     )
     # The curvature is of second order in the ray's error, so it shows a small eigenvalue best.
     flat = curvature <= limits.zero * curvature_terms
-    leak = blocked / units.cost + lift
+    # Rounding may leave a singular `Q` slightly concave, and the cost then only falls faster.
+    is_concave = curvature < -_ZERO_ROUNDINGS * epsilon(d) * curvature_terms
+    leak = blocked / units.cost + jnp.where(is_concave, 0, limits.lift_share * lift)
     fits = (violation <= limits.exact) & (bend <= limits.bend)
     falls = flat & _proves(fits, slope, leak, terms, limits)
     return falls, -inside[: data.cones.size] if data.cones.size else None

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.control import when_cheap
+from osop_jax.cones.geometry import geometry_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.core.solution import Fault
-from osop_jax.linalg.vectors import fold
+from osop_jax.linalg.vectors import fold, probe_vectors, take
 from osop_jax.programs.data import Data
 from osop_jax.programs.equilibration import Sizes
 from osop_jax.programs.scaled import FAR_OUT, PrimalDual
@@ -44,6 +45,7 @@ _WITHOUT_MULTIPLIERS = 10
 # Only their net effect on the objective counts there, and with this much room. Semidefinite
 # programs with no interior, such as SDPLIB's hinf1 and qap6, reach no more.
 _CURVED_ROOM = 10
+_PROBES = 3  # One may miss a row by accident.
 
 # Where rounding the data moves a row by a whole unit, it can open a gap between rows that conflict.
 # An optimum so far out counts only if rounding moves it by less than this share.
@@ -252,10 +254,10 @@ def _box_rows(data: Data, sizes: Sizes, point: Products, terms: Array, rounding:
 
 def _curved_rows(
     data: Data, sizes: Sizes, point: Products, terms: Array, slack: Array, rounding: float
-) -> tuple[_Rows, Array]:
+) -> tuple[_Rows, Array, Array]:
     """A row has a size of its own, and the slackness of its whole cone.
 
-    Also return the sizes at which the multipliers are rounded.
+    Also return the sizes at which the multipliers are rounded, and the error `_along_axes`.
     """
     region = data.region
     m = slack.size
@@ -273,7 +275,31 @@ def _curved_rows(
     slackness = _beyond_rounding(distance, terms, cone_size, rounding) / cone_size
     violation = _beyond_rounding(Ax + s - b, terms, size, rounding)
     rows = _Rows(violation / units, size / units, slackness, 0 * size)
-    return rows, y_size * units / sizes.units.cost
+    inside = _along_axes(data, sizes, point, slack, terms / units)
+    return rows, y_size * units / sizes.units.cost, inside
+
+
+def _along_axes(data: Data, sizes: Sizes, point: Products, slack: Array, terms: Array) -> Array:
+    """The worst violation of a second-order cone, on the axes `t ± x₁` and at their own sizes.
+
+    In `‖(1 − t, 2x)‖ ≤ 1 + t` with a large `t`, the small axis is the sum of two large rows.
+    """
+    if not data.cones.second_order:
+        return jnp.zeros((), slack.dtype)
+    geometry = geometry_of(data.cones)
+    first, _, _, partner, rotation, _ = geometry.axes
+    m = slack.size
+    b = data.region.b
+    steps = jnp.maximum(jnp.abs(point.x), sizes.units.columns)
+    # Probes show how far an axis can move, which the norms of its two rows would not.
+    moves = data.A.apply((steps * probe_vectors(_PROBES, steps.size, steps.dtype)).T)[:m]
+    parts = jnp.column_stack([point.Ax[:m] + slack - b, b, moves])
+    on_axes = jnp.abs(parts + rotation.astype(b.dtype)[:, None] * take(parts, partner))
+    own = on_axes[:, 1:].max(axis=1)
+    size = jnp.exp(geometry.from_axes(jnp.log(jnp.where(own > 0, own, terms))))
+    size = jnp.where((rotation != 0) & (own > 0), own, jnp.maximum(own, size))
+    violation = jnp.maximum(on_axes[:, 0] - _SUM_ROUNDINGS * epsilon(b) * terms, 0)
+    return fold([jnp.where(rotation[first] != 0, divide(violation, size), 0)])[0]
 
 
 def _by_entries(
@@ -293,8 +319,9 @@ def _by_entries(
     row_terms = point.row_terms(data)
     rows = _box_rows(data, sizes, point, row_terms, rounding)
     y_terms = point.y
+    inside: Array | float = 0.0
     if slack is not None and data.region.is_curved:
-        curved, on_cones = _curved_rows(data, sizes, point, row_terms, slack, rounding)
+        curved, on_cones, inside = _curved_rows(data, sizes, point, row_terms, slack, rounding)
         rows = _Rows(*map(data.region.join, rows, curved))
         y_terms = data.region.join(y_terms, on_cones)
     strictness = jnp.where(rows_only, _WITHOUT_MULTIPLIERS, 1).astype(level.dtype)
@@ -328,7 +355,7 @@ def _by_entries(
         gained = jnp.minimum(gained, jnp.abs(net[0]) / _CURVED_ROOM)
         forgone = jnp.minimum(forgone, jnp.abs(net[1]) / _CURVED_ROOM)
     return _Errors(
-        rows=strictness * worst_row,
+        rows=strictness * jnp.maximum(worst_row, inside),
         columns=jnp.where(rows_only, 0, worst_column),
         objective=jnp.where(rows_only, 0, jnp.maximum(margin * gained, forgone) / level),
         imprecise=jnp.where(rows_only, in_rows, jnp.maximum(in_rows, in_columns)),
