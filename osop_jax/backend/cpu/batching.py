@@ -7,6 +7,7 @@ at the same stage, steps them while their data is in cache, and scatters them ba
 
 import math
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
@@ -32,13 +33,20 @@ _CHUNK_MEMBERS = (4, 64)
 
 
 def staged_while_loop(
-    stage: Callable[[Any, T], Array], step: Callable[[Any, T], T], fixed: Any, carry: T
+    stage: Callable[[Any, T], Array],
+    step: Callable[[Any, T], T],
+    fixed: Any,
+    carry: T,
+    reader: Callable[[T], Any] | None = None,
 ) -> T:
     """Apply `step(fixed, carry)` while `stage(fixed, carry)`, which is below `STAGES`, is not −1.
 
     The functions must capture no traced value. A small loop becomes one kernel if it can, which
     takes a batch's members one by one. With several devices it is a plain loop, since gathering
     members would move a sharded batch between them.
+
+    If the result is only for a `reader`, the leaves that it ignores may come back as they went in.
+    XLA would compile them, and store them for each member.
     """
 
     def plain(fixed: Any, carry: T) -> T:
@@ -53,8 +61,24 @@ def staged_while_loop(
         return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
     if count_entries(fixed) <= _KERNEL_ENTRIES and fits(program.jaxpr) and kernels_available():
-        return single_kernel(traced, fixed, carry)
+        before, structure = jax.tree.flatten(carry)
+        is_read = _leaves_read(reader or (lambda carry: carry), carry)
+        after = iter(
+            single_kernel(lambda: [*compress(jax.tree.leaves(traced(fixed, carry)), is_read)])
+        )
+        leaves = (next(after) if read else old for read, old in zip(is_read, before, strict=True))
+        return jax.tree.unflatten(structure, leaves)
     return _gathering(traced, stage, step)(fixed, carry)
+
+
+def _leaves_read(function: Callable[[Any], Any], tree: Any) -> list[bool]:
+    """Which leaves of its argument a function's result may depend on."""
+    jaxpr = jax.make_jaxpr(function)(tree).jaxpr
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [id(variable) in needed for variable in jaxpr.invars]
 
 
 def gathered_while_loop(

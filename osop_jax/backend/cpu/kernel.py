@@ -7,6 +7,7 @@ compile. Everywhere else it changes nothing, and results differ by rounding alon
 """
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -138,13 +139,14 @@ def _unsigned(index: Array) -> Array:
 
 
 def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
-    def reading_every_input(*inputs: Any) -> tuple[list[Any], list[Any]]:
-        """XLA aborts on a kernel that ignores an input, so one entry of each is a result too.
+    def reading_every_input(*inputs: Any) -> tuple[list[Any], Any]:
+        """XLA aborts on a kernel that ignores an input, so one result reads an entry of each.
 
         The mark goes on whatever made a value, so the copies keep any input from being a result.
         """
         whole = [v if v.size else jnp.zeros_like(v) for v in inputs]
-        return list(map(jnp.copy, call(*whole))), [jnp.copy(v.ravel()[0]) for v in whole if v.size]
+        reads = [v.ravel()[0] != 0 for v in whole if v.size]
+        return list(map(jnp.copy, call(*whole))), functools.reduce(jnp.logical_xor, reads, False)
 
     @custom_vmap
     def kernel(*inputs: Any) -> list[Any]:

@@ -1,8 +1,8 @@
 """The head start of a large batch that nobody has trained on.
 
-If it shares `Q` and `A`, a trial on a few members chooses ADMM's penalties, and one factor then
-serves them all. Small dense members with matrices of their own get a dual active-set method, on
-a CPU.
+Small dense members get a dual active-set method, on a CPU, with one factor if they share `Q` and
+`A`. Other members that share them get ADMM with one factor, at the penalties that a trial on a few
+members chooses.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from osop_jax.core.options import Options
 from osop_jax.linalg.solvers import KKTSolver
 from osop_jax.linalg.solvers.condensed import SmallSolver
 from osop_jax.programs.head_start import dual_active_set, fixed_admm, linear_step
-from osop_jax.programs.head_start.dual_active_set import DenseQP
+from osop_jax.programs.head_start.dual_active_set import Factored, Vectors
 from osop_jax.programs.head_start.fixed_admm import Goal, Member, Result, Unscaled
 from osop_jax.programs.head_start.linear_step import Settings
 from osop_jax.programs.scaled import FAR_OUT
@@ -61,46 +61,65 @@ def head_start(program: Unscaled, is_cold: Array, options: Options) -> HeadStart
     most = jnp.where(allowed, jnp.int32(fixed_admm.worthwhile_epochs(member.q.size)), 0)
     own = _Own(member, Goal(error, most), rho, is_cold)
     nothing = fixed_admm.nothing(rho), jnp.int32(0)
-    found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
-    # Only those members skip the loop. For the others it is one kernel, and quicker than a detour.
-    skips_loop = found.finished
     # A pivot is a few numbers' work, for which a GPU would wait on the host.
     if isinstance(solver, SmallSolver) and on_cpu():
-        found, solves = unless_shared(_by_pivots, solver, own, (found, solves), _LEAST_BATCH)
+        either = if_shared(_pivot_together, solver, own, nothing, _LEAST_BATCH)
+        found, solves = unless_shared(_pivot_alone, solver, own, either, _LEAST_BATCH)
+        skips_loop = jnp.bool_(False)  # It is one kernel, and quicker than a detour.
+    else:
+        found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
+        skips_loop = found.finished
     # As ever, an iteration is a factorisation. One that did not finish takes none of the budget.
     iterations = (found.finished & (found.epochs > 0)).astype(jnp.int32)
     return HeadStart(found, Work(iterations, solves), skips_loop)
 
 
-def _by_pivots(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
-    """The exact solution, as one epoch that has finished; or no epoch."""
-    m, n = solver.A.shape
-    member = own.member
-    box = member.region
-    # From an earlier solution, one active-set step is quicker.
-    wanted = own.is_cold & (own.goal.epochs > 0)
-    most_pivots = jnp.where(wanted, jnp.int32(_PIVOTS_PER_VARIABLE * n), 0)
+def _vectors(member: Member) -> Vectors:
+    stiffness = member.row_units / member.force_units
+    return Vectors(member.q, member.region.lower, member.region.upper, member.row_units, stiffness)
 
+
+def _pivot_alone(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
     def solve() -> tuple[Result, Array]:
-        rows = member.row_units
-        columns = 1 / rows[m:]
-        weights = member.force_units[m:]
-        qp = DenseQP(
-            Q=weights[:, None] * solver.Q.matrix * columns,
-            q=weights * member.q,
-            A=rows[:m, None] * solver.A.matrix * columns,
-            lower=rows * box.lower,
-            upper=rows * box.upper,
+        qp = _vectors(own.member)
+        equalities = own.member.region.equalities
+        factored = dual_active_set.factor(
+            solver.Q.matrix, solver.A.matrix, equalities, qp.stiffness
         )
-        x, y, pivots, error = dual_active_set.solve(qp, most_pivots)
-        error = jnp.where(largest(x) < FAR_OUT, error, jnp.inf)
-        x = columns * x
-        z = box.project(jnp.concatenate([solver.A.apply(x), x]))
-        finished = wanted & (error <= own.goal.error)
-        found = Result(z, y / member.force_units, error, finished.astype(jnp.int32), finished)
-        return found, jnp.where(wanted, pivots + 1, 0)
+        # From an earlier solution, one active-set step is quicker.
+        return _pivot(factored, qp, own.goal, own.is_cold)
 
     return single_kernel(solve)
+
+
+def _pivot_together(solver: SmallSolver, own: _Own) -> tuple[Result, Array]:
+    members = _vectors(own.member)
+    # A member with bad data says nothing of the equalities, nor of the units.
+    equalities = ~jnp.any(members.lower < members.upper, axis=0)
+    stiffness = members.stiffness[jnp.argmax(jnp.isfinite(members.stiffness[:, -1]))]
+    factored = single_kernel(
+        dual_active_set.factor, solver.Q.matrix, solver.A.matrix, equalities, stiffness
+    )
+
+    def solve(member: Member, goal: Goal) -> tuple[Result, Array]:
+        return single_kernel(lambda: _pivot(factored, _vectors(member), goal, True))
+
+    return jax.vmap(solve)(own.member, own.goal)
+
+
+def _pivot(
+    factored: Factored, qp: Vectors, goal: Goal, wanted: Array | bool
+) -> tuple[Result, Array]:
+    """The exact solution, as one epoch that has finished; or no epoch."""
+    n = qp.q.size
+    wanted &= goal.epochs > 0
+    most_pivots = jnp.where(wanted, jnp.int32(_PIVOTS_PER_VARIABLE * n), 0)
+    Cx, y, pivots, error = dual_active_set.solve(factored, qp, most_pivots)
+    # A `Q` that is singular but for rounding gives a point so far out that it hides all errors.
+    error = jnp.where(largest((qp.units * Cx)[-n:]) < FAR_OUT, error, jnp.inf)
+    finished = wanted & (error <= goal.error)
+    found = Result(jnp.clip(Cx, qp.lower, qp.upper), y, error, finished.astype(jnp.int32), finished)
+    return found, jnp.where(wanted, pivots + 1, 0)
 
 
 def _with_one_factor(solver: KKTSolver, own: _Own) -> tuple[Result, Array]:

@@ -1,8 +1,10 @@
-"""Goldfarb and Idnani's dual active-set method, for a small dense QP with a definite `Q`.
+"""Goldfarb and Idnani's dual active-set method, for a small dense QP.
 
-From the free minimum it adds one violated constraint at a time, and drops any whose multiplier
-would turn negative on the way. Each such pivot is an update of rank one to an explicit inverse. So
-rounding builds up, and the answer is a head start that its problem must still check.
+From the minimum over the equalities it adds one violated constraint at a time, and drops any whose
+multiplier would turn negative on the way. Each such pivot updates an explicit basis. So rounding
+builds up, and the answer is a head start that its problem must still check.
+
+The work is in the units of the data, so a batch that shares its matrices shares the first basis.
 """
 
 from __future__ import annotations
@@ -12,63 +14,152 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.control import barrier
+from osop_jax.backend.control import barrier, when
 from osop_jax.backend.cpu.kernel import entry, with_entry
 from osop_jax.backend.cpu.reductions import largest, place_of_first, place_of_largest
-from osop_jax.backend.cpu.small_dense import definite_inverse, padded
+from osop_jax.backend.cpu.small_dense import inverse_cholesky, padded, weighted_gram
 from osop_jax.core.arrays import epsilon
 
-# A violation beyond this share of the digits is more than rounding.
+# A violation or a correction beyond this share of the digits is more than rounding.
 _FEASIBLE_DIGITS = 0.8
 # A row with less than this share of the digits outside the active rows' span depends on them.
 _DEPENDENT_DIGITS = 0.8
-_REFINEMENTS = 2  # Each gains as many digits as the inverse has kept.
+_MOST_REFINEMENTS = 3  # Each gains as many digits as the basis has kept.
 _FREE = -1
 
 
-class DenseQP(NamedTuple):
-    """Minimise `½xᵀQx + qᵀx` subject to `lower ≤ [A; I]x ≤ upper`, in equilibrated units."""
+class Vectors(NamedTuple):
+    """Minimise `½xᵀQx + qᵀx` subject to `lower ≤ Cx ≤ upper`, where `C = [A; I]`.
 
-    Q: Array
+    Attributes:
+        units: The factors that equilibrate `Cx`.
+        stiffness: For each row, the force over the move when both are of size one in such units.
+    """
+
     q: Array
-    A: Array
     lower: Array
     upper: Array
+    units: Array
+    stiffness: Array
 
 
 class Answer(NamedTuple):
-    """A point, its multipliers, and the largest error in their conditions, which may be NaN."""
+    """`Cx`, its multipliers, and their error in equilibrated units, which may be NaN."""
 
-    x: Array
+    Cx: Array
     y: Array
     pivots: Array
     error: Array
 
 
-class _Rows(NamedTuple):
-    """`C = [A; I]`, stored both ways since products run fastest along the longer side."""
+class Basis(NamedTuple):
+    """One direction of `x` for each of `n` slots.
 
-    C: Array
-    columns: Array
-
-    def times(self, x: Array) -> Array:
-        return jnp.concatenate([(x @ self.columns)[: len(self.C) - x.size], x])
-
-
-class _Slots(NamedTuple):
-    """The active constraints. There is room for one for each variable.
+    That of a held slot moves its constraint by 1, and no other, at the least cost. Those of the
+    free slots move no held constraint, and are orthonormal in `Q`.
 
     Attributes:
         holder: The constraint in each slot, or `_FREE`.
-        sign: +1 at an upper bound, −1 at a lower one, and 0 for an equality or a free slot.
+        is_slack: 1 for a constraint that may still enter, else 0.
     """
 
+    directions: Array
     holder: Array
-    sign: Array
-    multiplier: Array
+    is_slack: Array
 
-    def put(self, slot: Array, *values: Array) -> _Slots:
-        return _Slots(*(with_entry(old, slot, new) for old, new in zip(self, values, strict=True)))
+    def press(self, a: Array) -> tuple[Array, Array, Array]:
+        """Return the slots' response to a force `−a`, the move of `x`, and `a` times that move."""
+        response = a @ self.directions
+        free = jnp.where(self.holder == _FREE, response, 0)
+        return response, self.directions @ free, free @ free
+
+
+class Factored(NamedTuple):
+    """The matrices, and the basis that holds the equalities.
+
+    Attributes:
+        columns: `Aᵀ` again, since products run fastest along the longer side.
+    """
+
+    Q: Array
+    C: Array
+    columns: Array
+    basis: Basis
+
+    def rows(self, x: Array) -> Array:
+        """Return `Cx`."""
+        return jnp.concatenate([(x @ self.columns)[: len(self.C) - x.size], x])
+
+
+def factor(Q: Array, A: Array, equalities: Array, stiffness: Array) -> Factored:
+    """The basis holds NaN unless `Q` is definite along all that the `equalities` allow."""
+    m, n = A.shape
+    C = jnp.concatenate([A, jnp.eye(n, dtype=Q.dtype)])
+    C, columns = barrier((C, jnp.pad(A.T, ((0, 0), (0, padded(max(m, 1)) - m)))))
+    # Springs on the equalities change no solution.
+    springs = jnp.where(equalities, stiffness, 0)
+    stiffened = when(largest(springs) > 0, lambda Q: Q + weighted_gram(C, springs), Q)
+
+    def hold_next(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, row = carry
+        pressed = basis.press(entry(C, row))
+        slot = place_of_first(basis.holder == _FREE)
+        is_independent = _is_independent(pressed[2], entry(stiffness, row))
+        update = _adding(basis, slot, *pressed)
+        basis = Basis(
+            jnp.where(is_independent, _updated(basis.directions, *update), basis.directions),
+            jnp.where(is_independent, with_entry(basis.holder, slot, row), basis.holder),
+            with_entry(basis.is_slack, row, jnp.zeros((), Q.dtype)),
+        )
+        return basis, place_of_first(equalities & (basis.is_slack > 0))
+
+    nobody = jnp.full(n, _FREE, jnp.int32)
+    first = Basis(inverse_cholesky(stiffened).T, nobody, jnp.ones_like(stiffness))
+    basis, _ = lax.while_loop(
+        lambda carry: carry[1] < m + n, hold_next, (first, place_of_first(equalities))
+    )
+    return Factored(Q, C, columns, basis)
+
+
+def _is_independent(compliance: Array, stiffness: Array) -> Array:
+    return compliance * stiffness > epsilon(compliance) ** _DEPENDENT_DIGITS
+
+
+def _direction(basis: Basis, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(basis.directions, slot.astype(jnp.uint32), 1, keepdims=False)
+
+
+def _updated(directions: Array, move: Array, by_move: Array, own: Array, by_own: Array) -> Array:
+    return directions - move[:, None] * by_move - own[:, None] * by_own
+
+
+def _adding(
+    basis: Basis, slot: Array, response: Array, move: Array, compliance: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The update that gives a free slot to the constraint that was pressed.
+
+    Householder's reflection turns the free directions so that only this slot's moves it.
+    """
+    share = entry(response, slot)
+    length = jnp.where(share < 0, -1, 1) * jnp.sqrt(compliance)
+    reflected = response / (compliance + length * share)
+    is_slot = jnp.arange(response.size) == slot
+    is_free = basis.holder == _FREE
+    by_move = jnp.where(
+        is_free & ~is_slot, reflected, jnp.where(is_slot, -1, response) / compliance
+    )
+    by_own = jnp.where(is_slot, 1, jnp.where(is_free, length * reflected, 0))
+    return move, by_move, _direction(basis, slot), by_own
+
+
+def _dropping(basis: Basis, slot: Array, Q: Array) -> tuple[Array, Array, Array, Array]:
+    """The update that frees a slot, and makes the other held directions orthogonal to its own."""
+    own = _direction(basis, slot)
+    overlaps = (Q @ own) @ basis.directions
+    curvature = entry(overlaps, slot)
+    by_own = jnp.where(basis.holder == _FREE, 0, overlaps / curvature)
+    by_own = jnp.where(jnp.arange(own.size) == slot, 1 - lax.rsqrt(curvature), by_own)
+    return own, jnp.zeros_like(own), own, by_own
 
 
 class _Entering(NamedTuple):
@@ -81,133 +172,115 @@ class _Entering(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The minimum over the active constraints, under the force of the entering one.
+    """The minimum over the held constraints, under the force of the entering one.
 
     Attributes:
-        inverse: `[H, N]`. A force `a` moves `x` by `−aH`, and the slots' multipliers by `−aN`.
-        is_slack: 1 for a constraint that holds no slot, else 0.
+        signs: For each slot, +1 at an upper bound, −1 at a lower one, and else 0.
     """
 
-    inverse: Array
+    basis: Basis
     Cx: Array
-    is_slack: Array
-    slots: _Slots
+    signs: Array
+    multipliers: Array
     entering: _Entering
     pivots: Array
 
 
-def solve(qp: DenseQP, most_pivots: Array) -> Answer:
-    """Pivot until no constraint is violated. It gives up on a singular `Q`, and on a conflict."""
-    m, n = qp.A.shape
-    C = jnp.concatenate([qp.A, jnp.eye(n, dtype=qp.q.dtype)])
-    rows = barrier(_Rows(C, jnp.pad(qp.A.T, ((0, 0), (0, padded(max(m, 1)) - m)))))
-    H = definite_inverse(qp.Q)
-    Cx = rows.times(-(qp.q @ H))
-    is_slack = jnp.ones_like(Cx)
+def solve(factored: Factored, qp: Vectors, most_pivots: Array) -> Answer:
+    """Pivot until no constraint is violated. It gives up on a conflict."""
+    basis = factored.basis
+    response = qp.q @ basis.directions
+    weights = jnp.where(basis.holder == _FREE, -response, qp.upper[basis.holder])
+    Cx = factored.rows(basis.directions @ weights)
     zeros = jnp.zeros_like(qp.q)
-    first = _State(
-        inverse=jnp.pad(H, ((0, 0), (0, padded(2 * n) - n))),
-        Cx=Cx,
-        is_slack=is_slack,
-        slots=_Slots(jnp.full(n, _FREE, jnp.int32), zeros, zeros),
-        entering=_most_violated(qp, Cx, is_slack),
-        pivots=jnp.int32(0),
-    )
+    first = _State(basis, Cx, zeros, zeros, _most_violated(qp, Cx, basis.is_slack), jnp.int32(0))
 
     def goes_on(state: _State) -> Array:
         return (state.entering.violation > 0) & (state.pivots < most_pivots)
 
-    last = lax.while_loop(goes_on, lambda state: _pivot(qp, rows, state), first)
-    x, y = _refined(qp, rows, last)
-    Cx = rows.times(x)
-    imbalance = qp.Q @ x + qp.q + y @ C
-    # This vanishes just where the rows are met, and the multipliers press on their own bounds.
-    misfit = Cx - jnp.clip(Cx + y, qp.lower, qp.upper)
-    # A `Q` that is singular but for rounding gives a point so far out that it hides all errors.
-    rounding = epsilon(x) * jnp.concatenate([x, y])
-    return Answer(x, y, last.pivots, largest(jnp.concatenate([imbalance, misfit, rounding])))
+    last = lax.while_loop(goes_on, lambda state: _pivot(factored, qp, state), first)
+    x, y, error = _refined(factored, qp, last)
+    error = jnp.where(last.entering.violation == 0, error, jnp.nan)
+    return Answer(factored.rows(x), y, last.pivots, error)
 
 
-def _most_violated(qp: DenseQP, Cx: Array, is_slack: Array) -> _Entering:
-    """If there is none, its violation is not positive. After a breakdown it is NaN."""
-    excess = Cx - jnp.clip(Cx, qp.lower, qp.upper)
-    beyond_rounding = jnp.abs(excess) > epsilon(Cx) ** _FEASIBLE_DIGITS * (1 + jnp.abs(Cx))
-    excess *= is_slack * beyond_rounding
-    row = place_of_largest(jnp.abs(excess))
-    worst = entry(excess, row)
+def _most_violated(qp: Vectors, Cx: Array, is_slack: Array) -> _Entering:
+    """If there is none, its violation is 0. After a breakdown it may be NaN."""
+    excess = Cx - jnp.where(Cx > qp.upper, qp.upper, jnp.where(Cx < qp.lower, qp.lower, Cx))
+    size = qp.units * jnp.abs(excess)
+    counts = is_slack * (size > epsilon(Cx) ** _FEASIBLE_DIGITS * (1 + qp.units * jnp.abs(Cx)))
+    row = place_of_largest(counts * size)
+    worst = entry(counts * excess, row)
     return _Entering(row, jnp.sign(worst), jnp.abs(worst), jnp.zeros_like(worst))
 
 
-def _pivot(qp: DenseQP, rows: _Rows, old: _State) -> _State:
-    """Press on the entering constraint until it is met, or until an active one lets go."""
-    n = qp.q.size
+def _pivot(factored: Factored, qp: Vectors, old: _State) -> _State:
+    """Press on the entering constraint until it is met, or until a held one lets go."""
+    basis = old.basis
     row, side, violation, _ = old.entering
-    a = entry(rows.C, row)
-    response = a @ old.inverse
-    move = response[:n]
-    shift = response[n : 2 * n]
-    row_moves = rows.times(move)
-    compliance = entry(row_moves, row)
+    response, move, compliance = basis.press(entry(factored.C, row))
 
-    # The ratio test: the share of each multiplier that a unit of force takes away.
-    held = jnp.maximum(old.slots.sign * old.slots.multiplier, epsilon(a) ** 2)
-    rates = jnp.maximum(side * old.slots.sign * shift / held, 0)
+    # The ratio test: the share of each multiplier that a force of size one takes away.
+    stiffness = entry(qp.stiffness, row)
+    unit = stiffness / entry(qp.units, row)
+    held = old.signs * old.multipliers
+    fall = side * unit * old.signs * response
+    rates = jnp.where(fall > 0, fall / jnp.maximum(held, epsilon(move) ** 2 * fall), 0)
     leaving = place_of_largest(rates)
-    to_release = 1 / entry(rates, leaving)
-    is_independent = compliance > epsilon(a) ** _DEPENDENT_DIGITS
-    to_meet = jnp.where(is_independent, violation / compliance, jnp.inf)
+    to_release = unit / entry(rates, leaving)
+    to_meet = jnp.where(_is_independent(compliance, stiffness), violation / compliance, jnp.inf)
     # If both are infinite the constraints conflict, and the NaN that follows ends the loop.
     length = jnp.minimum(to_meet, to_release)
     force = side * length
-    Cx = old.Cx - force * row_moves
-    slots = old.slots._replace(multiplier=old.slots.multiplier - force * shift)
+    Cx = old.Cx - force * factored.rows(move)
+    multipliers = old.multipliers - force * response
     multiplier = old.entering.multiplier + force
     zero = jnp.zeros_like(force)
-    places = jnp.arange(response.size) - n
 
-    def add() -> tuple[Array, Array, Array, _Slots, _Entering]:
-        slot = place_of_first(slots.holder == _FREE)
+    def add() -> tuple[tuple[Array, ...], Array, tuple[Array, ...], Array, _Entering]:
+        slot = place_of_first(basis.holder == _FREE)
         sign = jnp.where(entry(qp.lower, row) == entry(qp.upper, row), 0, side)
-        is_slack = with_entry(old.is_slack, row, zero)
-        right = jnp.where(places == slot, -1, response)
-        taken = slots.put(slot, row, sign, multiplier)
-        return move / compliance, right, is_slack, taken, _most_violated(qp, Cx, is_slack)
+        is_slack = with_entry(basis.is_slack, row, zero)
+        update = _adding(basis, slot, response, move, compliance)
+        return update, slot, (row, sign, multiplier), is_slack, _most_violated(qp, Cx, is_slack)
 
-    def drop() -> tuple[Array, Array, Array, _Slots, _Entering]:
-        normal = lax.dynamic_index_in_dim(old.inverse, n + leaving, 1, keepdims=False)
-        pull = qp.Q @ normal
-        stiffness = normal @ pull
-        right = jnp.where(places < 0, jnp.pad(-normal, (0, places.size - n)), pull @ old.inverse)
-        is_slack = with_entry(old.is_slack, entry(slots.holder, leaving), zero + 1)
-        freed = slots.put(leaving, jnp.int32(_FREE), zero, zero)
+    def drop() -> tuple[tuple[Array, ...], Array, tuple[Array, ...], Array, _Entering]:
+        is_slack = with_entry(basis.is_slack, entry(basis.holder, leaving), zero + 1)
         rest = _Entering(row, side, violation - length * compliance, multiplier)
-        return (
-            normal / stiffness,
-            jnp.where(places == leaving, stiffness, right),
-            is_slack,
-            freed,
-            rest,
-        )
+        update = _dropping(basis, leaving, factored.Q)
+        return update, leaving, (jnp.int32(_FREE), zero, zero), is_slack, rest
 
-    left, right, is_slack, slots, entering = lax.cond(to_meet <= to_release, add, drop)
-    inverse = old.inverse - left[:, None] * right
-    return _State(inverse, Cx, is_slack, slots, entering, old.pivots + 1)
+    update, slot, contents, is_slack, entering = lax.cond(to_meet <= to_release, add, drop)
+    holder, signs, multipliers = (
+        with_entry(values, slot, value)
+        for values, value in zip((basis.holder, old.signs, multipliers), contents, strict=True)
+    )
+    basis = Basis(_updated(basis.directions, *update), holder, is_slack)
+    return _State(basis, Cx, signs, multipliers, entering, old.pivots + 1)
 
 
-def _refined(qp: DenseQP, rows: _Rows, state: _State) -> tuple[Array, Array]:
-    """Return `x` and `y` after Newton steps on the active set, with the inverse that is at hand."""
-    m, n = qp.A.shape
-    holder, sign, multiplier = state.slots
+def _refined(factored: Factored, qp: Vectors, state: _State) -> tuple[Array, Array, Array]:
+    """Return `x` and `y` after Newton steps with the basis at hand, and the last step's size."""
+    directions, holder, _ = state.basis
+    n = holder.size
     is_held = holder != _FREE
-    normals = rows.C[holder]
-    bounds = jnp.where(sign > 0, qp.upper[holder], qp.lower[holder])
+    normals = factored.C[holder]
+    bounds = jnp.where(state.signs < 0, qp.lower[holder], qp.upper[holder])
+    units = qp.units[-n:]
 
-    def improve(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, multiplier = point
-        misses = jnp.where(is_held, bounds - normals @ x, 0)
-        x += state.inverse @ jnp.pad(misses, (n, state.inverse.shape[1] - 2 * n))
-        response = (qp.Q @ x + qp.q + multiplier @ normals) @ state.inverse
-        return x - response[:n], jnp.where(is_held, multiplier - response[n : 2 * n], 0)
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, multipliers, _, passes = carry
+        imbalance = factored.Q @ x + qp.q + multipliers @ normals
+        response = imbalance @ directions
+        move = directions @ jnp.where(is_held, bounds - normals @ x, -response)
+        size = largest(units * (jnp.abs(move) + jnp.abs(imbalance) / qp.stiffness[-n:]))
+        return x + move, jnp.where(is_held, multipliers - response, 0), size, passes + 1
 
-    x, multiplier = lax.fori_loop(0, _REFINEMENTS, improve, (state.Cx[m:], multiplier))
-    return x, multiplier @ (holder[:, None] == jnp.arange(m + n)).astype(x.dtype)
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        *_, size, passes = carry
+        return (size > epsilon(size) ** _FEASIBLE_DIGITS) & (passes < _MOST_REFINEMENTS)
+
+    multipliers = jnp.where(is_held, state.multipliers, 0)
+    first = state.Cx[-n:], multipliers, jnp.ones((), units.dtype), jnp.int32(0)
+    x, multipliers, size, _ = lax.while_loop(goes_on, improve, first)
+    return x, multipliers @ (holder[:, None] == jnp.arange(qp.units.size)).astype(x.dtype), size

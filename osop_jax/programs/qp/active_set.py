@@ -19,6 +19,7 @@ from osop_jax.programs.data import Data
 from osop_jax.programs.equilibration import Sizes
 from osop_jax.programs.kkt import Products
 from osop_jax.programs.qp import newton_system
+from osop_jax.programs.qp.explicit import written_out
 from osop_jax.programs.qp.newton_system import refined_solve
 from osop_jax.programs.scaled import PrimalDual, ScaledProgram
 
@@ -140,6 +141,7 @@ def verify(
     one, the solution moves in a straight line until a multiplier or a slack reaches zero. That
     constraint then changes, as in a parametric active-set method.
     """
+    qp = written_out(qp)
     units = qp.scaling
     m = units.rows.size
     eps = epsilon(given.x)
@@ -183,8 +185,9 @@ def verify(
         # How soon each wrong constraint is met: 1 over the share of the move that reaches it.
         earliness = jnp.where(wrong, 1 - divide(after, before), 0)
         conflicts = on_slack * newton_system.distance(qp, sides, new_Cx)
-        first, conflict, x_size, y_size = fold([earliness, conflicts, x, y[:m]])
-        dx_size, dy_size = fold([move.x, move.y])
+        first, conflict, x_size, y_size, dx_size, dy_size = fold(
+            [earliness, conflicts, x, y[:m], move.x, move.y]
+        )
 
         balanced = move.left.dual < _BALANCED * eps * (1 + x_size + y_size)
         solved = balanced & (conflict <= consistent)

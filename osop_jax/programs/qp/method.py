@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,30 +12,25 @@ from jax.typing import ArrayLike
 from osop_jax.backend.control import when, when_cheap
 from osop_jax.backend.tracing.pytree import pytree, select, static
 from osop_jax.core import Kept, Problem, Setup
-from osop_jax.core.arrays import epsilon
 from osop_jax.core.hints import HeadStart, PhasedMethod
 from osop_jax.core.options import Options
 from osop_jax.core.recipes import storable
-from osop_jax.linalg.vectors import fold
 from osop_jax.programs import douglas_rachford
 from osop_jax.programs.head_start import batches, fixed_admm
 from osop_jax.programs.method import ProgramMethod
 from osop_jax.programs.qp import barrier, newton_system, penalties, regularisation, schedule
-from osop_jax.programs.qp.newton_system import Blocks, refined_solve
-from osop_jax.programs.qp.regularisation import Magnitudes, Regularisation
-from osop_jax.programs.qp.schedule import ADMM, BARRIER, NEWTON
+from osop_jax.programs.qp.explicit import written_out
+from osop_jax.programs.qp.regularisation import Magnitudes
+from osop_jax.programs.qp.schedule import ADMM, BARRIER
+from osop_jax.programs.qp.step import Outcome, State, branch, newton_matrix, newton_step, record
 from osop_jax.programs.scaled import Candidate, PrimalDual, Progress, ScaledProgram
 from osop_jax.scaling.learner import Learner, make_learner
 from osop_jax.scaling.shapes import check_start
 
 _BLOCK = 10  # The iterations of ADMM in an epoch are a multiple of this.
-_LEAST_SIZE = 1e-2  # In equilibrated units. It keeps a zero `x` or `y` from setting a scale.
-_BARRIER_RTOL = 1.2e-4  # A tighter solve costs a pass, and saves no step.
-
-# If the bounds allow less than this share of the barrier's first step, ADMM was far from the
-# solution. The barrier then starts again further out, by at most this factor.
-_JAMMED = 0.1
-_MOST_WIDENING = 1e3
+# Where steps are cheap, the barrier may go on to this share of the tolerance, for a clearer set.
+_CLEARER = 1e-3
+_MOST_WIDENING = 1e3  # Of the start of a barrier that has jammed.
 
 
 class _Effort(NamedTuple):
@@ -47,40 +41,6 @@ class _Effort(NamedTuple):
     anderson: bool
     spread: float
     """The barrier then starts this share of the iterate's size away from the bounds."""
-
-
-class Outcome(NamedTuple):
-    """What one step of any phase found."""
-
-    x: Array
-    y: Array
-    sides: Array
-    """Its guess of the active set."""
-    solves: Array
-
-
-class State(NamedTuple):
-    """The latest point `(x, y)`, and where each phase stands."""
-
-    x: Array
-    y: Array
-    evaluations: Array
-    progress: schedule.Errors
-    schedule: schedule.Schedule
-    penalties: penalties.Penalties
-    admm: tuple[Array, Array, Array]
-    """ADMM's own `(x, z, y)`, which a failed finish leaves as it was."""
-    interior: barrier.Interior
-    sides: Array
-    counts: tuple[Array, Array]
-    """How many rows of the guess `sides` differ from the one before, and how many are active."""
-    sizes: Magnitudes
-    """The sizes of `x` and `y`, where ADMM or the barrier last left them."""
-    regularisation: Regularisation
-    null_vector: tuple[Array, Array]
-    """What the last Newton system's refinement drifted along, if it did; else zero."""
-    overshoot: Magnitudes
-    """The sizes of the barrier's first step, if it has just jammed; else zero."""
 
 
 @pytree
@@ -114,7 +74,7 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
             x=x,
             y=y,
             evaluations=jnp.int32(0),
-            progress=schedule.Errors(one, one, one, jnp.bool_(False)),
+            progress=schedule.Errors(one, one, one, jnp.bool_(False), one),
             schedule=schedule.initial(x, self._effort(qp).epochs),
             penalties=self._first_penalties(qp),
             admm=(x, qp.project(Cx), y),
@@ -141,13 +101,12 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         return Kept(state.penalties, penalties.in_user_units(problem, state.penalties))
 
     def candidate(self, problem: ScaledProgram, state: State) -> Candidate:
-        current = state.schedule.phase != ADMM
-        dx, dy = (jnp.where(current, part, 0) for part in state.null_vector)
-        return Candidate(state.x, state.y, ray=(dx, dy))
+        return Candidate(state.x, state.y, ray=state.null_vector)
 
     def observe(self, qp: ScaledProgram, state: State, progress: Progress) -> State:
-        errors = schedule.Errors(progress.primal, progress.dual, progress.by_norms, progress.passed)
-        return state._replace(progress=errors)
+        can_spare = qp.solver.factors_cheaply and state.x.dtype == jnp.float64
+        enough = _CLEARER * progress.tol if can_spare else jnp.full_like(progress.tol, jnp.inf)
+        return state._replace(progress=schedule.Errors(*progress[:3], progress.passed, enough))
 
     def stage(self, state: State) -> Array:
         upcoming = schedule.advance(state.schedule, state.progress, *state.counts)
@@ -155,8 +114,9 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
 
     def may_stop(self, state: State) -> Array | bool:
         """A point that meets the tolerance gets an active-set step, to make it exact."""
-        again = schedule.retries(state.schedule, state.progress, *state.counts)
-        return (state.schedule.phase == NEWTON) & ~again if self.finish else True
+        return not self.finish or schedule.is_finished(
+            state.schedule, state.progress, *state.counts
+        )
 
     def first_weights(self, qp: ScaledProgram) -> Array:
         """The first `ρ` of each row of `C`, in the units of the data."""
@@ -165,7 +125,7 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
     def head_start(self, problem: Problem, setup: Setup, options: Options) -> HeadStart | None:
         """A large batch first runs a method that is quicker, but less sure."""
         # A user who watches wants each member's own steps.
-        if options.is_watched or not (self.finish and self.learning):
+        if options.is_watched or not self.finish:
             return None
         is_cold = ~jnp.asarray(setup.start.usable)
         return batches.head_start(fixed_admm.unscaled(problem, setup, self), is_cold, options)
@@ -183,18 +143,24 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         )
 
     def step(self, qp: ScaledProgram, state: State) -> State:
+        qp = written_out(qp)
         state = self._plan(qp, state)
         in_admm = state.schedule.phase == ADMM
         rho = penalties.rho(qp, state.penalties)
         if not self.finish:
-            return _record(*self._epoch(qp, qp.factor(0, rho), rho, state))
+            return record(*self._epoch(qp, qp.factor(0, rho), rho, state))
         factor = qp.factor(
-            *select(in_admm, (jnp.zeros((), rho.dtype), rho), _newton_matrix(qp, state))
+            *select(in_admm, (jnp.zeros((), rho.dtype), rho), newton_matrix(qp, state))
         )
+        if not (self.learning or self._effort(qp).anderson):
+            # With no learning to speed it, ADMM needs longer epochs each time that it resumes.
+            blocks = jnp.maximum(self._blocks(qp, state), state.schedule.patience)
+            passes = jnp.where(in_admm, _BLOCK * blocks, 0)
+            return record(*newton_step(qp, factor, state, (rho, passes)))
         found = state, Outcome(state.x, state.y, state.sides, state.evaluations)
         found = when(in_admm, lambda found: self._epoch(qp, factor, rho, found[0]), found)
-        found = _branch(qp)(~in_admm, lambda found: _newton_step(qp, factor, found[0]), found)
-        return _record(*found)
+        found = branch(qp)(~in_admm, lambda found: newton_step(qp, factor, found[0]), found)
+        return record(*found)
 
     def _first_penalties(self, qp: ScaledProgram) -> penalties.Penalties:
         if self.first_preconditioner is None:
@@ -208,6 +174,10 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         if self.finish and qp.solver.factor_cost <= _BLOCK:
             return _Effort(epochs=2, blocks=1, anderson=anderson, spread=0.15)
         return _Effort(20 if qp.solver.iterative else 2, blocks=2, anderson=anderson, spread=0.3)
+
+    def _blocks(self, qp: ScaledProgram, state: State) -> Array:
+        """Epochs grow longer as ADMM goes on."""
+        return self._effort(qp).blocks + jnp.minimum(state.schedule.age // 8, 20)
 
     def _plan(self, qp: ScaledProgram, state: State) -> State:
         """Act on the last step's progress: balance the common penalty, and choose a phase."""
@@ -238,7 +208,7 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         """Run ADMM at fixed penalties, then learn from how far each row moved."""
         x, z, y = state.admm
         effort = self._effort(qp)
-        blocks = effort.blocks + jnp.minimum(state.schedule.age // 8, 20)
+        blocks = self._blocks(qp, state)
 
         def block(_: Array, run: Any) -> Any:
             return lax.fori_loop(
@@ -255,87 +225,8 @@ class NewtonADMM(ProgramMethod, PhasedMethod):
         if self.learning:
             learned = penalties.learn(qp, learned, self.learner, new_z - z, new_y - y)
         found = Outcome(x, new_y, newton_system.active_sides(qp, v), blocks * _BLOCK)
-        return state._replace(admm=(x, new_z, new_y), penalties=learned), found
-
-
-def _branch(qp: ScaledProgram) -> Callable[..., Any]:
-    """`when`, for a few solves. With a small dense factor they cost a GPU less than a wait."""
-    return when_cheap if qp.solver.factors_cheaply else when
-
-
-def _softness(qp: ScaledProgram, state: State) -> Array:
-    smooth = barrier.softness(qp, state.interior)
-    return jnp.where(
-        state.schedule.phase == BARRIER, smooth, newton_system.softness(qp, state.sides)
-    )
-
-
-def _newton_matrix(qp: ScaledProgram, state: State) -> tuple[Array, Array]:
-    """Return `σ` and `ρ` for either Newton phase."""
-    on_x, on_y = regularisation.amounts(qp, state.regularisation, state.sizes)
-    return on_x, 1 / (_softness(qp, state) + on_y)
-
-
-def _newton_step(qp: ScaledProgram, factor: Any, state: State) -> tuple[State, Outcome]:
-    """Take a Newton step on the barrier's conditions, or on the active set's: one system serves."""
-    smooth = state.schedule.phase == BARRIER
-    old = state.interior
-    sides = state.sides
-    eps = epsilon(state.x)
-    x, y = select(smooth, (old.x, old.y), (state.x, jnp.where(sides == 0, 0, state.y)))
-    Cx = qp.rows(x)
-    r = -(qp.hessian(x) + qp.q + qp.adjoint(y))
-
-    def aim(_: Any) -> tuple[Array, Blocks]:
-        target, mu = barrier.aim(qp, factor, old, Cx, r, state.regularisation.unresolved)
-        residuals = Blocks(*fold([r, Cx - qp.project(Cx)]))
-        return target, regularisation.targets(residuals, mu, state.sizes)
-
-    anything = jnp.full((), jnp.inf, x.dtype)
-    target, enough = _branch(qp)(smooth, aim, (old.slack, Blocks(anything, anything)))
-    t = jnp.where(
-        smooth, barrier.distance(qp, old, Cx, target), newton_system.distance(qp, sides, Cx)
-    )
-    # A barrier step needs under four digits. An active-set step is meant to be the last.
-    rtol = jnp.where(smooth, max(eps**0.35, _BARRIER_RTOL), eps**0.75)
-    move = refined_solve(qp, factor, _softness(qp, state), r, t, rtol, enough)
-
-    sound = move.error < 2  # A solve that doubles the residual had a broken factor.
-    new, length = barrier.advance(
-        qp, old, Cx, target, (move.x, move.y), smooth & sound, state.progress.by_norms
-    )
-    x = x + move.x
-    y = jnp.where(sides == 0, 0, y + move.y)
-    found = select(
-        smooth,
-        Outcome(new.x, new.y, barrier.pressed_sides(qp, old, new), move.solves + 1),
-        Outcome(x, y, newton_system.revised(qp, sides, x, y), move.solves),
-    )
-    adapted = regularisation.adapt(state.regularisation, move, enough, state.sizes, sound)
-    adapted = select(smooth, adapted, state.regularisation)
-    singular = sound & (move.error > 1e-2)  # Refinement left a part that no pass reduces.
-    null_vector = jnp.where(singular, move.last[0], 0), jnp.where(singular, move.last[1], 0)
-    state = state._replace(interior=new, regularisation=adapted, null_vector=null_vector)
-    if x.dtype == jnp.float32:  # It has no digits to spare for a wider start.
-        return state, found
-    jammed = smooth & sound & (state.schedule.age == 0) & (length < _JAMMED)
-    overshoot = Magnitudes(*(jnp.where(jammed, size, 0) for size in fold([move.x, move.y])))
-    return state._replace(overshoot=overshoot), found
-
-
-def _record(state: State, found: Outcome) -> State:
-    x, y, sides, solves = found
-    x_size, y_size, changes, active = fold([x, y], [sides != state.sides, sides != 0])
-    sizes = Magnitudes(x_size + _LEAST_SIZE, y_size + _LEAST_SIZE)
-    is_provisional = (state.schedule.phase == NEWTON) | (state.overshoot.x > 0)
-    return state._replace(
-        x=x,
-        y=y,
-        evaluations=state.evaluations + solves,
-        sides=sides,
-        counts=(changes, active),
-        sizes=select(is_provisional, state.sizes, sizes),
-    )
+        none = jnp.zeros_like(x), jnp.zeros_like(y)
+        return state._replace(admm=(x, new_z, new_y), penalties=learned, null_vector=none), found
 
 
 @storable
@@ -361,7 +252,8 @@ def os_newton_admm(
     Args:
         optimizer: Learns the row penalties. By default AdaGrad.
         learning_rate: The rate of that AdaGrad; by default 2.
-        learning: False keeps one penalty for all inequality rows.
+        learning: False keeps one penalty for all inequality rows. `solve_qp` chooses that for dense
+            problems of up to 100 variables, which seldom make a second epoch.
         anderson: False runs plain over-relaxed ADMM in each epoch. By default it is off only for
             dense problems of up to 100 variables, where a Newton step costs less than it saves.
         finish: False leaves out both kinds of Newton step.

@@ -6,6 +6,7 @@ An active set is given as `sides`: +1 for a row held at its upper bound, −1 at
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.linalg.krylov import Product, conjugate_residuals
+from osop_jax.core.arrays import divide, epsilon
+from osop_jax.linalg.krylov import conjugate_residuals
 from osop_jax.linalg.singular import solve_by_filtering
 from osop_jax.linalg.vectors import fold, probe_vector
 from osop_jax.programs.derivative import BlockSolve
+from osop_jax.programs.qp.explicit import written_out
 from osop_jax.programs.scaled import ScaledProgram
 
 SLACK = 1e20
@@ -61,6 +63,18 @@ class Direction(NamedTuple):
     solves: Array
 
 
+class Epoch(NamedTuple):
+    """What makes refinement ADMM: after each pass, the rows aim at their projection.
+
+    Attributes:
+        passes: How many to make. With 0 the solve is refined as usual.
+        distance: The rows' residual, from the changes of `Cx` and of `y` so far.
+    """
+
+    passes: Array
+    distance: Callable[[Array, Array], Array]
+
+
 def refined_solve(
     qp: ScaledProgram,
     factor: Any,
@@ -69,6 +83,7 @@ def refined_solve(
     t: Array,
     rtol: Array | float,
     enough: Blocks | None = None,
+    epoch: Epoch | None = None,
 ) -> Direction:
     """Solve `Qx + Cᵀy = r`, `Cx − softness·y = t` by refinement with a regularised factor.
 
@@ -84,7 +99,10 @@ def refined_solve(
         x = old.x + dx
         y = old.y + dy
         dual = r - qp.hessian(x) - qp.adjoint(y)
-        primal = t - qp.rows(x) + softness * y
+        Cx = qp.rows(x)
+        primal = t - Cx + softness * y
+        if epoch is not None:
+            primal = jnp.where(epoch.passes > 0, epoch.distance(Cx, y), primal)
         left = Blocks(*fold([dual, primal / (1 + softness)]))
         new = Direction(x, y, (dx, dy), left, jnp.maximum(*left) / scale, old.solves + 1)
         short = new.error > rtol
@@ -92,6 +110,8 @@ def refined_solve(
             short |= (left.dual > enough.dual) | (left.primal > enough.primal)
         gaining = (new.error < old.error / 2) | ((new.solves == 1) & (new.error < 2))
         again = short & gaining & (new.solves < _MOST_REFINEMENTS)
+        if epoch is not None:
+            again = jnp.where(epoch.passes > 0, new.solves < epoch.passes, again)
         return new, dual, primal, again
 
     zeros = jnp.zeros_like(r), jnp.zeros_like(t)
@@ -110,10 +130,10 @@ def softness(qp: ScaledProgram, sides: Array) -> Array:
     return jnp.where(sides == 0, SLACK, 0).astype(qp.q.dtype)
 
 
-def revised(qp: ScaledProgram, sides: Array, x: Array, y: Array) -> Array:
-    """Release the rows whose multiplier has the wrong sign, and add those that `x` violates."""
+def revised(qp: ScaledProgram, sides: Array, Cx: Array, y: Array) -> Array:
+    """Release the rows whose multiplier has the wrong sign, and add those that `Cx` violates."""
     held = jnp.where((sides * y > 0) | (qp.lower == qp.upper), sides, 0)
-    return jnp.where(sides == 0, active_sides(qp, qp.rows(x)), held)
+    return jnp.where(sides == 0, active_sides(qp, Cx), held)
 
 
 def distance(qp: ScaledProgram, sides: Array, Cx: Array) -> Array:
@@ -121,87 +141,94 @@ def distance(qp: ScaledProgram, sides: Array, Cx: Array) -> Array:
     return jnp.where(sides == 0, 0, jnp.where(sides > 0, qp.upper, qp.lower) - Cx)
 
 
+_LOOSE, _TIGHT, _FILTERED, _DONE = range(4)
+
+
 class _Attempt(NamedTuple):
-    """The latest solution `v` for the right-hand side `b`, and the size of its residual."""
+    """The latest solution `v`, and which way to try next.
 
-    tries: Array
-    error: Array
+    Attributes:
+        largest, length: Of its residual.
+    """
+
+    way: Array
     v: Array
-    b: Array
+    largest: Array
+    length: Array
 
 
-def exact_solve(qp: ScaledProgram, sides: Array, rounding: float) -> BlockSolve:
+def exact_solve(program: ScaledProgram, sides: Array, rounding: float) -> BlockSolve:
     """Return the solve on an active set that a derivative needs. It is its own transpose.
 
     Where dependent rows or flat directions leave a right-hand side without a solution, it gives
     the least-squares one of least norm. Rows that differ only by the data's `rounding` count as
     dependent. Where the solve fails, it gives NaN.
+
+    It has three ways, which share their code. A loose factor adds no noise along a null space, a
+    tight one bears bad conditioning, and filtering with the loose one removes a null space.
     """
-    n = qp.q.size
-    eps = epsilon(qp.q)
-    active = sides != 0
+    n = program.q.size
+    eps = epsilon(program.q)
     # A factor with this regularisation magnifies rounding along a null space only to ε^0.65.
     loose = eps**0.35
     aim = eps**0.8
 
     def join(x: Array, y: Array) -> Array:
-        return jnp.concatenate([x, jnp.where(active, y, 0)])
+        return jnp.concatenate([x, jnp.where(sides == 0, 0, y)])
 
-    def product(v: Array) -> Array:
-        stationarity = qp.hessian(v[:n]) + qp.adjoint(v[n:])
-        return join(stationarity, qp.rows(v[:n]))
-
-    def preconditioner(primal: Any, dual: Any) -> Product:
-        factor = qp.factor(primal, 1 / (softness(qp, sides) + dual))
-        return lambda v: join(*qp.solve(factor, v[:n], v[n:]))
-
-    def attempt(last: _Attempt) -> _Attempt:
-        """A loose factor adds no noise along a null space; a tight one bears bad conditioning."""
-        b = last.b
-        first = last.tries == 0
-        regularisation = [
-            jnp.where(first, loose, tight).astype(b.dtype) for tight in qp.solver.regularisation
-        ]
-        v = conjugate_residuals(
-            product,
-            b,
-            tol=aim,
-            max_iter=jnp.where(first, _QUICK_SOLVES, MOST_EXACT_SOLVES),
-            precondition=preconditioner(*regularisation),
+    def attempt(b: Array, last: _Attempt) -> _Attempt:
+        qp = written_out(program)
+        way = last.way
+        on_x, on_y = (
+            jnp.where(way == _TIGHT, tight, loose).astype(b.dtype)
+            for tight in qp.solver.regularisation
         )
-        return _Attempt(last.tries + 1, max_abs(b - product(v)), v, b)
+        factor = qp.factor(on_x, 1 / (softness(qp, sides) + on_y))
 
-    def unsettled(last: _Attempt) -> Array:
+        def product(v: Array) -> Array:
+            return join(qp.hessian(v[:n]) + qp.adjoint(v[n:]), qp.rows(v[:n]))
+
+        def precondition(v: Array) -> Array:
+            return join(*qp.solve(factor, v[:n], v[n:]))
+
+        most = jnp.array([_QUICK_SOLVES, MOST_EXACT_SOLVES, 0], jnp.int32)[way]
+        v = conjugate_residuals(product, b, tol=aim, max_iter=most, precondition=precondition)
+        v = when(way == _FILTERED, lambda _: solve_by_filtering(product, precondition, b), v)
+        residual = b - product(v)
+        size, largest, squares, given = fold([v, residual], [residual**2, b**2])
+        length = jnp.sqrt(squares)
+
         # The true residual may lag a little behind the ε^0.8 that the iteration aims at.
-        accurate = last.error <= eps**0.7
-        return (last.tries < 2) & ~accurate
+        needs_tight = (way == _LOOSE) & ~(largest <= eps**0.7)
+        # A part of `b` in the null space sends the iteration along it, often by its size over ε.
+        may_have_drifted = ~(squares <= aim**2 * given) | (size > _LONG)
+        following = jnp.where(may_have_drifted & (way != _FILTERED), _FILTERED, _DONE)
+        following = jnp.where(needs_tight, _TIGHT, following).astype(way.dtype)
+        v = jnp.where(way == _FILTERED, _sounder(last, v, size, length, rounding), v)
+        return _Attempt(following, v, largest, length)
 
     def solve(r: Array, t: Array) -> tuple[Array, Array]:
         b = jnp.concatenate([r, t])
-        size = max_abs(b)  # At size 1 the errors are relative.
+        (size,) = fold([b])  # At size 1 the errors are relative.
         b = divide(b, size)
-        untried = _Attempt(jnp.int32(0), jnp.ones_like(size), b, b)
-        last = lax.while_loop(unsettled, attempt, untried)
-
-        error = jnp.linalg.norm(b - product(last.v))
-
-        def compare(v: Array) -> Array:
-            shorter = solve_by_filtering(product, preconditioner(loose, loose), b)
-            left = jnp.linalg.norm(b - product(shorter))
-            is_as_good = left <= 2 * error + _DATA_ROUNDINGS * rounding * (1 + max_abs(shorter))
-            # Nothing beats least squares on a singular system. So this one is only nearly so, and
-            # `v` is long because it must be.
-            is_regular = error < left / 10
-            is_accurate = (last.error <= eps**0.4) | (error < left * _NEARLY_SINGULAR_ERROR)
-            otherwise = jnp.where(is_regular, jnp.nan, shorter)
-            return jnp.where(is_as_good, shorter, jnp.where(is_accurate, v, otherwise))
-
-        # A part of `b` in the null space sends the iteration along it, often by its size over ε.
-        may_have_drifted = ~(error <= aim * jnp.linalg.norm(b)) | (max_abs(last.v) > _LONG)
-        v = size * when(may_have_drifted, compare, last.v)
+        untried = _Attempt(jnp.int32(_LOOSE), b, size, size)
+        last = lax.while_loop(lambda last: last.way < _DONE, functools.partial(attempt, b), untried)
+        v = size * last.v
         return v[:n], v[n:]
 
     return solve
+
+
+def _sounder(long: _Attempt, short: Array, size: Array, left: Array, rounding: float) -> Array:
+    """Choose between an iteration's solution and the filtered one, with its `size` and residual."""
+    is_as_good = left <= 2 * long.length + _DATA_ROUNDINGS * rounding * (1 + size)
+    # Nothing beats least squares on a singular system. So this one is only nearly so, and its
+    # solution is long because it must be.
+    is_regular = long.length < left / 10
+    is_accurate = long.largest <= epsilon(left) ** 0.4
+    is_accurate |= long.length < left * _NEARLY_SINGULAR_ERROR
+    otherwise = jnp.where(is_regular, jnp.nan, short)
+    return jnp.where(is_as_good, short, jnp.where(is_accurate, long.v, otherwise))
 
 
 def if_unique(qp: ScaledProgram, sides: Array, rounding: float, y: Array) -> Array:

@@ -25,12 +25,17 @@ _PROBE = 3  # An idle barrier tries its active set once in so many steps.
 
 
 class Errors(NamedTuple):
-    """The part of a check's `Progress` that this method acts on."""
+    """The part of a check's `Progress` that this method acts on.
+
+    Attributes:
+        enough: The error from which the barrier has no more to do for an exact solution.
+    """
 
     primal: Array
     dual: Array
     by_norms: Array
     passed: Array
+    enough: Array
 
 
 class Schedule(NamedTuple):
@@ -79,7 +84,23 @@ def retries(old: Schedule, progress: Errors, changes: Array, active: Array) -> A
     """Whether an active-set step that missed deserves another: only a few rows must change."""
     # The barrier's guess is good. If many of its rows are wrong, the set is degenerate.
     few = 2 + active / jnp.where(old.home == BARRIER, 50, 5)
-    return (changes > 0) & (changes <= few) & (old.tries > 1) & ~progress.passed
+    return (changes > 0) & (changes <= few) & (old.tries > 1) & ~_hit(old, progress, changes)
+
+
+def _hit(old: Schedule, progress: Errors, changes: Array) -> Array:
+    """A set that is wrong by a small margin gives a point that passes, and yet is not exact."""
+    is_exact = (changes == 0) | (progress.by_norms < progress.enough)
+    return progress.passed & (is_exact | (old.home == ADMM))
+
+
+def is_finished(old: Schedule, progress: Errors, changes: Array, active: Array) -> Array:
+    """Whether nothing is left to try, once some point has met the tolerance.
+
+    If the active-set steps miss, a barrier that is still gaining goes on to a clearer set.
+    """
+    is_gaining = (old.home == BARRIER) & (old.idle == 0) & (old.tried > progress.enough)
+    goes_on = retries(old, progress, changes, active) | (is_gaining & ~_hit(old, progress, changes))
+    return jnp.where(old.phase == NEWTON, ~goes_on, ~progress.passed)
 
 
 def advance(old: Schedule, progress: Errors, changes: Array, active: Array) -> Schedule:

@@ -87,10 +87,12 @@ def test_nearly_parallel_active_rows(angle, dtype):
     rng = np.random.default_rng(0)
     R = np.linalg.qr(rng.standard_normal((3, 3)))[0]
     A = (np.array([[1, angle, 0], [1, -angle, 0]]) @ R).astype(dtype)
-    q = (-rng.uniform(1, 2, (64, 2)) @ A + rng.standard_normal((64, 1)) * R[2]).astype(dtype)
+    # Rounding turns this direction. A cost along `R[2]` would then release one of the rows.
+    free = np.cross(*A.astype(float))
+    free /= np.linalg.norm(free)
+    q = (-rng.uniform(1, 2, (64, 2)) @ A + rng.standard_normal((64, 1)) * free).astype(dtype)
     problem = jax.tree.map(dtype, small(np.eye(3), q[0], A, u=0))
     gradients, solutions = over_costs(problem, q)
-    free = np.cross(*A.astype(float))
     assert solutions.success.all()
     assert_allclose(gradients, np.tile(-free * free.sum() / (free @ free), (64, 1)), atol=1e-4)
 
