@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -160,11 +161,16 @@ def first_carry(state: Any, setup: Setup, options: Options) -> Carry:
     return Carry(state, setup.monitor, best, infinity, Counts(status, setup.fault).packed(), None)
 
 
-def advance(task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any = None) -> Carry:
-    """Step until the solve ends, or until it has made `pause` iterations."""
+def advance(
+    task: Task, fixed: Fixed, carry: Carry, options: Options, pause: Any = None, reader: Any = None
+) -> Carry:
+    """Step until the solve ends, or until it has made `pause` iterations.
+
+    If the result is only for a `reader`, what that ignores may be stale.
+    """
     given = _Given(task, fixed, options, pause)
     if hints_of(task.problem).in_stages and not options.verbose:
-        return staged_while_loop(_stage, step, given, carry)
+        return staged_while_loop(_stage, step, given, carry, reader)
 
     def run() -> Carry:
         return lax.while_loop(lambda c: _is_running(given, c), lambda c: step(given, c), carry)
@@ -212,7 +218,8 @@ def complete(task: Task, setup: Setup, options: Options) -> Solution:
 def complete_from(task: Task, setup: Setup, options: Options, ahead: HeadStart | None) -> Solution:
     """The rest of a solve, after its head start."""
     fixed, carry = _begin(task, setup, options, ahead)
-    return conclude(task, fixed, advance(task, fixed, carry, options))
+    solution_at = functools.partial(conclude, task, fixed)
+    return solution_at(advance(task, fixed, carry, options, reader=solution_at))
 
 
 def _by_one_check(
