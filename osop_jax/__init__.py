@@ -4,8 +4,9 @@ from osop_jax import cones, core, functions, methods, operators, scaling, theory
 from osop_jax.admm.general import subproblem
 from osop_jax.admm.problem import ADMMSolution
 from osop_jax.api.general import solve, solve_problem
+from osop_jax.api.paths import lasso_path, logistic_path, multinomial_path, poisson_path
 from osop_jax.api.programs import solve_conic, solve_qp
-from osop_jax.api.regression import lasso_path, logistic_path, solve_lasso, solve_logistic
+from osop_jax.api.regression import solve_lasso, solve_logistic, solve_multinomial, solve_poisson
 from osop_jax.api.two_block import solve_admm
 from osop_jax.backend.compile import enable_compilation_cache
 from osop_jax.backend.platform import route_for
@@ -44,7 +45,9 @@ __all__ = [
     "logistic_path",
     "methods",
     "moreau",
+    "multinomial_path",
     "operators",
+    "poisson_path",
     "route_for",
     "save",
     "scaling",
@@ -53,6 +56,8 @@ __all__ = [
     "solve_conic",
     "solve_lasso",
     "solve_logistic",
+    "solve_multinomial",
+    "solve_poisson",
     "solve_problem",
     "solve_qp",
     "sparse",

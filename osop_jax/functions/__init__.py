@@ -1,10 +1,12 @@
-"""Convex functions as pytrees, with `f(x)` and `f.prox(v, gamma)`."""
+"""Losses, penalties and sets as pytrees, with `f(x)` and `f.prox(v, gamma)`."""
 
 from osop_jax.backend.tracing.pytree import pytree as function
 from osop_jax.functions.base import Function
 from osop_jax.functions.calculus import scaled, separable, shifted
 from osop_jax.functions.callables import as_function as as_function
 from osop_jax.functions.callables import proximable
+from osop_jax.functions.concave import mcp, scad
+from osop_jax.functions.counts import poisson
 from osop_jax.functions.divergences import entropy, kullback_leibler, log_barrier
 from osop_jax.functions.duality import conjugate
 from osop_jax.functions.entrywise import elastic_net, hinge, l1, quantile, squared_l2, zero
@@ -38,15 +40,18 @@ __all__ = [
     "log_barrier",
     "log_det",
     "logistic",
+    "mcp",
     "monotone_cone",
     "multinomial",
     "nonnegative",
     "nuclear",
     "nuclear_ball",
+    "poisson",
     "proximable",
     "psd_cone",
     "quadratic",
     "quantile",
+    "scad",
     "scaled",
     "second_order_cone",
     "separable",

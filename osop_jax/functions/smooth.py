@@ -1,11 +1,11 @@
 """Smooth losses of a linear model."""
 
 import dataclasses
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from osop_jax.backend.tracing.pytree import pytree
@@ -19,9 +19,11 @@ from osop_jax.core.arrays import (
     max_abs,
     number_dtype,
 )
+from osop_jax.core.solution import Fault
 from osop_jax.functions.base import Function
 from osop_jax.functions.blocks import Slices, is_at_most, onto_balls
 from osop_jax.functions.kinks import softplus
+from osop_jax.functions.linear_loss import LinearLoss, RegressionLoss, sample_weights
 from osop_jax.functions.newton import Smooth, direct_prox
 from osop_jax.functions.points import (
     array_shape,
@@ -29,85 +31,18 @@ from osop_jax.functions.points import (
     as_step,
     is_weight,
     number,
-    refusal_of_complex,
     require_real,
     require_shape,
 )
 from osop_jax.functions.quadratics import Spectrum, can_factor, scale_rows
-from osop_jax.functions.templates import OnParts, also_complex
-from osop_jax.linalg import Matrix, as_operator, squared_norm
+from osop_jax.functions.templates import also_complex
+from osop_jax.linalg import Matrix, as_operator
 from osop_jax.linalg.maps import LinearMap, in_precision, times
-from osop_jax.linalg.matrices import RealForm, to_parts, twice
 from osop_jax.operators import bound
 
 
 @pytree
-class LinearLoss(Smooth):
-    """`Σᵢ weightsᵢ · lossᵢ((Ax)ᵢ)`. The methods of `z = Ax` give each row's term, unweighted."""
-
-    A: Matrix
-    target: Array
-    weights: Array
-
-    max_curvature: ClassVar[float] = 1.0
-
-    def loss(self, z: Array) -> Array:
-        raise NotImplementedError
-
-    def slope(self, z: Array) -> Array:
-        """The first derivative of each row's loss."""
-        raise NotImplementedError
-
-    def curvature(self, z: Array) -> Array:
-        """The second derivative of each row's loss."""
-        raise NotImplementedError
-
-    @also_complex
-    def __call__(self, x: Any) -> Array:
-        return jnp.sum(scale_rows(self.weights, self.loss(self._predict(x))))
-
-    @also_complex
-    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
-        z = self._predict(x)
-        value = jnp.sum(scale_rows(self.weights, self.loss(z)))
-        return value, self.A.apply_transpose(scale_rows(self.weights, self.slope(z)))
-
-    def _predict(self, x: Any) -> Array:
-        self.bind(x)
-        return self.A.apply(jnp.asarray(x))
-
-    def lipschitz(self) -> Array:
-        A, weights = lax.stop_gradient((self.A, self.weights))
-        return self.max_curvature * squared_norm(A, weights)
-
-    def valid(self) -> Array:
-        return self.A.is_finite() & all_finite(self.target) & is_weight(self.weights)
-
-    @property
-    def _owner(self) -> str:
-        return f"A loss with `A` of shape {self.A.shape}"
-
-    @property
-    def _point_shape(self) -> tuple[int, ...]:
-        return self.A.shape[1], *self.target.shape[1:]
-
-    def bind(self, x: Any) -> Function:
-        require_shape(x, self._owner, self._point_shape)
-        return self.on_parts() if is_complex(x) else self
-
-    def on_parts(self) -> Function:
-        """This loss for complex points."""
-        data = RealForm(self.A), to_parts(self.target), twice(self.weights)
-        name = "A" if is_complex(self.A) else "b"
-        return OnParts(self._of_parts(*data), self._point_shape, self._owner, name)
-
-    def _of_parts(self, A: Matrix, target: Array, weights: Array) -> "LinearLoss":
-        """The loss whose rows are the real parts of this one's, and then the imaginary parts."""
-        raise refusal_of_complex(type(self).__name__.lower())
-
-
-@pytree
-class LeastSquares(LinearLoss):
+class LeastSquares(RegressionLoss):
     """`½ Σᵢ weightsᵢ ((Ax)ᵢ − targetᵢ)²`.
 
     `factor` fills in the spectrum of the smaller Gram matrix, and `AᵀW·target`.
@@ -115,6 +50,9 @@ class LeastSquares(LinearLoss):
 
     spectrum: Spectrum | None = None
     correlation: Array | None = None
+
+    is_quadratic = True
+    target_name = "b"
 
     def loss(self, z: Array) -> Array:
         return jnp.square(z - self.target) / 2
@@ -124,6 +62,23 @@ class LeastSquares(LinearLoss):
 
     def curvature(self, z: Array) -> Array:
         return jnp.ones_like(z)
+
+    def gap(self, z: Array, share: Array) -> Array:
+        return (1 - share) ** 2 * self.loss(z)
+
+    @staticmethod
+    def level_of(target: Array, weights: Array) -> Array:
+        """The point of the targets' range that is nearest to zero."""
+
+        def of_real(part: Array) -> Array:
+            return jnp.clip(0, jnp.min(part, axis=0), jnp.max(part, axis=0))
+
+        if is_complex(target):
+            return lax.complex(of_real(target.real), of_real(target.imag))
+        return of_real(target)
+
+    def above(self, level: Array) -> Self:
+        return dataclasses.replace(self, target=self.target - level)
 
     def _of_parts(self, A: Matrix, target: Array, weights: Array) -> LinearLoss:
         return LeastSquares(A, target, weights)
@@ -168,7 +123,7 @@ class LeastSquares(LinearLoss):
 
 
 @pytree
-class Logistic(LinearLoss):
+class Logistic(RegressionLoss):
     """`Σᵢ weightsᵢ log(1 + exp(−targetᵢ (Ax)ᵢ))`, with each target ±1."""
 
     # The greatest value of σ(z)σ(−z).
@@ -185,6 +140,26 @@ class Logistic(LinearLoss):
 
     def valid(self) -> Array:
         return super().valid() & jnp.all(jnp.abs(self.target) == 1)
+
+    @staticmethod
+    def encode(target: Array) -> tuple[Array, Any]:
+        signs, valid = label_signs(target)
+        return signs, jnp.where(valid, Fault.NONE, Fault.LABELS)
+
+    def gap(self, z: Array, share: Array) -> Array:
+        """It is a Kullback-Leibler divergence, whose logarithms are slow to take. That is at most
+        the χ² divergence, and by convexity at most `1 − share` of the row's loss."""
+        margin = self.margins(z)
+        chi_squared = (1 - share) ** 2 * jnp.exp(-margin)
+        of_the_loss = (1 - share) * (math.log(2) + jnp.maximum(-margin, 0))
+        return jnp.where(share < 1, jnp.minimum(chi_squared, of_the_loss), 0)
+
+    def margins(self, z: Array) -> Array:
+        return self.target * z
+
+    def lacks_a_class(self) -> Array:
+        labels = self.weights * self.target
+        return jnp.all(labels >= 0) | jnp.all(labels <= 0)
 
 
 @pytree
@@ -315,24 +290,13 @@ def label_signs(labels: Any, dtype: Any = None) -> tuple[Any, Any]:
     return xp.where(positive, 1, -1).astype(dtype), valid
 
 
-def _weights(sample_weight: Any, A: Matrix, *, mean: bool) -> Any:
-    m = A.shape[0]
-    dtype = float_dtype(A)
-    if sample_weight is None:
-        weights = np.ones(m, dtype)
-    else:
-        weights = as_vector(sample_weight, "sample_weight", m, dtype)
-    with np.errstate(all="ignore"):  # Weights that sum to 0 become NaN, which `valid` reports.
-        return weights / abs(weights.sum()) if mean else weights
-
-
 def _regression(A: Any, b: Any, sample_weight: Any) -> tuple[Matrix, Any, Any]:
     dtype = float_dtype(A, b)
     A = as_operator(A, "A", dtype_for(A, dtype))
     b = as_array(b, "b", dtype_for(b, dtype))
     if b.ndim != 2 or b.shape[0] != A.shape[0]:
         b = as_vector(b, "b", A.shape[0], b.dtype)
-    return A, b, _weights(sample_weight, A, mean=False)
+    return A, b, sample_weights(sample_weight, A, mean=False)
 
 
 def _misfit(K: LinearMap, b: Any, sample_weight: Any) -> Misfit:
@@ -390,7 +354,7 @@ def logistic(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
     A = as_operator(A, "A")
     signs, valid = label_signs(as_vector(labels, "labels", A.shape[0], None), A.dtype)
     # Invalid labels all become 0, which `Logistic.valid` reports, also under `jit`.
-    return Logistic(A, signs * valid, _weights(sample_weight, A, mean=True))
+    return Logistic(A, signs * valid, sample_weights(sample_weight, A, mean=True))
 
 
 def multinomial(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
@@ -403,4 +367,4 @@ def multinomial(A: Any, labels: Any, *, sample_weight: Any = None) -> Function:
     """
     A = as_operator(A, "A")
     labels = as_vector(labels, "labels", A.shape[0], A.dtype)
-    return Multinomial(A, labels, _weights(sample_weight, A, mean=True))
+    return Multinomial(A, labels, sample_weights(sample_weight, A, mean=True))

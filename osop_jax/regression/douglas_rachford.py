@@ -23,7 +23,6 @@ from osop_jax.regression.model import (
     PenaltyChange,
     ScaledModel,
     StoppingRule,
-    least_subgradient,
 )
 
 # So few power steps fall short of the norm by about a tenth, and momentum allows a quarter.
@@ -87,7 +86,8 @@ def solve(model: ScaledModel, rule: StoppingRule) -> tuple[Array, Array]:
     weight = model.weight()
 
     def residual_at(at: _Iterate) -> Array:
-        return max_abs(weight * least_subgradient(penalty.origin + at.step, at.slope, penalty.tau))
+        errors = model.blocks.least_subgradient(penalty.origin + at.step, at.slope, penalty.tau)
+        return max_abs(weight * errors)
 
     def after(state: _State, at: _Iterate, metric: _Metric, steps: Array) -> _State:
         value = (smooth.slope + at.slope) @ at.step / 2 + penalty(at.step)

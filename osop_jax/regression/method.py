@@ -18,19 +18,20 @@ from osop_jax.core import Budget, Kept, Method, Start, Work
 from osop_jax.core.arrays import as_vector, divide, shaped_like
 from osop_jax.core.hints import fallback
 from osop_jax.core.recipes import storable
+from osop_jax.functions.concave import Concave
 from osop_jax.functions.entrywise import L1, ElasticNet
-from osop_jax.functions.smooth import LeastSquares, Logistic
-from osop_jax.linalg.gram import gram
+from osop_jax.functions.linear_loss import RegressionLoss
 from osop_jax.regression import subproblem, working_set
+from osop_jax.regression.line_search import line_search
 from osop_jax.regression.model import Step
 from osop_jax.regression.newton import (
     MAX_MODEL_ITERATIONS,
     Expansion,
     Move,
     Solvers,
-    line_search,
 )
 from osop_jax.regression.objective import Fit, Objective
+from osop_jax.regression.outputs import Curvature
 from osop_jax.regression.problem import Regression, RegressionView
 
 _PATIENCE = 4  # A Newton step that gains nothing is not followed by one that does.
@@ -121,14 +122,17 @@ class ProxNewton(Method):
     @solver_settings()
     def prepare(self, f: Any, g: Any, x0: Any) -> RegressionView:
         """The fixed part of a solve of `f + g`, for `init` and `step`."""
-        is_loss = type(f) in (LeastSquares, Logistic) and f.target.ndim == 1
-        if not (is_loss and isinstance(g, L1 | ElasticNet)):
+        is_loss = isinstance(f, RegressionLoss) and f.target.ndim == 1
+        if not (is_loss and isinstance(g, L1 | ElasticNet | Concave)):
             raise TypeError(
-                "`os_prox_newton` needs a real `least_squares` or `logistic` loss of a vector as "
-                "`f`, and `l1` or `elastic_net` as `g`. For other functions, use `os_lbfgs`."
+                "`os_prox_newton` needs a real `least_squares`, `logistic` or `poisson` loss of a "
+                "vector as `f`, and `mcp`, `scad`, `l1` or `elastic_net` as `g`. For other "
+                "functions, use `os_lbfgs`."
             )
         as_vector(x0, "x0", f.A.shape[1], f.A.dtype)
-        tau, l2 = (g.tau, None) if isinstance(g, L1) else (g.l1, jnp.asarray(g.l2, f.A.dtype))
+        tau, l2 = (
+            (g.l1, jnp.asarray(g.l2, f.A.dtype)) if isinstance(g, ElasticNet) else (g.tau, None)
+        )
         problem = Regression(
             f.A,
             f.target,
@@ -138,6 +142,7 @@ class ProxNewton(Method):
             type(f),
             fit_intercept=False,
             anchor_columns=False,
+            concave=g if isinstance(g, Concave) else None,
             second_order=True,
             parallel=self.parallel,
         )
@@ -186,11 +191,12 @@ class ProxNewton(Method):
         return None, State(fit, proposal, learned, hessian, stages, moved, problem.features)
 
     def iterate(self, problem: RegressionView, state: State, budget: Budget) -> tuple[State, Work]:
-        objective, plan, fit = problem.objective, problem.plan, state.fit
+        plan, fit = problem.plan, state.fit
+        objective = problem.objective.tangent_at(fit.w)
         moves = budget.iterations > 0
-        aim, left = _next_stage(objective, fit, state.stages)
+        aim, left = _next_stage(problem.objective, fit, state.stages)
         solvers = Solvers(self.inner, self.pivots, plan)
-        expansion = Expansion(solvers, state.learned, aim, fit, budget, left > 0)
+        expansion = Expansion(solvers, state.learned, aim.tangent_at(fit.w), fit, budget, left > 0)
         idle = Step.none(fit.w, state.learned)
 
         def searched(step: Step) -> Move:
@@ -259,7 +265,7 @@ def _solve_model(
 
     def by_whole_gram(_: Step) -> Step:
         kept = problem.gram if hessian is None else hessian.matrix
-        return expansion.by_gram(gram(A, expansion.weights()) if kept is None else kept)
+        return expansion.by_gram(expansion.curvature().gram(A) if kept is None else kept)
 
     def by_working_set(_: Step) -> Step:
         if hessian is None:
@@ -292,10 +298,12 @@ def _next_stage(objective: Objective, fit: Fit, left: Array | None) -> tuple[Obj
     """
     if left is None:
         return objective, 0
-    halvings = jnp.log2(jnp.max(divide(jnp.abs(fit.gradient), objective.tau), initial=1))
+    halvings = jnp.log2(
+        jnp.max(divide(objective.blocks.norms(fit.gradient), objective.tau), initial=1)
+    )
     left = jnp.maximum(jnp.minimum(left, jnp.floor(halvings)) - 1, 0)
     factor = jnp.where(left > 0, jnp.exp2(halvings * left / (left + 1)), 1)
-    return dataclasses.replace(objective, tau=factor * objective.tau), left.astype(jnp.int32)
+    return objective.with_tau(factor * objective.tau), left.astype(jnp.int32)
 
 
 def without_hessian(memory: Any) -> Any:
@@ -311,7 +319,7 @@ def _first_hessian(problem: RegressionView, memory: Any) -> KeptHessian | None:
     if not (problem.in_a_path and plan.reuses_hessian and problem.gram is None):
         return None
     A = problem.objective.loss.A
-    matrix = jnp.zeros((plan.size, plan.size), A.dtype)
+    matrix = jnp.zeros((plan.order, plan.order), A.dtype)
     indices = None if plan.covers_all else jnp.zeros(plan.size, jnp.int32)
     return KeptHessian(matrix, indices, jnp.zeros(A.shape[0], A.dtype), jnp.bool_(False))
 
@@ -325,20 +333,21 @@ def _hessian_for_step(
     if not plan.always_fits:
         is_needed &= working_set.support_fits(plan, objective, fit)
 
-    def form(weights: Array) -> KeptHessian:
+    def form(curvature: Curvature) -> KeptHessian:
         indices = count = None
         if not plan.covers_all:
             indices, count, _ = working_set.choose(plan, objective, fit, problem.squares)
-        matrix = gram(objective.loss.A, weights, indices, count)
-        return KeptHessian(matrix, indices, weights, jnp.bool_(False))
+        matrix = curvature.gram(objective.loss.A, indices, count)
+        return KeptHessian(matrix, indices, curvature.weights, jnp.bool_(False))
 
     def choose(old: KeptHessian) -> KeptHessian:
-        weights = expansion.weights()
+        curvature = expansion.curvature()
+        weights = curvature.weights
         # A step leaves about this share of the residual.
         drift = sum_of(jnp.abs(weights - old.weights)) / jnp.sum(weights)
         is_near = (drift < _MOST_DRIFT) & (drift * fit.residual < expansion.budget.tol)
         serves = is_near & ~old.reused & working_set.covers(objective, fit, old.indices)
-        new = when(~serves, lambda _: form(weights), old)
+        new = when(~serves, lambda _: form(curvature), old)
         return dataclasses.replace(new, reused=serves)
 
     return when(is_needed, choose, kept)

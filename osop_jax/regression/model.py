@@ -24,6 +24,8 @@ from osop_jax.core.solution import Status
 from osop_jax.functions.base import Function
 from osop_jax.linalg.matrices import Matrix
 from osop_jax.linalg.vectors import probe_vector
+from osop_jax.regression.blocks import Blocks, Grouped, GroupPenalty
+from osop_jax.regression.outputs import Curvature
 
 # A rough estimate of L will do, since the guard catches a step that is too long.
 _POWER_STEPS = 6
@@ -36,12 +38,6 @@ _DEFLATION_STEPS = 4
 _MAX_ROOT_STEPS = 60
 # A GPU takes a fixed number. The root is near 0 once the steps are short, and then one is exact.
 _FIXED_ROOT_STEPS = 8
-
-
-def least_subgradient(w: Array, slope: Array, tau: Array) -> Array:
-    """Of `Σ tau|w|` plus a smooth part with this slope. It is zero just at the minimum."""
-    at_zero = slope - jnp.clip(slope, -tau, tau)
-    return jnp.where(w == 0, at_zero, slope + jnp.sign(w) * tau)
 
 
 class _Bracket(NamedTuple):
@@ -134,15 +130,22 @@ class WithSquare(Function):
         return self.penalty.confine(point, target)
 
 
+def shared_product(hessian: Array, d: Array) -> Array:
+    """The product with a Hessian that has a row for each entry, or for each feature's outputs."""
+    return (
+        hessian @ d if d.size == len(hessian) else (hessian @ d.reshape(len(hessian), -1)).ravel()
+    )
+
+
 @pytree
 class GramModel(Function):
-    """`slope·d + dᵀHd/2`, with `H` stored."""
+    """`slope·d + dᵀHd/2`, with `H` stored. Several outputs may share it."""
 
     slope: Array
     hessian: Any
 
     def product(self, d: Array) -> Array:
-        return self.hessian @ d
+        return shared_product(self.hessian, d)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         bend = self.product(x) + damping(x) * x
@@ -162,13 +165,23 @@ class GramModel(Function):
         bound = jnp.minimum(gershgorin, jnp.sqrt(jnp.sum(jnp.square(rest) @ jnp.ones_like(u))))
         return ForwardBackward(GramModel(self.slope, rest), WithSquare(g, u), _step_size(bound))
 
+    def undeflated(self, g: Function) -> Splitting:
+        """For a penalty whose prox cannot take in the dominant eigenvalue."""
+
+        def power_step(_: Array, v: Array) -> Array:
+            return self.product(divide(v, jnp.linalg.norm(v)))
+
+        probe = probe_vector(self.slope.size, self.slope.dtype)
+        norm = jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, probe))
+        return ForwardBackward(self, g, _step_size(_MARGIN * norm), "secant")
+
 
 @pytree
 class ProductModel(GramModel):
     """As `GramModel`, with `H = S(AᵀWA + ridge)S − uuᵀ` applied through products with `A`."""
 
     hessian: Matrix
-    weights: Array
+    curvature: Curvature
     ridge: Array
     scale: Array
     u: Array | None = None
@@ -176,7 +189,7 @@ class ProductModel(GramModel):
     def product(self, d: Array) -> Array:
         A = self.hessian
         w = self.scale * d
-        whole = self.scale * (A.apply_transpose(self.weights * A.apply(w)) + self.ridge * w)
+        whole = self.scale * (A.apply_transpose(self.curvature.times(A.apply(w))) + self.ridge * w)
         return whole if self.u is None else whole - self.u * (self.u @ d)
 
     def splitting(self, g: PenaltyChange) -> Splitting:
@@ -287,15 +300,29 @@ class ScaledModel(NamedTuple):
     tau: Array
     unit: Array
     scale: Array
+    blocks: Blocks
+
+    @property
+    def origin(self) -> Array:
+        return divide(self.w, self.scale)
 
     def penalty(self) -> PenaltyChange:
-        return PenaltyChange(divide(self.w, self.scale), self.tau * self.scale)
+        """That of single coefficients."""
+        return PenaltyChange(self.origin, self.tau * self.scale)
+
+    def splitting(self) -> tuple[Splitting, Function]:
+        """With the penalty itself, since the splitting's may hold more."""
+        if isinstance(self.blocks, Grouped):
+            groups = GroupPenalty(self.blocks, self.tau, self.origin, self.scale)
+            return self.smooth.undeflated(groups), groups
+        penalty = self.penalty()
+        return self.smooth.splitting(penalty), penalty
 
     def weight(self) -> Array:
         """What puts each entry of a gradient in the units of the residual."""
         return divide(1, self.unit * self.scale)
 
-    def coefficients(self, d: Array, penalty: PenaltyChange) -> Array:
+    def coefficients(self, d: Array, penalty: Any) -> Array:
         """Those after the step `d`. Scaling back alone would leave rounding in place of a zero."""
         return jnp.where(d == -penalty.origin, 0, self.w + self.scale * d)
 
@@ -304,8 +331,7 @@ def solve_model(
     method: CompositeMethod, memory: Any, model: ScaledModel, rule: StoppingRule
 ) -> Step:
     """Minimise the model by a method for `f + g`, which starts with this memory."""
-    penalty = model.penalty()
-    splitting = model.smooth.splitting(penalty)
+    splitting, penalty = model.splitting()
     gamma = splitting.gamma
     problem = _ModelProblem(model.weight())
     first_move = penalty.prox(-gamma * model.smooth.slope, gamma)

@@ -1,7 +1,6 @@
 """A penalised regression, the duality gap that certifies a solution of it, and its intercept."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,11 +8,15 @@ from jax import Array
 
 from osop_jax.backend.cpu.reductions import sum_of
 from osop_jax.backend.tracing.pytree import pytree, static
-from osop_jax.core.arrays import divide, epsilon
-from osop_jax.functions.kinks import products, squared
-from osop_jax.functions.smooth import LinearLoss, Logistic
+from osop_jax.core.arrays import divide, epsilon, max_abs
+from osop_jax.functions.base import Function
+from osop_jax.functions.concave import Concave
+from osop_jax.functions.entrywise import ElasticNet
+from osop_jax.functions.linear_loss import RegressionLoss
+from osop_jax.functions.quadratics import scale_rows
 from osop_jax.linalg import Matrix
 from osop_jax.linalg.gram import WithIntercept, anchored, anchors
+from osop_jax.regression.blocks import Blocks, Grouped, GroupPenalty, Singles
 
 # The gradient test compares with the current slopes, or with this share of the first ones if the
 # fit has become exact.
@@ -31,7 +34,7 @@ class Fit:
         z: The predictions.
         gradient: Of the smooth part, the ridge included.
         unit: For each coefficient, the error in its gradient that makes a residual of about 1.
-        penalised: Which coefficients the duality gap covers.
+        penalised: Which coefficients have a penalty that rounding does not hide.
     """
 
     w: Array
@@ -45,26 +48,73 @@ class Fit:
 
 @pytree
 class Objective:
-    """`loss(w) + Σⱼ tauⱼ|wⱼ| + Σⱼ l2ⱼwⱼ²/2`. An intercept is one more entry of `w`."""
+    """`loss(w) + Σ tau‖block of w‖ + Σⱼ l2ⱼwⱼ²/2`, with the loss measured from its least value.
 
-    loss: LinearLoss
+    An intercept is the last row of `w`.
+
+    Attributes:
+        concave: What takes the place of `tau` times a norm, if anything. Then `tau` holds its
+            slopes: at zero, or at the point that `tangent_at` was given.
+    """
+
+    loss: RegressionLoss
     tau: Array
     l2: Array
     has_ridge: bool = static()
+    blocks: Blocks = Singles()
+    concave: Concave | None = None
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether the penalty is, apart from the ridge."""
+        return isinstance(self.blocks, Singles) and self.concave is None
 
     def value(self, w: Array, z: Array) -> Array:
-        return self._total(self.loss.loss(z)) + self.penalty(w)
+        return self.total(self.loss.excess(z)) + self.penalty(w)
+
+    def total(self, terms: Array) -> Array:
+        """The weighted sum of a term for each prediction."""
+        return sum_of(self.loss.weights * terms)
 
     def floored(self, value: Array) -> Array:
         """What an error in the objective is compared with: its value, unless the fit is exact."""
-        first = self.loss.weights @ self.loss.loss(jnp.zeros_like(self.loss.target))
+        first = self.loss.weights @ self.loss.excess(jnp.zeros_like(self.loss.target))
         return jnp.maximum(value, EXACT_FIT**2 * first)
 
     def penalty(self, w: Array) -> Array:
-        return sum_of(self.tau * jnp.abs(w) + self.l2 / 2 * squared(w))
+        if self.concave is None:
+            terms = self.tau * self.blocks.lengths(w)
+        else:  # A block's squared directions add up to 1.
+            terms = self.concave.terms(self.blocks.norms(w)) * self.blocks.directions(w) ** 2
+        return sum_of(terms + self.l2 / 2 * jnp.square(w))
+
+    def convex_penalty(self) -> Function:
+        """The penalty with the slopes `tau`, for a method for `f + g`."""
+        if isinstance(self.blocks, Grouped):
+            return GroupPenalty(self.blocks, self.tau, jnp.zeros_like(self.tau), l2=self.l2)
+        return ElasticNet(self.tau, self.l2)
+
+    def tangent_at(self, w: Array) -> Self:
+        """With the slopes of a concave penalty at `w`. Its tangent lies above it, so a step that
+        lowers the objective with those fixed slopes lowers the true one."""
+        if self.concave is None:
+            return self
+        return dataclasses.replace(self, tau=self.concave.slopes(self.blocks.norms(w)))
+
+    def with_tau(self, tau: Array) -> Self:
+        """With other slopes at zero."""
+        concave = self.concave and dataclasses.replace(self.concave, tau=tau)
+        return dataclasses.replace(self, tau=tau, concave=concave)
 
     def gradient(self, w: Array, z: Array) -> Array:
         return self.loss.A.apply_transpose(self.loss.weights * self.loss.slope(z)) + self.l2 * w
+
+    def pull(self, w: Array, sign: Array) -> Array:
+        """The gradient of the penalty, less its ridge, on a support whose directions are `sign`."""
+        directions = self.blocks.turned(w, sign)
+        if self.concave is None:
+            return self.tau * directions
+        return self.concave.slopes(self.blocks.sums(directions * w)) * directions
 
     def examine(self, w: Array, z: Array, value: Array, squares: Array) -> Fit:
         """Measure how far `w` is from optimal. `squares` are the columns' squared norms.
@@ -74,42 +124,32 @@ class Objective:
         Unpenalised coefficients have no feasible dual point short of the solution: they are held
         fixed in the gap, and judged by the cosine between their column and the slope. So are
         those whose `tau` is lost in the gradient's rounding, and all their penalty joins the gap.
+        A concave penalty has no gap, so there each least subgradient is judged as a cosine is.
         """
+        blocks, tau = self.blocks, self.tau
         gradient = self.gradient(w, z)
-        ridge = sum_of(self.l2 * squared(w)) if self.has_ridge else 0
+        ridge = sum_of(self.l2 * jnp.square(w)) if self.has_ridge else 0
         # The squared norm of the slopes, and the level below which the fit counts as exact.
-        now = self._total(self.loss.slope(z) ** 2) + ridge
-        least = EXACT_FIT**2 * self._total(self.loss.slope(jnp.zeros_like(z)) ** 2)
+        now = self.total(self.loss.slope(z) ** 2) + ridge
+        least = EXACT_FIT**2 * self.total(self.loss.slope(jnp.zeros_like(z)) ** 2)
         size = jnp.sqrt(squares + self.l2) * jnp.sqrt(jnp.maximum(now, least))
         # Among exact fits it is the penalty that chooses, however small it is.
-        penalised = self.tau > jnp.where(now > least, epsilon(w) ** 0.8 * size, 0)
-        unit = jnp.where(penalised, self.tau, size)
-        ratio = divide(jnp.abs(gradient), unit)
+        penalised = tau > jnp.where(now > least, epsilon(w) ** 0.8 * blocks.norms(size), 0)
+        if self.concave is not None:
+            errors = blocks.least_subgradient(w, gradient, self.tangent_at(w).tau)
+            return Fit(w, z, value, gradient, size, max_abs(divide(errors, size)), penalised)
 
-        share = 1 / jnp.max(jnp.where(penalised, ratio, 0), initial=1)
-        gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
+        unit = jnp.where(penalised, tau, size)
+        steepness = blocks.norms(gradient)
+        share = 1 / jnp.max(jnp.where(penalised, divide(steepness, unit), 0), initial=1)
+        gap = self.total(self.loss.gap(z, share)) + (1 - share) ** 2 * ridge / 2
         # The excess over `tau` is a surcharge. Without it, a coefficient that falls short of its
         # optimum would show only at second order, and pass with half the digits.
-        slack = (self.tau + jnp.maximum(jnp.abs(gradient) - self.tau, 0)) * jnp.abs(w)
-        covered = products(share * gradient, w) + slack
-        gap += sum_of(jnp.where(penalised, covered, self.tau * jnp.abs(w)))
-        cosine = jnp.max(jnp.where(penalised, 0, ratio), initial=0)
+        lengths = blocks.lengths(w)
+        slack = (tau + jnp.maximum(steepness - tau, 0)) * lengths
+        gap += sum_of(jnp.where(penalised, share * gradient * w + slack, tau * lengths))
+        cosine = jnp.max(jnp.where(penalised, 0, divide(jnp.abs(gradient), unit)), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
-
-    def _total(self, terms: Array) -> Array:
-        return sum_of(self.loss.weights * terms)
-
-    def _loss_gap(self, z: Array, share: Array) -> Array:
-        """A bound on the Fenchel-Young gap of the loss, at `z` and at `share` times its slope."""
-        loss = self.loss
-        if not isinstance(loss, Logistic):
-            return (1 - share) ** 2 * self._total(loss.loss(z))
-        # A sample's gap is a Kullback-Leibler divergence, whose logarithms are slow to take. It is
-        # at most the χ² divergence, and by convexity at most `1 − share` of the sample's loss.
-        margin = loss.target * z
-        chi_squared = (1 - share) ** 2 * jnp.exp(-margin)
-        of_the_loss = (1 - share) * (math.log(2) + jnp.maximum(-margin, 0))
-        return jnp.where(share < 1, self._total(jnp.minimum(chi_squared, of_the_loss)), 0)
 
 
 @pytree
@@ -117,8 +157,8 @@ class Centre:
     """What is taken out of the data, so that an intercept can be fitted as the last coefficient.
 
     Attributes:
-        level: The part that all targets have in common. Predictions of its size would round the
-            misfits away.
+        level: The part of the intercept that the targets show at once. Predictions of its size
+            would round the misfits away.
         shift: The part of the columns' means that is taken out after each product.
         anchor: The part that is taken out of the entries, if any is.
         anchored: The matrix less `anchor`, if it is kept.
@@ -130,8 +170,8 @@ class Centre:
     anchored: Matrix | None = None
 
     @classmethod
-    def of(cls, A: Matrix, level: Array, weights: Array | None, anchor_columns: bool) -> Self:
-        weights = jnp.ones(A.shape[0], A.dtype) if weights is None else weights
+    def of(cls, A: Matrix, level: Array, weights: Array, anchor_columns: bool) -> Self:
+        weights = weights.astype(A.dtype)
         if not anchor_columns:
             return cls(level, A.apply_transpose(weights) / jnp.sum(weights))
         anchor = anchors(A)
@@ -150,24 +190,26 @@ class Centre:
 
 
 def join(x: Array, intercept: Any, centre: Centre | None) -> Array:
-    """The coefficients, and then any intercept of the centred data."""
+    """The coefficients, and then as a last row any intercept of the centred data."""
     if centre is None:
         return jnp.asarray(x)
-    return jnp.append(x, intercept + centre.means @ x - centre.level)
+    return jnp.concatenate([x, (intercept + centre.means @ x - centre.level)[None]])
 
 
 def split(w: Array, centre: Centre | None) -> tuple[Array, Array]:
     """The inverse of `join`."""
     if centre is None:
-        return w, jnp.zeros((), w.dtype)
+        return w, jnp.zeros(w.shape[1:], w.dtype)
     return w[:-1], w[-1] + (centre.level - centre.means @ w[:-1])
 
 
-def intercept_is_lost(objective: Objective, centre: Centre, x: Array, value: Array) -> Array:
-    """Whether the intercept has to cancel so much of `Ax` that its rounding spoils the fit."""
-    loss = objective.loss
-    rounding = epsilon(x) / 2 * jnp.linalg.norm(centre.means * x)
-    cost = loss.max_curvature * jnp.sum(loss.weights) * rounding**2 / 2
-    # A fit is exact or not by the size of the targets as they were given, and rounded.
-    given = dataclasses.replace(loss, target=loss.target + centre.level)
-    return cost > FLOAT32_ACCEPTABLE * dataclasses.replace(objective, loss=given).floored(value)
+def intercept_is_lost(given: Objective, centre: Centre, x: Array, value: Array) -> Array:
+    """Whether the intercept has to cancel so much of `Ax` that its rounding spoils the fit.
+
+    A fit is exact or not by the size of the targets as they were `given`, and rounded.
+    """
+    loss = given.loss
+    rounding = epsilon(x) / 2 * jnp.linalg.norm(scale_rows(centre.means, x))
+    cost = loss.typical_curvature * jnp.sum(loss.weights) * rounding**2 / 2
+    least = loss.least()
+    return cost > FLOAT32_ACCEPTABLE * given.floored(value if least is None else value - least)

@@ -15,15 +15,16 @@ from osop_jax.core import Setup, loop
 from osop_jax.core.arrays import divide
 from osop_jax.core.hints import hints_of
 from osop_jax.core.options import Options
-from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic
+from osop_jax.functions.linear_loss import LinearLoss
+from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg import Dense
 from osop_jax.regression.method import without_hessian
 from osop_jax.regression.objective import join
 from osop_jax.regression.problem import Prepared, Regression, RegressionSolution
 
-# Between kinks a Lasso's path is straight in τ. A logistic one is smooth in log τ, and a cubic
-# follows it. A higher degree magnifies the points' own errors by more than it gains.
-_LASSO_POINTS, _LOGISTIC_POINTS = 2, 4
+# Between kinks a Lasso's path is straight in τ. That of another loss is smooth in log τ, and a
+# cubic follows it. A higher degree magnifies the points' own errors by more than it gains.
+_LASSO_POINTS, _CURVED_POINTS = 2, 4
 # Past this many times the step before it, a step in τ outruns what the earlier points can tell.
 _LONGEST_STEP = 2
 
@@ -41,7 +42,7 @@ def at(problem: Any, tau: Array) -> Any:
 
 
 def without_summary(path: RegressionSolution) -> RegressionSolution:
-    """The path without what only its derivatives need, which is nearly half of its memory."""
+    """The path without what only its derivatives need, which is much of its memory."""
     return dataclasses.replace(path, state=(path.state[0], None))
 
 
@@ -59,7 +60,7 @@ def _by_the_cheapest_loss(task: loop.Task, taus: Array, options: Options) -> Reg
     def on_the_data(_: Any = None) -> RegressionSolution:
         return _scan(task, prepared, fault, taus, options)
 
-    if not (isinstance(problem, Regression) and problem.keeps_gram):
+    if not (problem.keeps_gram and problem.target.ndim == 1 and problem.concave is None):
         return on_the_data()
     loss = problem.objective_in(prepared).loss
     m, n = loss.A.shape
@@ -81,12 +82,12 @@ def sweep_on_data(task: loop.Task, taus: Array, options: Options) -> RegressionS
 
 def _scan(task: loop.Task, prepared: Any, fault: Array, taus: Array, options: Options) -> Any:
     problem: Any = task.problem
-    is_compressed = getattr(prepared, "compressed", None) is not None
-    is_logistic = isinstance(problem, Regression) and problem.loss is Logistic
+    is_compressed = prepared.compressed is not None
+    is_curved = not problem.loss.is_quadratic
 
     def solve_at(carry: tuple[Predictor, Any], tau: Array) -> tuple[tuple[Predictor, Any], Any]:
         predictor, memory = carry
-        place = jnp.log(jnp.mean(tau)) if is_logistic else jnp.mean(tau)
+        place = jnp.log(jnp.mean(tau)) if is_curved else jnp.mean(tau)
         here = at(problem, tau)
         setup = here.restart(prepared, fault, (*predictor.guess(place), memory))
         solution: Any = loop.complete(loop.Task(here, task.method), setup, options)
@@ -97,8 +98,8 @@ def _scan(task: loop.Task, prepared: Any, fault: Array, taus: Array, options: Op
         return (predictor.after(solution, place), memory), solution
 
     def scan() -> Any:
-        points = _LOGISTIC_POINTS if is_logistic else _LASSO_POINTS
-        predictor = Predictor.blank(points, problem.A.shape[1], problem.A.dtype)
+        points = _CURVED_POINTS if is_curved else _LASSO_POINTS
+        predictor = Predictor.blank(points, problem.x_shape, problem.A.dtype)
         memory = _first_memory(task, problem.restart(prepared, fault, None))
         return lax.scan(solve_at, (predictor, memory), taus)[1]
 
@@ -157,8 +158,8 @@ class Predictor(NamedTuple):
     alike: Array
 
     @classmethod
-    def blank(cls, points: int, features: int, dtype: Any) -> "Predictor":
-        zero = jnp.zeros(features, dtype)
+    def blank(cls, points: int, shape: Any, dtype: Any) -> "Predictor":
+        zero = jnp.zeros(shape, dtype)
         nowhere = jnp.full(points, jnp.nan, zero.real.dtype)
         return cls((zero,) * points, (zero[0],) * points, nowhere, jnp.int32(0))
 

@@ -14,7 +14,8 @@ from osop_jax.backend.cpu.kernel import entry, single_kernel, with_entry
 from osop_jax.backend.cpu.reductions import largest, place_of_first, place_of_largest
 from osop_jax.backend.cpu.small_dense import diagonal_of, sum_of_squares
 from osop_jax.core.arrays import divide, epsilon
-from osop_jax.regression.model import PenaltyChange, StoppingRule, least_subgradient
+from osop_jax.regression.blocks import Singles
+from osop_jax.regression.model import PenaltyChange, StoppingRule
 
 MOST_BASIC = 192
 """The pivots' cost grows as the square of the support. Past this, `os_lbfgs` is the quicker."""
@@ -95,7 +96,7 @@ def _solve(model: Model, rule: StoppingRule) -> Outcome:
     diagonal = diagonal_of(model.hessian)
     model = model._replace(w=jnp.where(diagonal == 0, 0, model.w))  # It has no effect on the loss.
     weight = divide(1, model.unit)
-    first = largest(weight * least_subgradient(model.w, model.slope, model.tau))
+    first = largest(weight * Singles().least_subgradient(model.w, model.slope, model.tau))
     target = rule.target(first)
     # The coefficient that gains most on its own goes first.
     priority = divide(1, jnp.sqrt(diagonal))
@@ -103,7 +104,7 @@ def _solve(model: Model, rule: StoppingRule) -> Outcome:
 
     def choose(state: _State) -> _State:
         w = model.w + state.step
-        excess = jnp.abs(least_subgradient(w, state.slope, model.tau))
+        excess = jnp.abs(Singles().least_subgradient(w, state.slope, model.tau))
         is_due = (weight * excess > target) & (state.role == _OUTSIDE)
         # The support becomes basic before anything joins it.
         score = jnp.where(w == 0, priority * excess, 2 + priority * excess)
@@ -144,7 +145,7 @@ def _solve(model: Model, rule: StoppingRule) -> Outcome:
     change = (model.slope + end.slope) @ end.step / 2 + PenaltyChange(model.w, model.tau)(end.step)
     w = jnp.where(change <= 0, model.w + end.step, model.w)
     slope = jnp.where(change <= 0, end.slope, model.slope)
-    left = largest(weight * least_subgradient(w, slope, model.tau))
+    left = largest(weight * Singles().least_subgradient(w, slope, model.tau))
     is_good = (end.entering < 0) & (left <= jnp.maximum(target, _ROUNDING_LEFT * first))
     unfinished = ~is_good & (end.changes < rule.iterations)
     return Outcome(w, slope, jnp.maximum(end.changes, 1), unfinished)
@@ -178,7 +179,7 @@ def _move(model: Model, old: _State, image: Array) -> tuple[_State, Array, Array
     direction = jnp.where(old.role == _BASIC, -image[:size], is_entering)
     bend = column - image[size:]
     curvature = entry(bend, j)
-    excess = entry(least_subgradient(w, old.slope, model.tau), j)
+    excess = entry(Singles().least_subgradient(w, old.slope, model.tau), j)
     way = -jnp.sign(excess)
     is_independent = curvature > epsilon(w) ** _DEPENDENT_DIGITS * entry(column, j)
     to_optimum = jnp.where(is_independent, jnp.abs(excess) / curvature, jnp.inf)

@@ -1,8 +1,10 @@
-"""A regression: its data, its test of a point, and its derivative."""
+"""A regression: its set-up, its test of a point, and its derivative."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,12 +19,13 @@ from osop_jax.core.arrays import all_finite
 from osop_jax.core.hints import CompileHints
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Fault, Solution, Status
-from osop_jax.functions.entrywise import ElasticNet
-from osop_jax.functions.smooth import LeastSquares, LinearLoss, Logistic, label_signs
-from osop_jax.linalg import Dense, Matrix, Sparse
+from osop_jax.functions.linear_loss import RegressionLoss
+from osop_jax.functions.quadratics import scale_rows
+from osop_jax.linalg import Dense, Sparse
 from osop_jax.linalg.gram import WithIntercept, gram
 from osop_jax.linalg.sparse_matrix import streamed
 from osop_jax.regression import support
+from osop_jax.regression.data import Data
 from osop_jax.regression.objective import (
     FLOAT32_ACCEPTABLE,
     Centre,
@@ -31,6 +34,7 @@ from osop_jax.regression.objective import (
     join,
     split,
 )
+from osop_jax.regression.outputs import Curvature, Layout, feature_squares
 from osop_jax.regression.unpenalised import UnpenalisedCheck, check_unpenalised
 from osop_jax.regression.working_set import Plan, column_lengths, has_cheap_gram
 
@@ -70,19 +74,21 @@ class Prepared:
     """What is worked out from the data once, whatever the penalty.
 
     Attributes:
+        least: What the objective's values lack of the true ones, unless that is 0.
         centre: None unless there is an intercept.
         squares: The columns' squared norms, weighted and centred.
-        gram: The whole Hessian, if it is kept.
+        gram: The whole Hessian, if it is kept. Several outputs share it.
         lengths: The columns' numbers of entries, if a working set has limited room for those.
         compressed: A loss with fewer rows, if one stands in for that of the data.
     """
 
     target: Array
+    least: Array | None
     centre: Centre | None
     squares: Array
     gram: Array | None
     lengths: Array | None
-    compressed: LinearLoss | None = None
+    compressed: RegressionLoss | None = None
 
 
 @pytree
@@ -102,7 +108,6 @@ class _Unverified(NamedTuple):
     """What a solve says of its root, before the support is verified."""
 
     centre: Centre | None
-    gradient: Array
     squares: Array
     usable: Array
     degenerate: Array
@@ -119,10 +124,10 @@ class _Verified(NamedTuple):
 
 
 @pytree
-class Regression(Problem, CompileHints):
-    """The arguments of `solve_lasso` or `solve_logistic`.
+class Regression(Data, Problem, CompileHints):
+    """A regression as a problem.
 
-    With an intercept, `w` holds the coefficients and then the intercept of the centred data.
+    Its vector `w` holds the coefficients, and then any intercept of the centred data.
 
     Attributes:
         second_order: Whether the method takes few, long steps, and differentiates no product.
@@ -131,14 +136,6 @@ class Regression(Problem, CompileHints):
         prepared: The result of `prepare`, if it was made beforehand for derivatives to share.
     """
 
-    A: Matrix
-    target: Array
-    weights: Array | None
-    tau: Array
-    l2: Array | None
-    loss: type[LinearLoss] = static()
-    fit_intercept: bool = static()
-    anchor_columns: bool = static()
     second_order: bool = static(default=False)
     parallel: bool | None = static(default=None)
     in_a_path: bool = static(default=False)
@@ -156,17 +153,20 @@ class Regression(Problem, CompileHints):
     def is_tiny(self) -> bool:
         m, n = self.A.shape
         work = m * n * n
-        return self.second_order and isinstance(self.A, Dense) and work <= _TINY_WORK and holds(m)
+        is_small = isinstance(self.A, Dense) and work <= _TINY_WORK and holds(m)
+        return self.second_order and self.layout == Layout() and self.groups is None and is_small
 
     @property
     def has_fallbacks(self) -> bool:
+        if self.concave is not None and not self.loss.is_quadratic:
+            return False
         # A feature with no penalty is sure to need its own check, and so the whole program.
         return self.l2 is not None or np.count_nonzero(np.asarray(self.tau)) == self.tau.size
 
     @property
     def keeps_gram(self) -> bool:
         """Whether the whole Hessian of a Lasso is formed once. A path then shares it."""
-        if not (self.second_order and self.loss is LeastSquares):
+        if not (self.second_order and self.loss.is_quadratic) or self.layout.is_complex:
             return False
         no_shift: Any = np.zeros(self.A.shape[1], self.A.dtype)
         columns = WithIntercept(self.A, no_shift) if self.fit_intercept else self.A
@@ -182,22 +182,22 @@ class Regression(Problem, CompileHints):
     def prepare(self) -> tuple[Prepared, Array]:
         """The part of the set-up that a whole path shares, and any fault that it finds."""
         fast = self._streamed()
-        centre = fast._centre()
+        centre = fast.centre()
         objective = fast.objective(centre)
         loss = objective.loss
-        whole_gram = gram(loss.A, self.weights) if self.keeps_gram else None
-        squares = (
-            loss.A.column_squares(loss.weights) if whole_gram is None else diagonal_of(whole_gram)
+        A = fast.A if centre is None else centre.columns(fast.A)
+        whole_gram = gram(A, self.weights) if self.keeps_gram else None
+        squares = self.layout.repeat(
+            feature_squares(A, self.sample_weights())
+            if whole_gram is None
+            else diagonal_of(whole_gram)
         )
         # Any NaN or infinity in A shows in its columns' norms, as does a size that would overflow.
         fault = jnp.where(all_finite(squares, loss.target @ loss.target), 0, Fault.NOT_FINITE)
-        if self.loss is Logistic:
-            fault = jnp.where(label_signs(self.target)[1], fault, Fault.LABELS)
-        if self.weights is not None:
-            fault = weights_fault(self.weights, fault)
         has_room = self.second_order and Plan.of(objective, self._is_parallel).room
         lengths = column_lengths(loss.A) if has_room else None
-        return Prepared(loss.target, centre, squares, whole_gram, lengths), fault
+        prepared = Prepared(loss.target, loss.least(), centre, squares, whole_gram, lengths)
+        return prepared, self.data_fault(fault)
 
     def restart(self, prepared: Prepared, fault: Array, init: Any) -> Setup:
         """The rest of the set-up. `init` is None, or `(x, intercept, saved state)`."""
@@ -205,41 +205,24 @@ class Regression(Problem, CompileHints):
         saved = None
         if init is not None:
             x, intercept, saved = init
-            w = join(x, intercept, prepared.centre)
+            w = self.layout.flatten(join(x, intercept, prepared.centre))
             fault = jnp.where((fault == 0) & ~all_finite(w), Fault.START, fault)
-        fault = penalty_fault((self.tau, self.l2), fault)
+        fault = self.penalty_fault(fault)
         point = Candidate(_finite(w), jnp.zeros_like(w), jnp.int32(0))
         return Setup(Start(w, saved), point, prepared, UnpenalisedCheck.blank(w), fault)
 
-    def objective(self, centre: Centre | None, target: Array | None = None) -> Objective:
-        m, n = self.A.shape
-        weights = jnp.ones(m, self.A.dtype) if self.weights is None else self.weights
-        if self.loss is Logistic:
-            weights = weights / jnp.sum(weights)
-        if target is None:
-            target = self._centred_target(centre)
-        tau, l2 = (
-            jnp.pad(jnp.broadcast_to(penalty, n), (0, int(self.fit_intercept)))
-            for penalty in (self.tau, jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
-        )
-        A = self.A if centre is None else centre.columns(self.A)
-        return Objective(
-            self.loss(A, target.astype(A.dtype), weights), tau, l2, self.l2 is not None
-        )
-
     def view(self, context: Prepared, monitor: UnpenalisedCheck | None) -> RegressionView:
         objective = self.objective_in(context)
-        penalty = ElasticNet(objective.tau, objective.l2)
         return RegressionView(
             f=objective.loss,
-            g=penalty,
-            step_may_grow=False,
+            g=objective.convex_penalty(),
+            step_may_grow=objective.loss.max_curvature == math.inf,
             objective=objective,
             squares=context.squares,
             gram=context.gram,
             lengths=context.lengths,
             plan=Plan.of(objective, self._is_parallel),
-            features=self.A.shape[1],
+            features=self.A.shape[1] * self.layout.width,
             in_a_path=self.in_a_path,
         )
 
@@ -252,7 +235,7 @@ class Regression(Problem, CompileHints):
         work: Work,
     ) -> tuple[UnpenalisedCheck, Report]:
         objective = self.objective_in(context)
-        features = self.A.shape[1]
+        features = self.A.shape[1] * self.layout.width
         w, z, value = candidate.x, candidate.predictions, candidate.value
         if z is None or value is None:
             z = objective.loss.A.apply(w)
@@ -271,14 +254,14 @@ class Regression(Problem, CompileHints):
         fault = jnp.where(found.separable, Fault.NO_MINIMISER, Fault.NONE).astype(jnp.int32)
         return found, Report(
             point=Candidate(w, fit.gradient, fault),
-            value=value,
+            value=value if context.least is None else value + context.least,
             residual=residual,
             status=jnp.where(found.separable, Status.STALLED, status),
             acceptable=(residual <= FLOAT32_ACCEPTABLE) & ~found.separable,
             # The point that shows there to be no minimiser displaces all earlier ones.
             merit=jnp.where(found.separable, -1, residual),
             envelope=None if candidate.evaluation is None else candidate.evaluation.envelope,
-            x=w[:features],
+            x=self.layout.unflatten(w[:features]).ravel(),
             progress=fit,
             deferred=deferred,
         )
@@ -287,12 +270,12 @@ class Regression(Problem, CompileHints):
         prepared = context
         point = ending.point
         objective = self.objective_in(prepared)
-        x, intercept = split(point.w, prepared.centre)
+        x, intercept = self._split(point.w, prepared.centre)
         status = fields["status"]
         fault = jnp.maximum(fields["_fault"], point.fault)
-        if x.dtype == jnp.float32:
+        if point.w.dtype == jnp.float32:
             if prepared.centre is not None:
-                lost = intercept_is_lost(objective, prepared.centre, x, fields["value"])
+                lost = intercept_is_lost(self.objective(None), prepared.centre, x, fields["value"])
                 status = jnp.where(lost & (status == int(Status.SOLVED)), Status.STALLED, status)
             stalled = (status == int(Status.STALLED)) & (fault == 0)
             fault = jnp.where(stalled, Fault.PRECISION, fault)
@@ -300,16 +283,17 @@ class Regression(Problem, CompileHints):
         return RegressionSolution(
             x=x,
             intercept=_finite(intercept),
-            state=(ending.memory, _summarise(point, prepared)),
+            state=(ending.memory, self._summarise(point, prepared)),
             degenerate=support.is_in_doubt(objective, point.w, point.gradient, prepared.squares),
             **fields,
         )
 
     def root(self, solution: Any) -> tuple[Array, _Unverified]:
-        w, gradient, squares, *parts = _finite(lax.stop_gradient(solution.state[1]))
+        w, squares, *parts = _finite(lax.stop_gradient(solution.state[1]))
+        rows = [self.layout.unflatten(part) for part in parts]
+        means = (part.reshape(len(part), -1)[:-1, 0] for part in rows)
         return w, _Unverified(
-            centre=Centre(parts[0][-1], *(part[:-1] for part in parts)) if parts else None,
-            gradient=gradient,
+            centre=Centre(rows[0][-1], *means) if parts else None,
             squares=squares,
             usable=solution.status <= int(Status.STALLED),
             degenerate=solution.degenerate,
@@ -322,42 +306,47 @@ class Regression(Problem, CompileHints):
         given = constants
         objective = self.objective(given.centre)
         found = support.verify(
-            objective, root, given.gradient, given.squares, self._kept_gram(), given.usable
+            objective, root, given.squares, self._kept_gram(), given.usable
         )
         # A tie makes the derivative one-sided, which must not happen without notice.
         sound = found.settled & (given.degenerate | ~found.tied) & given.has_minimiser
         # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.
-        free = (found.sign != 0) | (objective.tau == 0) | ~sound
-        return _finite(found.w), _Verified(given.centre, found.sign, free, sound)
+        free = (objective.blocks.norms(found.sign) != 0) | (objective.tau == 0) | ~sound
+        w = _finite(found.w)
+        # A `tau` of 0 has a derivative too, for which its coefficient needs a sign.
+        sign = jnp.where(objective.tau == 0, objective.blocks.directions(w), found.sign)
+        return w, _Verified(given.centre, sign, free, sound)
 
     def condition(self, root: Array, constants: _Verified) -> Array:
         centre, sign, free, _ = constants
         objective = self.objective(centre)
         w = jnp.where(free, root, 0)
-        slope = objective.gradient(w, objective.loss.A.apply(w)) + objective.tau * sign
+        slope = objective.gradient(w, objective.loss.A.apply(w)) + objective.pull(w, sign)
         return jnp.where(free, slope, root)
 
     def inverse(self, root: Array, constants: _Verified) -> tuple[Solve, Solve]:
-        centre, _, free, sound = constants
+        centre, sign, free, sound = constants
         objective = self.objective(centre)
-        loss = objective.loss
-        curvature = loss.weights * loss.curvature(loss.A.apply(root))
+        curvature = Curvature.of(objective.loss, objective.loss.A.apply(root))
+        hessian = support.Hessian(objective, curvature, root, sign, self._kept_gram())
 
         def solve(b: Array) -> Array:
-            x = support.solve_hessian(objective, curvature, free, b, self._kept_gram())
+            x = hessian.solve(free, b)
             return jnp.where(sound, jnp.where(free, x, b), jnp.nan)
 
         return solve, solve
 
     def outputs(self, root: Array, constants: _Verified) -> dict[str, Any]:
         objective = self.objective(constants.centre)
-        x, intercept = split(root, constants.centre)
-        value = objective.value(root, objective.loss.A.apply(root))
+        x, intercept = self._split(root, constants.centre)
+        loss = objective.loss
+        value = objective.total(loss.loss(loss.A.apply(root))) + objective.penalty(root)
         return {"x": x, "intercept": intercept, "value": value}
 
     def objective_in(self, prepared: Prepared) -> Objective:
-        objective = self._streamed().objective(prepared.centre, prepared.target)
-        return dataclasses.replace(objective, loss=prepared.compressed or objective.loss)
+        objective = self._streamed().objective(prepared.centre)
+        loss = prepared.compressed or dataclasses.replace(objective.loss, target=prepared.target)
+        return dataclasses.replace(objective, loss=loss)
 
     def _kept_gram(self) -> Array | None:
         return None if self.prepared is None else self.prepared[0].gram
@@ -366,43 +355,19 @@ class Regression(Problem, CompileHints):
         """This problem with faster products, if they will not be differentiated."""
         return dataclasses.replace(self, A=streamed(self.A)) if self.second_order else self
 
-    def _centre(self) -> Centre | None:
-        if not self.fit_intercept:
-            return None
-        level = jnp.zeros((), self.A.dtype)
-        if self.loss is LeastSquares:  # The point of the targets' range that is nearest to zero.
-            level = jnp.clip(level, jnp.min(self.target), jnp.max(self.target))
-        return Centre.of(self.A, level, self.weights, self.anchor_columns)
+    def _split(self, w: Array, centre: Centre | None) -> tuple[Array, Array]:
+        x, intercept = split(self.layout.unflatten(w), centre)
+        return x, self.loss.identified(intercept)
 
-    def _centred_target(self, centre: Centre | None) -> Array:
-        if self.loss is Logistic:
-            return label_signs(self.target)[0]
-        return self.target if centre is None else self.target - centre.level
-
-
-def weights_fault(weights: Array, fault: Array) -> Array:
-    """`Fault.WEIGHTS` if the samples' weights are unusable, and else `fault`."""
-    sound = all_finite(weights) & jnp.all(weights >= 0) & jnp.any(weights > 0)
-    return jnp.where(sound, fault, Fault.WEIGHTS)
-
-
-def penalty_fault(penalties: tuple[Array | None, ...], fault: Array) -> Array:
-    """`Fault.NEGATIVE_PENALTY` if one of the penalties is unusable, and else `fault`."""
-    for penalty in penalties:
-        if penalty is not None:
-            sound = jnp.all(jnp.isfinite(penalty) & (penalty >= 0))
-            fault = jnp.where(sound, fault, Fault.NEGATIVE_PENALTY)
-    return fault
-
-
-def _summarise(point: Candidate, prepared: Prepared) -> Array:
-    """What `root` would otherwise work out again, in one array, since that is quick to return."""
-    rows = [point.w, point.gradient, prepared.squares]
-    centre = prepared.centre
-    if centre is not None:
-        parts = (part for part in (centre.shift, centre.anchor) if part is not None)
-        rows += [jnp.append(part, centre.level) for part in parts]
-    return jnp.stack(rows)
+    def _summarise(self, point: Candidate, prepared: Prepared) -> Array:
+        """What `root` would otherwise work out again, in one array, which is quick to return."""
+        rows = [point.w, prepared.squares]
+        centre = prepared.centre
+        if centre is not None:
+            for part in jax.tree.leaves((centre.shift, centre.anchor)):
+                for_each_output = scale_rows(part, jnp.ones(self.x_shape, part.dtype))
+                rows.append(self.layout.flatten(jnp.append(for_each_output, centre.level)))
+        return jnp.stack(rows)
 
 
 def _finite(array: Array) -> Array:

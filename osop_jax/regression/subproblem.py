@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core import Budget
-from osop_jax.functions.smooth import LeastSquares
 from osop_jax.linalg.gram import Columns, OffsetColumns, WithIntercept, slots_of, without_intercept
 from osop_jax.linalg.matrices import Matrix
 from osop_jax.linalg.sparse_matrix import Sparse
 from osop_jax.linalg.vectors import pick, take
 from osop_jax.regression import working_set
+from osop_jax.regression.line_search import line_search
 from osop_jax.regression.model import Step
-from osop_jax.regression.newton import Expansion, Move, Solvers, line_search
+from osop_jax.regression.newton import Expansion, Move, Solvers
 from osop_jax.regression.objective import Fit, Objective
 
 # Newton's method needs fewer. Past this, the working set is more likely at fault.
@@ -90,7 +90,7 @@ def _solve(
     loss = dataclasses.replace(whole.loss, A=columns)
     part = Objective(loss, pick(whole.tau, indices), pick(whole.l2, indices), whole.has_ridge)
     own_squares = pick(squares, indices)
-    exact = isinstance(loss, LeastSquares)
+    exact = loss.is_quadratic
     rough = exact & ~complete
     # The other columns add to the residual, so the part aims below the tolerance.
     enough = jnp.maximum(budget.tol / 3, fit.residual * jnp.where(complete, _FINAL, _PROVISIONAL))
@@ -100,7 +100,7 @@ def _solve(
         left = dataclasses.replace(budget, iterations=budget.iterations - done.iterations)
         expansion = Expansion(solvers, done.memory, part, old, left, rough)
         if isinstance(columns, Columns):
-            step = expansion.by_gram(columns.gram(expansion.weights()))
+            step = expansion.by_gram(columns.gram(expansion.curvature().weights))
         else:
             step = expansion.by_products(own_squares)
         w, z, value = line_search(part, old, step.w, plan.parallel)

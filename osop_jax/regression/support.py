@@ -5,16 +5,18 @@ A coefficient that rounding cannot place inside or outside the support stays at 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
-from osop_jax.functions.smooth import LinearLoss, Logistic
-from osop_jax.linalg.gram import gram
+from osop_jax.functions.linear_loss import RegressionLoss
 from osop_jax.linalg.singular import solve_semidefinite
 from osop_jax.linalg.vectors import pick
+from osop_jax.regression.blocks import Grouped
 from osop_jax.regression.objective import Objective
+from osop_jax.regression.outputs import Curvature, Outputs
 
 # The first rounds drop every coefficient that changes sign, which is quick but can cycle. Later
 # ones stop at the first change, which lowers the objective each time.
@@ -32,7 +34,7 @@ class Support(NamedTuple):
     """A solution refined on its support.
 
     Attributes:
-        sign: Of each penalised coefficient in the support, and 0 for all others.
+        sign: The direction of each penalised block in the support, and 0 for all others.
         tied: Whether rounding decided some coefficient's place.
         settled: Whether the signs and the gradients outside the support are those of a solution.
     """
@@ -52,44 +54,65 @@ class _Search(NamedTuple):
     support: Support
 
 
-def solve_hessian(
-    objective: Objective,
-    curvature: Array,
-    free: Array,
-    b: Array,
-    whole_gram: Array | None,
-    damping: Array | float = 0.0,
-    refined: bool = True,
-) -> Array:
-    """Solve with the Hessian in the free coefficients, given each sample's weighted curvature.
+class Hessian(NamedTuple):
+    """The objective's, at coefficients `w` on a support whose directions are `sign`.
 
-    `whole_gram` is the loss's Hessian in all coefficients, if that is at hand.
+    Attributes:
+        whole_gram: The loss's part in all coefficients, if that is at hand.
     """
-    A = objective.loss.A
-    ridge = objective.l2 + damping
 
-    def block(indices: Array) -> Array:
-        if whole_gram is None:
-            part = gram(A, curvature, indices)
-        else:
-            part = pick(pick(whole_gram, indices).T, indices)
-        return part + jnp.diag(pick(ridge, indices))
+    objective: Objective
+    curvature: Curvature
+    w: Array
+    sign: Array
+    whole_gram: Array | None
 
-    return solve_semidefinite(
-        lambda v: A.apply_transpose(curvature * A.apply(v)) + ridge * v,
-        b,
-        free,
-        block=block,
-        diagonal=lambda: A.column_squares(curvature) + ridge,
-        refined=refined,
-    )
+    def of_penalty(self, v: Array) -> Array:
+        """The product with the part that comes from curved or concave norms."""
+        return jax.jvp(lambda w: self.objective.pull(w, self.sign), (self.w,), (v,))[1]
+
+    def solve(
+        self, free: Array, b: Array, damping: Array | float = 0.0, refined: bool = True
+    ) -> Array:
+        """Solve in the free coefficients."""
+        objective, curvature = self.objective, self.curvature
+        A = objective.loss.A
+        ridge = objective.l2 + damping
+        is_flat = objective.is_piecewise_linear
+
+        def product(v: Array) -> Array:
+            smooth = A.apply_transpose(curvature.times(A.apply(v))) + ridge * v
+            return smooth if is_flat else smooth + self.of_penalty(v)
+
+        def block(indices: Array) -> Array:
+            if self.whole_gram is None:
+                part = curvature.gram(A, indices)
+            else:
+                part = pick(pick(self.whole_gram, indices).T, indices)
+            return part + jnp.diag(pick(ridge, indices))
+
+        def diagonal() -> Array:
+            smooth = curvature.column_squares(A) + ridge
+            across = divide(objective.tau * (1 - self.sign**2), objective.blocks.norms(self.w))
+            return smooth if is_flat else smooth + across
+
+        has_blocks = is_flat and not isinstance(A, Outputs)
+        given = block if has_blocks else None
+        x = solve_semidefinite(product, b, free, block=given, diagonal=diagonal, refined=refined)
+        if objective.concave is None or not refined:
+            return x
+        # At a saddle that solve leaves out the directions in which the objective falls.
+        left, whole = (
+            max_abs(jnp.where(free, divide(v, jnp.sqrt(diagonal())), 0))
+            for v in (product(x) - b, b)
+        )
+        return jnp.where(left <= epsilon(b) ** 0.4 * whole, x, jnp.nan)
 
 
 def is_in_doubt(objective: Objective, w: Array, gradient: Array, squares: Array) -> Array:
     """Whether the error left in `w` could hide a tie. It takes no product with `A`."""
     norms = _norms(objective, squares)
-    outside = jnp.maximum(jnp.abs(gradient) - objective.tau, 0)
-    error = jnp.where(w == 0, outside, gradient + objective.tau * jnp.sign(w))
+    error = objective.blocks.least_subgradient(w, gradient, objective.tangent_at(w).tau)
     doubt = max_abs(divide(error, norms)) + _rounding(objective, w, norms)
     return _clearance(objective, w, gradient, norms) <= _MAGNIFICATION * doubt
 
@@ -97,49 +120,50 @@ def is_in_doubt(objective: Objective, w: Array, gradient: Array, squares: Array)
 def verify(
     objective: Objective,
     w: Array,
-    first_gradient: Array,
     squares: Array,
     whole_gram: Array | None,
     wanted: Array,
 ) -> Support:
     """An active-set method from `w`. If the support of `w` holds, it ends after one solve."""
-    loss, tau = objective.loss, objective.tau
+    loss, tau, blocks = objective.loss, objective.tau, objective.blocks
     norms = _norms(objective, squares)
     penalised = tau > 0
 
     def correct(search: _Search) -> _Search:
         rounds, calm, singular, (w, sign, _, _) = search
-        free = (sign != 0) | ~penalised
+        inside = blocks.norms(sign) != 0
+        free = inside | ~penalised
         z = loss.A.apply(w)
-        # The first round is spared this product, since the solve has made it.
-        gradient = when(
-            rounds > 0, lambda _: objective.gradient(w, loss.A.apply(w)), first_gradient
-        )
-        curvature = loss.weights * loss.curvature(z)
+        gradient = objective.gradient(w, z)
+        hessian = Hessian(objective, Curvature.of(loss, z), w, sign, whole_gram)
         # With dependent columns the objective may fall along their null space. Damping turns that
         # into a long step, which ends where a coefficient leaves.
         damping = jnp.where(singular, epsilon(w) ** 0.5 * norms**2, 0)
-        downhill = -(gradient + tau * sign)
-        step = solve_hessian(
-            objective, curvature, free, downhill, whole_gram, damping, refined=False
-        )
+        pull = objective.pull(w, sign)
+        step = hessian.solve(free, -(gradient + pull), damping, refined=False)
         z_next = loss.A.apply(w + step)
         gradient = objective.gradient(w + step, z_next)
         rounding = _rounding(objective, w, norms)
-        trusted, model_error = _model_quality(loss, z, z_next)
+        trusted, model_error = _model_quality(loss, hessian.curvature, z, z_next)
+        pull_next = objective.pull(w + step, sign)
+        if not objective.is_piecewise_linear:
+            model_error += max_abs(divide(pull_next - pull - hessian.of_penalty(step), norms))
 
-        crossing = jnp.where(sign * step < 0, divide(-w, step), jnp.inf)
+        outward = blocks.sums(sign * step)
+        crossing = jnp.where(outward < 0, divide(-blocks.sums(sign * w), outward), jnp.inf)
         bold = (rounds < _BOLD_ROUNDS) & ~singular
         length = jnp.where(bold, trusted, jnp.minimum(trusted, jnp.min(crossing)))
         w = w + length * step
         whole = length == 1
-        negligible = whole & (sign * w * norms <= rounding)
-        leaving = (sign != 0) & ((crossing <= length) | negligible)
+        negligible = whole & (blocks.sums(sign * w) * blocks.along(norms, w) <= rounding)
+        leaving = inside & ((crossing <= length) | negligible)
         arrived = whole & ~jnp.any(leaving)
 
-        error = max_abs(jnp.where(free, divide(gradient + tau * sign, norms), 0))
+        error = max_abs(jnp.where(free, divide(gradient + pull_next, norms), 0))
+        excess = blocks.norms(gradient) - tau
+        scales = blocks.along(norms, gradient)
         # Twice the level at which a coefficient leaves, so that none goes back and forth.
-        entering = arrived & ~free & (jnp.abs(gradient) - tau > (2 * rounding + error) * norms)
+        entering = arrived & ~free & (excess > (2 * rounding + error) * scales)
         clearance = _clearance(objective, w, gradient, norms)
         noise = (
             _GRADIENT_ROUNDINGS * rounding * 2 ** jnp.minimum(calm, _MAX_DOUBLINGS).astype(w.dtype)
@@ -148,7 +172,10 @@ def verify(
         unchanged = arrived & ~jnp.any(entering)
         tied = clearance <= 2 * rounding + error
 
-        sign = jnp.where(entering, -jnp.sign(gradient), jnp.where(leaving, 0, sign))
+        kept = jnp.where(inside & ~leaving, blocks.turned(w, sign), 0)
+        sign = jnp.where(entering, -blocks.directions(gradient), kept)
+        if isinstance(blocks, Grouped):  # Its curvature at zero is infinite, so it starts outside.
+            w = jnp.where(entering, sign * divide(excess, scales**2), w)
         support = Support(jnp.where(leaving, 0, w), sign, tied, unchanged & accurate)
         unexplained = error > noise + 2 * model_error
         singular = jnp.where(singular, ~whole, unexplained)
@@ -159,37 +186,46 @@ def verify(
         return (search.rounds < _MAX_ROUNDS) & ~search.support.settled
 
     no = jnp.asarray(False)
-    given = Support(w, jnp.where(penalised, jnp.sign(w), 0), no, ~(wanted & jnp.any(penalised)))
+    given = Support(
+        w, jnp.where(penalised, blocks.directions(w), 0), no, ~(wanted & jnp.any(penalised))
+    )
     return lax.while_loop(
         unsettled, correct, _Search(jnp.int32(0), jnp.int32(0), no, given)
     ).support
 
 
-def _model_quality(loss: LinearLoss, z: Array, z_next: Array) -> tuple[Array, Array]:
+def _model_quality(
+    loss: RegressionLoss, curvature: Curvature, z: Array, z_next: Array
+) -> tuple[Array, Array]:
     """How much of a Newton step is safe, and the error that the quadratic model leaves in the
     gradient of a column of unit norm."""
-    if not isinstance(loss, Logistic):
+    if loss.is_quadratic:
         return jnp.ones((), z.dtype), jnp.zeros((), z.dtype)
-    # The logistic loss is near its model only while the predictions change by less than 1.
+    # A loss of exponentials is near its model only while the predictions change by less than 1.
     reach = max_abs(jnp.where(loss.weights > 0, z_next - z, 0))
-    remainder = loss.slope(z_next) - loss.slope(z) - loss.curvature(z) * (z_next - z)
+    remainder = (
+        loss.slope(z_next) - loss.slope(z) - divide(curvature.times(z_next - z), loss.weights)
+    )
     trusted = jnp.where(reach > 1, divide(jnp.log1p(reach), reach), 1)
-    return trusted, jnp.sqrt(loss.weights @ remainder**2 / loss.max_curvature)
+    return trusted, jnp.sqrt(loss.weights @ remainder**2 / loss.typical_curvature)
 
 
 def _norms(objective: Objective, squares: Array) -> Array:
-    """The root of the Hessian's diagonal, at its largest."""
-    return jnp.sqrt(objective.loss.max_curvature * squares + objective.l2)
+    """The root of the Hessian's diagonal, at the loss's typical curvature."""
+    return jnp.sqrt(objective.loss.typical_curvature * squares + objective.l2)
 
 
 def _rounding(objective: Objective, w: Array, norms: Array) -> Array:
     """The rounding in the gradient of a column of unit norm: the predictions' and the targets'."""
     loss = objective.loss
-    return epsilon(w) * (jnp.linalg.norm(norms * w) + jnp.sqrt(loss.weights @ loss.target**2))
+    targets = loss.weights @ loss.target**2 / loss.typical_curvature
+    return epsilon(w) * (jnp.linalg.norm(norms * w) + jnp.sqrt(targets))
 
 
 def _clearance(objective: Objective, w: Array, gradient: Array, norms: Array) -> Array:
-    """How near any coefficient is to entering or leaving, with columns of unit norm."""
-    margin = divide(objective.tau - jnp.abs(gradient), norms, jnp.inf)
-    distance = jnp.where(w == 0, margin, jnp.abs(w) * norms)
+    """How near any block is to entering or leaving, with columns of unit norm."""
+    blocks = objective.blocks
+    margin = divide(objective.tau - blocks.norms(gradient), blocks.along(norms, gradient), jnp.inf)
+    sizes = blocks.norms(w)
+    distance = jnp.where(sizes == 0, margin, sizes * blocks.along(norms, w))
     return jnp.min(jnp.where(objective.tau > 0, distance, jnp.inf))

@@ -1,10 +1,11 @@
 """What the duality gap cannot see: how much the unpenalised coefficients could still gain.
 
 Each of their columns may be nearly orthogonal to the loss's slope while their span is not, and
-with the logistic loss they may gain for ever. Both are found by products with `A`, since a Gram
-matrix would round away the difference between columns that are nearly equal.
+unless the loss is quadratic they may gain for ever. Both are found by products with `A`, since a
+Gram matrix would round away the difference between columns that are nearly equal.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.core import Budget
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.core.hints import fallback
-from osop_jax.functions.smooth import Logistic
 from osop_jax.linalg.vectors import probe_vectors
 from osop_jax.regression.objective import EXACT_FIT, FLOAT32_ACCEPTABLE, Fit, Objective
+from osop_jax.regression.outputs import Curvature
 
 # Exact arithmetic needs a step for each column. Rounding delays that, and wide spans are cut off.
 _STEPS_PER_COLUMN = 4
@@ -65,29 +66,31 @@ def check_unpenalised(
 ) -> tuple[UnpenalisedCheck, Any]:
     """Look at a fit that could count as solved, unless it is little better than the last one.
 
-    A `final` logistic fit gets a look in any case, to learn why it has not converged.
+    A `final` fit gets a look in any case if it may have no minimiser, to learn whether it has.
     The entries of `fit.w` past the first `features` are the intercept. Alone, it needs no look.
     Most problems never need one, so it is a fallback, and the second result is `deferred`.
     """
     loss = objective.loss
     tol = budget.tol
-    loose = ~fit.penalised & (squares > 0)
+    may_be_endless = not loss.is_quadratic
+    loose = ~fit.penalised
+    if may_be_endless and objective.concave is not None:  # Its flat part holds nothing back.
+        objective = objective.tangent_at(fit.w)
+        loose |= objective.tau == 0
+    loose &= squares > 0
     # A ridge bounds a coefficient's gain by gradient²/l2, whatever the other columns are.
     loose &= fit.w.size * fit.gradient**2 >= tol * fit.value * objective.l2
     needed = jnp.any(loose[:features])
     bar = jnp.maximum(tol, FLOAT32_ACCEPTABLE) if tol.dtype == jnp.float32 else tol
     news = fit.residual < last.residual / 2
     due = news & (fit.residual <= bar)
-    logistic = isinstance(loss, Logistic)
-    if logistic:
-        labels = loss.weights * loss.target
-        one_class = jnp.all(labels >= 0) | jnp.all(labels <= 0)
-        needed |= jnp.any(loose) & one_class
+    if may_be_endless:
+        needed |= jnp.any(loose) & loss.lacks_a_class()
         due |= final | news & (fit.value <= EXACT_FIT**2 / 2)
 
     def look(_: UnpenalisedCheck) -> UnpenalisedCheck:
         excess = _excess(objective, fit, squares, loose)
-        separable = _separates(objective, fit, squares) if logistic else last.separable
+        separable = _separates(objective, fit, squares) if may_be_endless else last.separable
         return UnpenalisedCheck(excess, separable, fit.residual)
 
     last = UnpenalisedCheck(jnp.where(needed, last.excess, 0), last.separable, last.residual)
@@ -98,10 +101,12 @@ def _excess(objective: Objective, fit: Fit, squares: Array, loose: Array) -> Arr
     """The relative gain of a Newton step in the loose coefficients, and of what it would set off:
     the step may push a penalised coefficient's gradient past its `tau`."""
     loss = objective.loss
-    curvature = loss.weights * loss.curvature(fit.z)
     slope = loss.weights * loss.slope(fit.z)
-    end = _descend(objective, fit.w, slope, curvature, squares, loose)
-    ratio = jnp.where(fit.penalised, divide(jnp.abs(end.gradient), objective.tau), 0)
+    end = _descend(objective, fit.w, slope, Curvature.of(loss, fit.z).times, squares, loose)
+    if objective.concave is not None:  # It has no dual point to keep feasible.
+        return divide(end.gain, objective.floored(fit.value))
+    steepness = objective.blocks.norms(end.gradient)
+    ratio = jnp.where(fit.penalised, divide(steepness, objective.tau), 0)
     infeasibility = 1 - 1 / jnp.max(ratio, initial=1)
     return divide(end.gain, objective.floored(fit.value)) + infeasibility**2
 
@@ -117,7 +122,8 @@ class _Pinning(NamedTuple):
 
 
 def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
-    """Whether some direction without a penalty raises a margin and lowers none.
+    """Whether some direction without a penalty raises a margin and lowers none, and leaves
+    alone the samples that have a best prediction.
 
     A solve drifts along any such direction. So start from its coefficients, and project out their
     effect on the samples that object, those with the least margins first.
@@ -125,7 +131,9 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
     loss = objective.loss
     free = (objective.tau == 0) & (objective.l2 == 0) & (squares > 0)
     counted = loss.weights > 0
-    margins = loss.target * fit.z
+    one_sided = loss.is_one_sided()
+    margins = jnp.where(one_sided, loss.margins(fit.z), 0)
+    transposed = jax.linear_transpose(loss.margins, fit.z)
     probes = probe_vectors(_PROBES, fit.w.size, fit.w.dtype)
 
     def pin_more(state: _Pinning) -> _Pinning:
@@ -133,7 +141,8 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
         sizes = jnp.maximum(sizes, jnp.abs(direction))
         vectors = jnp.vstack([direction, sizes * probes])
         images = lax.map(loss.A.apply, vectors) if on_cpu() else jax.vmap(loss.A.apply)(vectors)
-        gains = jnp.where(counted, loss.target * images[0], 0)
+        gains = jnp.where(counted, loss.margins(images[0]), 0)
+        gains = jnp.where(one_sided, gains, -jnp.abs(gains))
         rounding = _resolution(gains) * jnp.max(jnp.abs(images[1:]), axis=0)
         objectors = gains < -rounding
         rises = jnp.any(gains > _CLEAR * rounding)
@@ -142,7 +151,11 @@ def _separates(objective: Objective, fit: Fit, squares: Array) -> Array:
         least = jnp.min(jnp.where(objectors, margins, jnp.inf))
         pinned |= objectors & (margins <= 2 * jnp.maximum(least, 0) + 1)
         weights = jnp.where(pinned & going_on, loss.weights, 0)
-        end = _descend(objective, direction, weights * images[0], weights, squares, free)
+
+        def bend(z: Array) -> Array:
+            return transposed(weights * loss.margins(z))[0]
+
+        end = _descend(objective, direction, bend(images[0]), bend, squares, free)
         rounds_left = jnp.where(going_on, rounds_left - 1, 0)
         return _Pinning(rounds_left, end.w, sizes, pinned, rises & ~going_on)
 
@@ -167,7 +180,12 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    objective: Objective, w: Array, slope: Array, curvature: Array, squares: Array, moving: Array
+    objective: Objective,
+    w: Array,
+    slope: Array,
+    hessian: Callable[[Array], Array],
+    squares: Array,
+    moving: Array,
 ) -> _Descent:
     """Minimise a quadratic in the predictions, plus the ridge, over the moving coefficients.
 
@@ -187,14 +205,15 @@ def _descend(
         move = scale * divide(direction, jnp.linalg.norm(direction))
         image = A.apply(move)
         ridge = l2 @ move**2
-        bend = curvature @ image**2 + ridge
+        change = hessian(image)
+        bend = change @ image + ridge
         rate = at.slope @ image + (l2 * at.w) @ move
         real = (max_abs(new) > rounding) & (weights @ image**2 + ridge > _resolution(w) ** 2)
         length = jnp.where(real, -divide(rate, bend), 0)
         return _Descent(
             jnp.where(length != 0, at.steps_left - 1, 0),
             at.w + length * move,
-            at.slope + length * curvature * image,
+            at.slope + length * change,
             gradient,
             direction,
             at.gain - length * rate / 2,

@@ -13,7 +13,9 @@ from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.gram import Columns, suits_pairs, width_for, without_intercept
 from osop_jax.linalg.vectors import pick
+from osop_jax.regression.blocks import Grouped
 from osop_jax.regression.objective import Fit, Objective
+from osop_jax.regression.outputs import Outputs
 
 # A Gram matrix of this width takes 2 MB, and so stays in cache through a model's iterations.
 # It is short of 512, where the entries of a column would all compete for the same lines of cache.
@@ -41,6 +43,9 @@ _WORTH_COPYING = 2**22
 # A copy of a working set has room for one column in this many, and one entry in that many.
 _COLUMN_SHARE, _ENTRY_SHARE = 4, 8
 
+# Coupled outputs make their columns dense, and may take so many numbers for that.
+_MOST_DENSE_ENTRIES = 2**24
+
 
 class Plan(NamedTuple):
     """How the models of a regression are stored. Shapes alone decide.
@@ -48,6 +53,7 @@ class Plan(NamedTuple):
     Attributes:
         parallel: Whether the steps take the form that is made for an accelerator.
         size: The capacity of the working set. At 0, every model is applied through products.
+        order: The rows of its Hessian. Outputs that are not coupled share one.
         covers_all: Whether every model may as well cover all columns.
         always_fits: Whether the working set is enough, whatever the penalty. Then nothing else is
             compiled.
@@ -61,6 +67,7 @@ class Plan(NamedTuple):
 
     parallel: bool
     size: int
+    order: int
     covers_all: bool
     always_fits: bool
     usually_fits: bool
@@ -73,17 +80,24 @@ class Plan(NamedTuple):
     def of(cls, objective: Objective, parallel: bool) -> "Plan":
         A = objective.loss.A
         m, n = A.shape
-        size = _parallel_capacity(A) if parallel else _serial_capacity(A)
-        room = _room_for_entries(A, size) if parallel else 0
-        size = min(n // _COLUMN_SHARE, m) if room else size
-        covers_all = size == n and (parallel or n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM)
+        is_grouped = isinstance(objective.blocks, Grouped)
+        order, size = _capacities(objective, parallel)
+        may_stand_alone = objective.is_piecewise_linear and not isinstance(A, Outputs)
+        room = _room_for_entries(A, size) if parallel and may_stand_alone else 0
+        if room:
+            order = size = min(n // _COLUMN_SHARE, m)
+        is_cheap = n <= _FEW_COLUMNS or m * n * n <= _CHEAP_GRAM
+        covers_all = size == n and (parallel or is_grouped or is_cheap)
         stands_alone = room > 0 if parallel else size <= m and Columns.suits(A, size)
+        stands_alone &= may_stand_alone
         is_dear = m * size**2 > (_FEW_WAITS if parallel else 0)
+        is_bounded = not (objective.has_ridge or is_grouped)
         return cls(
             parallel=parallel,
             size=size,
+            order=order,
             covers_all=covers_all,
-            always_fits=size == n or (size == _ample(m) and not objective.has_ridge),
+            always_fits=size == n or (size == _ample(m) and is_bounded),
             usually_fits=2 * size >= m and not objective.has_ridge,
             stands_alone=stands_alone,
             room=room,
@@ -93,7 +107,27 @@ class Plan(NamedTuple):
         )
 
 
-def _serial_capacity(A: Matrix) -> int:
+def _capacities(objective: Objective, parallel: bool) -> tuple[int, int]:
+    """The most rows of a stored Hessian, and the coefficients that they stand for."""
+    A = objective.loss.A
+    m, n = A.shape
+    # Groups may have more non-zeros than there are rows.
+    most = n if isinstance(objective.blocks, Grouped) else _ample(m)
+    capacity = _parallel_capacity if parallel else _serial_capacity
+    if not isinstance(A, Outputs):
+        size = capacity(A, most)
+        return size, size
+    if A.layout.is_complex:
+        return 0, 0
+    order = capacity(A.inner, most)
+    if objective.loss.is_quadratic:
+        return order, order * A.layout.width
+    size = min(n, most, MAX_WORKING_SET, _MOST_DENSE_ENTRIES // A.inner.shape[0]) if order else 0
+    size -= size % objective.blocks.width
+    return size, size
+
+
+def _serial_capacity(A: Matrix, most: int) -> int:
     """The Gram matrix costs no more than some 30 pairs of products, and takes no more than a
     quarter of the room of `A`."""
     m, n = A.shape
@@ -110,10 +144,10 @@ def _serial_capacity(A: Matrix) -> int:
     else:
         return n if n <= _FEW_COLUMNS else 0
     by_room = max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE)
-    return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, _ample(m))
+    return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, most)
 
 
-def _parallel_capacity(A: Matrix) -> int:
+def _parallel_capacity(A: Matrix, most: int) -> int:
     """The Gram matrix costs about a pair of products or a few waits, whichever is more. It takes
     no more than a few times the room of `A`, since each member of a batch has its own."""
     m, n = A.shape
@@ -128,7 +162,7 @@ def _parallel_capacity(A: Matrix) -> int:
         return n if n <= _FEW_COLUMNS else 0
     by_waits = min(math.isqrt(_FEW_WAITS // m), _PARALLEL_WIDTH)
     by_room = max(math.isqrt(4 * entries), _ALWAYS_AFFORDABLE)
-    size = min(max(by_time, by_waits, _FEW_COLUMNS), by_room, _MAX_PARALLEL_WIDTH, _ample(m))
+    size = min(max(by_time, by_waits, _FEW_COLUMNS), by_room, _MAX_PARALLEL_WIDTH, most)
     # To leave out fewer than half of the columns saves less than the further steps cost.
     return n if n <= max(min(2 * size, _PARALLEL_WIDTH), size, _ALWAYS_AFFORDABLE) else size
 
@@ -167,7 +201,7 @@ def _ample(rows: int) -> int:
 def has_cheap_gram(A: Matrix, for_a_path: bool, parallel: bool) -> bool:
     """Whether the Gram matrix of all columns is worth keeping, if it never changes."""
     m, n = A.shape
-    size = _parallel_capacity(A) if parallel else _serial_capacity(A)
+    size = (_parallel_capacity if parallel else _serial_capacity)(A, _ample(m))
     if for_a_path and n <= min(m, MAX_WORKING_SET) and size:
         return True
     if parallel:
@@ -176,7 +210,13 @@ def has_cheap_gram(A: Matrix, for_a_path: bool, parallel: bool) -> bool:
 
 
 def _in_use(objective: Objective, fit: Fit) -> Array:
-    return (fit.w != 0) | ((objective.tau == 0) & (fit.gradient != 0))
+    norms = objective.blocks.norms
+    return (norms(fit.w) != 0) | ((objective.tau == 0) & (norms(fit.gradient) != 0))
+
+
+def _excess(objective: Objective, fit: Fit) -> Array:
+    """It is positive where a block at zero violates its condition."""
+    return objective.blocks.norms(fit.gradient) - objective.tau
 
 
 def support_fits(plan: Plan, objective: Objective, fit: Fit, lengths: Array | None = None) -> Array:
@@ -185,10 +225,13 @@ def support_fits(plan: Plan, objective: Objective, fit: Fit, lengths: Array | No
     With the columns' `lengths`, their entries must fit too, beside those of any violator.
     """
     in_use = _in_use(objective, fit)
-    fits = _leaves_room(jnp.sum(in_use), plan.size)
+    violates = ~in_use & (_excess(objective, fit) > 0)
+    needed = jnp.sum(in_use)
+    if isinstance(objective.blocks, Grouped):  # A part of a group may have no reason to join.
+        needed += jnp.max(objective.blocks.sums(violates.astype(needed.dtype)))
+    fits = _leaves_room(needed, plan.size)
     if lengths is None:
         return fits
-    violates = ~in_use & (jnp.abs(fit.gradient) > objective.tau)
     entries = jnp.sum(lengths, where=in_use) + jnp.max(lengths, where=violates, initial=0)
     return fits & _leaves_room(entries, plan.room)
 
@@ -197,7 +240,7 @@ def covers(objective: Objective, fit: Fit, indices: Array | None) -> Array:
     """Whether the support and every violator are among `indices`, by default all features."""
     if indices is None:
         return jnp.bool_(True)
-    is_due = _in_use(objective, fit) | (jnp.abs(fit.gradient) > objective.tau)
+    is_due = _in_use(objective, fit) | (_excess(objective, fit) > 0)
     return jnp.sum(pick(is_due, indices)) == jnp.sum(is_due)
 
 
@@ -214,14 +257,19 @@ def choose(
     The count is None if all places are filled. With the columns' `lengths`, the set ends where
     the room for their entries does.
     """
-    size = plan.size
+    size, blocks = plan.size, objective.blocks
     in_use = _in_use(objective, fit)
-    excess = jnp.abs(fit.gradient) - objective.tau
+    excess = _excess(objective, fit)
     support = jnp.sum(in_use)
     violators = jnp.sum(~in_use & (excess > 0))
     error = jnp.where(in_use, jnp.abs(fit.gradient + objective.tau * jnp.sign(fit.w)), excess)
-    score = divide(error, jnp.sqrt(squares * fit.value), jnp.where(in_use, jnp.inf, -jnp.inf))
+    norms = blocks.along(jnp.sqrt(squares * fit.value), fit.gradient)
+    score = divide(error, norms, jnp.where(in_use, jnp.inf, -jnp.inf))
     score = jnp.where(in_use & _leaves_room(support, size), jnp.inf, score)
+    if isinstance(blocks, Grouped):  # Its solver costs the same however many places are filled.
+        rows = top_places(score[:: blocks.width], size // blocks.width)
+        indices = blocks.width * rows[:, None] + jnp.arange(blocks.width, dtype=rows.dtype)
+        return indices.ravel(), None, support + violators <= size
     indices = top_places(score, size)
     if lengths is not None:
         fits = jnp.cumsum(pick(lengths, indices)) <= plan.room

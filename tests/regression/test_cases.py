@@ -115,7 +115,7 @@ def test_eager_call_warns_with_the_cause(solve, target, tau, cause):
         ({"A": np.full((4, 1), "one")}, "A"),
         ({"tau": 1j}, "tau"),
         ({"A": np.ones((4, 0))}, "A"),
-        ({"b": np.ones((4, 1))}, "b"),
+        ({"b": np.ones((1, 4))}, "b"),
         ({"tau": [1, 2]}, "tau"),
         ({"sample_weight": [1]}, "sample_weight"),
         ({"fit_intercept": "yes"}, "fit_intercept"),

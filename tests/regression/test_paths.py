@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.special import expit
 
 import osop_jax as osop
-from osop_jax.regression import method
+from osop_jax.regression import outputs
 from osop_jax.regression.path import Predictor
 
 RNG = np.random.default_rng(0)
@@ -93,13 +93,13 @@ def classes(rows, columns, density=1.0, decades=0):
 )
 def test_a_logistic_path_forms_fewer_hessians_than_it_takes_steps(shape, dtype, slack, monkeypatch):
     matrix, labels, taus = classes(*shape)
-    formed, gram = [], method.gram
+    formed, gram = [], outputs.gram
 
     def counted(*arguments):
         jax.debug.callback(lambda _: formed.append(1), arguments[1][0])
         return gram(*arguments)
 
-    monkeypatch.setattr(method, "gram", counted)
+    monkeypatch.setattr(outputs, "gram", counted)
     given = matrix.astype(dtype)
     given = given if given.all() else scipy.sparse.csr_array(given)
     path = osop.logistic_path(given, labels, taus, fit_intercept=True)
