@@ -144,11 +144,13 @@ def _path(model: Model, *arguments: Any) -> RegressionSolution:
     if failed.size:
         first = jax.tree.map(lambda leaf: leaf[failed[0]], path)
         where = f"{failed.size} of {len(taus)} points of the path failed, first taus[{failed[0]}]."
-        warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=5)
+        warnings.warn(f"{where} {first.message}", SolveWarning, stacklevel=4)
     return path
 
 
-def _with_derivatives(setting: Setting, task: loop.Task, taus: Array, options: Options) -> RegressionSolution:
+def _with_derivatives(
+    setting: Setting, task: loop.Task, taus: Array, options: Options
+) -> RegressionSolution:
     if is_eager():
         return precision.eagerly(_lean_first, task, taus, options, for_attach=False)
     found = precision.staged(sweep, *driver.detach((task, taus, options)))

@@ -305,9 +305,7 @@ class Regression(Data, Problem, CompileHints):
             return root, constants
         given = constants
         objective = self.objective(given.centre)
-        found = support.verify(
-            objective, root, given.squares, self._kept_gram(), given.usable
-        )
+        found = support.verify(objective, root, given.squares, self._kept_gram(), given.usable)
         # A tie makes the derivative one-sided, which must not happen without notice.
         sound = found.settled & (given.degenerate | ~found.tied) & given.has_minimiser
         # If it is not sound, no coefficient is held at zero, so that the NaN reaches them all.

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.functions.linear_loss import RegressionLoss
 from osop_jax.linalg.singular import solve_semidefinite

@@ -63,6 +63,11 @@ def _logistic_conjugate(u):
     return [-(w / w.sum()) @ (cp.entr(share) + cp.entr(1 - share))]
 
 
+def _poisson_conjugate(u):
+    rates = cp.multiply(w.sum() / w, u) + CLASSES
+    return [-(w / w.sum()) @ (cp.entr(rates) + rates)]
+
+
 def _multinomial(x):
     z = A[:, :2] @ x
     terms = cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(np.eye(3)[CLASSES], z), axis=1)
@@ -116,6 +121,12 @@ LOSSES = {
         (A, w),
         lambda x: [(w / w.sum()) @ cp.logistic(-cp.multiply(SIGNS, A @ x))],
         _through(A, _logistic_conjugate),
+    ),
+    "poisson": Case(
+        lambda A, w: fn.poisson(A, CLASSES, sample_weight=w),
+        (A, w),
+        lambda x: [(w / w.sum()) @ (cp.exp(A @ x) - cp.multiply(CLASSES, A @ x))],
+        _through(A, _poisson_conjugate),
     ),
     "multinomial": Case(
         lambda A, w: fn.multinomial(A, CLASSES, sample_weight=w),

@@ -51,7 +51,8 @@ def rows(points):
 
 
 def test_every_public_function_has_a_case():
-    assert set(fn.__all__) - set(CASES) == {"Function", "function", "separable"}
+    not_convex = {"mcp", "scad"}  # They have a file of tests to themselves.
+    assert set(fn.__all__) - set(CASES) == {"Function", "function", "separable", *not_convex}
 
 
 @each(CASES)

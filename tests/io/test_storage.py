@@ -85,7 +85,8 @@ def test_a_solution_of_any_release_is_a_warm_start(file, name, path):
     old = osop.load(file)
     new = samples.SOLVES[name][0](init=old)
     assert np.all(new.success) and np.all(new.iterations <= old.iterations // 4)
-    if file.parent.name == f"version_{archive.VERSION}":  # It can then be the carry of a scan.
+    # It can be the carry of a scan, unless another method was then the default.
+    if file.parent.name == f"version_{archive.VERSION}" and name != "complex":
         assert jax.tree.structure(new) == jax.tree.structure(old)
     osop.save(path, new)
     assert_same(osop.load(path), new)

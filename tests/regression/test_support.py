@@ -49,7 +49,9 @@ def outcomes(gradient, dtype, tol, least, **options):
 @pytest.mark.full
 @pytest.mark.parametrize(("dtype", "tight"), [(np.float64, 1e-6), (np.float32, 1e-5)])
 def test_the_support_is_corrected_and_a_tie_stays_at_zero(dtype, tight):
-    gradient = gradients(lambda A, b, tol: osop.solve_lasso(A, b, 1.0, tol=tol, working_dtype=dtype))
+    gradient = gradients(
+        lambda A, b, tol: osop.solve_lasso(A, b, 1.0, tol=tol, working_dtype=dtype)
+    )
     for tol in (tight, 1e-2, 0.3):
         for least in (1e-1, 1e-2, 1e-3, 1e-4):
             right, _ = outcomes(gradient, dtype, tol, least)
