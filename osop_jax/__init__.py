@@ -10,6 +10,7 @@ from osop_jax.api.regression import solve_lasso, solve_logistic, solve_multinomi
 from osop_jax.api.two_block import solve_admm
 from osop_jax.backend.compile import enable_compilation_cache
 from osop_jax.backend.platform import route_for
+from osop_jax.composite.problem import CompositeSolution
 from osop_jax.composite.splitting import dre, fbe, moreau
 from osop_jax.cones import Cones
 from osop_jax.core.solution import History, Solution, SolveWarning, Status
@@ -23,6 +24,7 @@ from osop_jax.terms.problem import TermsSolution
 
 __all__ = [
     "ADMMSolution",
+    "CompositeSolution",
     "Cones",
     "ConicSolution",
     "History",

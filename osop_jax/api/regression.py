@@ -168,7 +168,7 @@ def solve_multinomial(
     """Minimise `mean(log Σₖ exp(aᵢᵀxₖ) − aᵢᵀx_labelᵢ) + τ Σ|xⱼₖ|`, for `x` of shape `(n, classes)`.
 
     The other arguments are those of `solve_logistic`. A group holds all classes of its features, so
-    with `groups=range(n)` the classes use the same ones. The intercepts sum to 0.
+    with `groups=np.arange(n)` the classes use the same ones. The intercepts sum to 0.
 
     Args:
         labels: Whole numbers from 0 to `classes − 1`.

@@ -13,8 +13,10 @@ from osop_jax.core.arrays import as_vector, divide
 from osop_jax.core.solution import Fault
 from osop_jax.functions.base import Function
 from osop_jax.functions.linear_loss import RegressionLoss, sample_weights
-from osop_jax.functions.points import is_weight
+from osop_jax.functions.newton import differentiable_root, minimise
+from osop_jax.functions.points import as_point, as_step, is_weight
 from osop_jax.linalg import Matrix, as_operator
+from osop_jax.linalg.krylov import solve_definite
 
 
 class _OfRates(RegressionLoss):
@@ -57,6 +59,22 @@ class Poisson(_OfRates):
 
     def loss(self, z: Array) -> Array:
         return self.curvature(z) - self.target * self._log_rates(z)
+
+    def prox(self, v: Any, gamma: Any) -> Array:
+        """From the origin if that is lower: a Newton step takes only 1 off a huge log-rate."""
+        self.bind(v)
+        v = as_point(v)
+        gamma = as_step(gamma, v.dtype)
+
+        def objective(x: Array) -> tuple[Array, Array]:
+            value, gradient = self.value_and_grad(x)
+            total = gamma * value + (x - v) @ (x - v) / 2
+            return total.astype(v.dtype), (x - v + gamma * gradient).astype(v.dtype)
+
+        start = jnp.where(objective(v)[0] <= objective(0 * v)[0], v, 0)
+        return differentiable_root(
+            lambda x: objective(x)[1], start, lambda x: minimise(objective, x), solve_definite
+        )
 
     def valid(self) -> Array:
         return super().valid() & is_weight(self.target)

@@ -1,6 +1,6 @@
-"""The estimators' data as the solvers take it, and the two fits that have no front door.
+"""The estimators' data as the solvers take it, and the one fit that has no front door.
 
-Those are solved in coordinates where each column has unit spread.
+Data is padded, with zero columns and rows of no weight, so that similar shapes share a program.
 """
 
 from typing import Any
@@ -17,26 +17,54 @@ from osop_jax.functions.templates import ArrayFunction
 from osop_jax.interop.host import solve_in_float64
 
 # Small fits share a few shapes, since compiling one takes a thousand times as long as solving.
-# Padding adds work to every iteration, so only small data is padded.
+# Padding adds work to every iteration, so only small data is padded this much.
 MAX_PADDED_ENTRIES = 2**16
 # Each size is four times the last, so that few shapes cover all small data.
 _ROWS = (256, 1024, 4096)
 _COLUMNS = (16, 64, 256)
+# Past this many entries, a copy takes much memory, and a solve about as long as compiling it.
+_MAX_ROUNDED_ENTRIES = 2**24
 
 
 def padded(X: Any, y: np.ndarray, weights: np.ndarray | None) -> tuple[Any, np.ndarray, Any]:
-    """Small data made dense, with zero columns and rows of no weight added. Other data as it is."""
+    """The data in a shape that similar data shares. Small data becomes dense."""
     m, n = X.shape
     rows = min((size for size in _ROWS if size >= m), default=0)
     columns = min((size for size in _COLUMNS if size >= n), default=0)
-    if not 0 < rows * columns <= MAX_PADDED_ENTRIES:
+    if 0 < rows * columns <= MAX_PADDED_ENTRIES:
+        X = X.toarray() if sparse.issparse(X) else X
+    elif X.size <= _MAX_ROUNDED_ENTRIES:
+        rows, columns = _rounded_up(m), _rounded_up(n)
+    else:
         return X, y, weights
-    dense = np.zeros((rows, columns))
-    dense[:m, :n] = X.toarray() if sparse.issparse(X) else X
-    dense[m:] = dense[m - 1]  # Rows of zeros would make a constant column vary.
-    weights = extended(np.ones(m) if weights is None else weights, rows)
-    source_rows = np.minimum(np.arange(rows), m - 1)
-    return dense, y[source_rows], weights
+    # Rows of zeros would make a constant column vary, so the new ones copy a short one.
+    copied = np.argmin(np.diff(X.indptr)) if sparse.issparse(X) else m - 1
+    source_rows = np.append(np.arange(m), np.full(rows - m, copied))
+    if sparse.issparse(X):
+        whole = _with_round_count(X[source_rows], n)
+    else:
+        whole = np.zeros((rows, columns))
+        whole[:m, :n] = X
+        whole[m:, :n] = X[copied]
+    return whole, y[source_rows], extended(np.ones(m) if weights is None else weights, rows)
+
+
+def _rounded_up(size: int) -> int:
+    """To three binary digits, which adds at most a quarter."""
+    step = 2 ** max(size.bit_length() - 3, 0)
+    return -(-size // step) * step
+
+
+def _with_round_count(X: Any, n: int) -> Any:
+    """A CSR matrix with a round number of entries. Its new ones are zeros, in new columns."""
+    m = X.shape[0]
+    count = _rounded_up(X.nnz)
+    spare_columns = -(-count // (4 * m))
+    column, row = np.divmod(np.arange(count - X.nnz), m)
+    old = X.tocoo()
+    coordinates = np.append(old.row, row), np.append(old.col, n + column)
+    shape = m, _rounded_up(n + spare_columns)
+    return sparse.csr_array((extended(old.data, count), coordinates), shape)
 
 
 def extended(array: np.ndarray, length: int) -> np.ndarray:
@@ -45,41 +73,7 @@ def extended(array: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([array, zeros])
 
 
-def fit_multinomial(
-    X: Any,
-    labels: np.ndarray,
-    sample_weight: np.ndarray | None,
-    alpha: float,
-    init: tuple[np.ndarray, np.ndarray] | None,
-    *,
-    fit_intercept: bool,
-    **options: Any,
-) -> tuple[np.ndarray, np.ndarray, Solution]:
-    """The ℓ1-penalised coefficients (classes by features) and intercepts; `init` is alike."""
-    classes = labels.max() + 1
-    coef, intercept = init or (np.zeros((classes, X.shape[1])), np.zeros(classes))
-    weights = np.ones(labels.size) if sample_weight is None else sample_weight
-    A, shift, scale = _standardise(X, weights / weights.sum(), fit_intercept)
-    A, labels, sample_weight = padded(A, labels, sample_weight)
-    size = A.shape[1]
-    # In the standardised variables, the last row is the intercept.
-    start = np.vstack([(coef * scale).T, intercept + coef @ shift])
-    start = extended(start, size)
-    penalties = extended(alpha / scale, size)
-    penalties = np.broadcast_to(penalties[:, None], start.shape)
-
-    def solve() -> Solution:
-        loss = osop.functions.multinomial(A, labels, sample_weight=sample_weight)
-        return osop.solve(loss, osop.functions.l1(penalties), start, **options)
-
-    solution = solve_in_float64(solve)
-    coef = solution.x[: scale.size].T / scale
-    intercept = solution.x[scale.size] - coef @ shift if fit_intercept else np.zeros(classes)
-    # The softmax ignores a common part of the intercepts, so they are made to sum to 0.
-    return coef, intercept - intercept.mean(), solution
-
-
-def _standardise(
+def standardised(
     X: Any, weights: np.ndarray, fit_intercept: bool
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """`(X − shift) / scale` with a last column for the intercept, then `shift` and `scale`.
@@ -142,10 +136,13 @@ def fit_positive(
     fit_intercept: bool,
     **options: Any,
 ) -> tuple[np.ndarray, float, float, Solution]:
-    """The non-negative elastic net's coefficients, intercept and duality gap, for the mean loss."""
+    """The non-negative elastic net's coefficients, intercept and duality gap, for the mean loss.
+
+    It is solved in coordinates where each column has unit spread.
+    """
     weights = np.ones(y.size) if sample_weight is None else sample_weight
     weights = weights / weights.sum()
-    A, shift, scale = _standardise(X, weights, fit_intercept)
+    A, shift, scale = standardised(X, weights, fit_intercept)
     mean = weights @ y * fit_intercept
     unit = np.sqrt(weights @ (y - mean) ** 2) or 1.0
     A, target, weights = padded(A, (y - mean) / unit, weights)

@@ -117,32 +117,38 @@ def _check_tau(tau: Any, count: int, what: str, in_a_path: bool) -> None:
         )
 
 
-def _groups(groups: Any, tau: Any, n: int, in_a_path: bool) -> tuple[Any, Any]:
-    """Each feature's group, and `tau` as a number or one for each feature."""
+def group_ids(groups: Any, n: int) -> tuple[Any, int]:
+    """The group of each of `n` features, and the number of groups."""
     parsed = group_l2(1.0, groups)
     assert isinstance(parsed, GroupL2)
     ids, count = parsed.ids, parsed.count
-    is_by_group = tau.ndim > in_a_path
     if parsed.partial:
         missing = np.setdiff1d(np.arange(n), np.flatnonzero(ids < count))
         if missing.size:
             raise ValueError(
                 f"`groups` do not cover the columns: column {missing[0]} is in none. For no "
-                "penalty, give it a group whose `tau` is 0."
+                "penalty, give it a group whose weight is 0."
             )
+        if np.unique(ids).size < count:
+            raise ValueError("One of the lists in `groups` is empty. Leave it out.")
     if ids.shape != (n,):
         raise ValueError(
-            f"`groups` must cover the {n} columns of `A`, each with one label or in one list, but "
-            f"has the shape {ids.shape}."
+            f"`groups` must cover the {n} columns, each with one label or in one list, but they "
+            f"have the shape {ids.shape}."
         )
+    return ids, count
+
+
+def _groups(groups: Any, tau: Any, n: int, in_a_path: bool) -> tuple[Any, Any]:
+    """Each feature's group, and `tau` as a number or one for each feature."""
+    ids, count = group_ids(groups, n)
+    is_by_group = tau.ndim > in_a_path
     if is_traced(ids):
         count = tau.shape[-1] if is_by_group else n
         ids = jnp.where(ids < min(count, n), ids, -1)
     _check_tau(tau, count, "group", in_a_path)
     if is_by_group:
         tau = jnp.asarray(tau)[..., ids] if is_traced(ids) else tau[..., ids]
-    if parsed.partial:  # Some of its lists may be empty.
-        ids = np.unique(ids, return_inverse=True)[1]
     return ids.astype(np.int32), tau
 
 

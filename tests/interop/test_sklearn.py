@@ -16,7 +16,18 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from osop_jax.interop import fits
-from osop_jax.interop.sklearn import ElasticNet, Lasso, SparseLogisticRegression
+from osop_jax.interop import sklearn as estimators
+from osop_jax.interop.sklearn import (
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    MCPRegression,
+    MultiTaskLasso,
+    SCADRegression,
+    SparseLogisticRegression,
+    SparsePoissonRegression,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),
@@ -50,9 +61,9 @@ def container(request, monkeypatch):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("estimator", [Lasso, ElasticNet, SparseLogisticRegression])
-def test_every_check_of_scikit_learn_passes(estimator):
-    results = check_estimator(estimator(), on_skip=None)
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_every_check_of_scikit_learn_passes(name):
+    results = check_estimator(getattr(estimators, name)(), on_skip=None)
     # scikit-learn skips its array API check unless SciPy was imported with that API on.
     others = {result["check_name"] for result in results if result["status"] != "passed"}
     assert len(results) > 50 and others <= {"check_array_api_input"}
@@ -211,3 +222,93 @@ def test_threaded_fits_leave_the_warning_filters_alone():
 def test_separable_classes_without_a_penalty_warn():
     with pytest.warns(ConvergenceWarning, match="separable"):
         SparseLogisticRegression(0).fit(X, X[:, 7] > 0)
+
+
+@pytest.mark.full
+def test_the_multi_task_lasso_agrees_with_scikit_learn():
+    targets = np.column_stack([Y, X[:, 7] - Y, X[:, 3]])
+    ours = MultiTaskLasso(0.2, warm_start=True).fit(X, targets, WEIGHTS)
+    theirs = linear_model.MultiTaskLasso(0.2, **EXACT).fit(X, targets, WEIGHTS)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
+    assert 0 < ours.coef_.any(axis=0).sum() < 8
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("groups", [2, [2, 2, 2, 2], [[0, 1], [3, 2], [4, 5], [6, 7]]])
+def test_the_group_lasso_is_optimal_in_each_form_of_groups(groups):
+    factors = np.array([1, 0, 9, 0.5])
+    model = GroupLasso(groups, 0.1, factors).fit(X, Y)
+    pull = (X.T @ (Y - model.predict(X)) / 60).reshape(4, 2)
+    coef = model.coef_.reshape(4, 2)
+    sizes = np.linalg.norm(coef, axis=1)
+    used = sizes > 0
+    assert used.tolist() == [True, True, False, True]
+    np.testing.assert_allclose(
+        pull[used], 0.1 * (factors * coef.T).T[used] / sizes[used, None], atol=1e-6
+    )
+    assert np.linalg.norm(pull[2]) < 0.9
+
+
+@pytest.mark.parametrize("groups", [3, [4, 3], [[0, 1], [2, 3, 4, 5, 7]]])
+def test_groups_that_do_not_cover_the_columns_are_refused(groups):
+    with pytest.raises(ValueError, match=r"`groups`.*cover"):
+        GroupLasso(groups).fit(X, Y)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("estimator", [MCPRegression, SCADRegression])
+def test_a_concave_penalty_leaves_large_coefficients_unbiased(estimator):
+    signal = X[:, 4:6] @ [5, -4] + (Y - Y.mean()) / 10
+    expected = linear_model.LinearRegression().fit(X[:, 4:6], signal)
+    model = estimator(0.3).fit(X, signal)
+    np.testing.assert_allclose(model.coef_, np.pad(expected.coef_, (4, 2)), atol=1e-6)
+    with pytest.raises(ValueError, match="gamma"):
+        estimator(0.3, gamma=0).fit(X, signal)
+
+
+@pytest.mark.full
+def test_poisson_regression_agrees_with_scikit_learn_and_refuses_negative_counts():
+    counts = np.round(np.exp(Y / 2))
+    ours = SparsePoissonRegression(0).fit(X, counts, WEIGHTS)
+    theirs = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12)
+    np.testing.assert_allclose(
+        ours.predict(X), theirs.fit(X, counts, WEIGHTS).predict(X), rtol=1e-6
+    )
+    with pytest.raises(ValueError, match="counts"):
+        SparsePoissonRegression().fit(X, counts - 2)
+
+
+@pytest.mark.full
+def test_cross_validation_agrees_with_scikit_learn_and_compiles_once(caplog):
+    with jax.log_compiles():
+        ours = LassoCV(alphas=17, cv=7).fit(X, Y, WEIGHTS)
+    assert caplog.text.count("Compiling jit(sweep") == 1
+    theirs = linear_model.LassoCV(alphas=ours.alphas_, cv=7, **EXACT).fit(X, Y, WEIGHTS)
+    assert ours.alpha_ == theirs.alpha_ and ours.alphas_[-1] < ours.alpha_ < ours.alphas_[0]
+    np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    for share, is_zero in (1.001, True), (0.999, False):
+        edge = linear_model.Lasso(share * ours.alphas_[0], **EXACT).fit(X, Y, WEIGHTS)
+        assert is_zero != edge.coef_.any()
+
+
+@pytest.mark.full
+def test_a_class_with_no_weight_is_never_predicted():
+    model = SparseLogisticRegression(class_weight={"mid": 0}).fit(X, THREE)
+    assert model.predict_proba(X)[:, 1].max() < 1e-5
+
+
+@pytest.mark.parametrize("density", [1, 0.02])
+def test_large_data_of_similar_shapes_is_padded_alike(density):
+    forms = set()
+    for m, n in (4200, 130), (4300, 140), (4250, 133):
+        data = sparse.random_array(
+            (m, n), density=density * 4200 * 130 / (m * n), random_state=RNG
+        ).tocsr()
+        data = data.toarray() if density == 1 else data
+        whole, y, weights = fits.padded(data, np.arange(m), None)
+        forms.add((whole.shape, whole.size))
+        assert abs(whole[:m, :n] - data).sum() == 0 == abs(whole[:, n:]).sum()
+        assert abs(whole[:, :n] - data[y]).sum() == 0 and weights.sum() == weights[:m].sum() == m
+    assert len(forms) == 1
