@@ -88,7 +88,7 @@ def _one_hot(labels: Any, classes: Any, dtype: np.dtype) -> Any:
     if classes is None:
         known = np.asarray(labels)
         classes = int(np.max(known, where=np.isfinite(known), initial=1)) + 1
-    if not (isinstance(classes, numbers.Integral) and classes >= 2):
+    if not (isinstance(classes, numbers.Integral) and int(classes) >= 2):
         raise ValueError(f"`classes` must be a whole number from 2 up, but is {classes!r}.")
     return (labels[:, None] == np.arange(int(classes))[None]).astype(dtype)
 

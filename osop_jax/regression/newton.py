@@ -67,6 +67,14 @@ class Move(NamedTuple):
     value: Array
 
 
+class _Reweighting(NamedTuple):
+    """The steps so far, and the model's slope at their end."""
+
+    done: Step
+    slope: Array
+    rounds_left: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Expansion:
     """The objective's model at `fit`, and the ways to solve it. Each gives a `Step`.
@@ -152,30 +160,25 @@ class Expansion:
         concave = working_set.pick_leaves(self.objective.concave, indices, self.fit.w)
         blocks = self.objective.blocks.among(indices)
 
-        def error_of(model: pivots.Model) -> Array:
-            errors = blocks.least_subgradient(model.w, model.slope, model.tau)
+        def error_of(w: Array, slope: Array) -> Array:
+            errors = blocks.least_subgradient(w, slope, concave.slopes(blocks.norms(w)))
             return max_abs(divide(errors, model.unit))
 
-        def model_after(done: Step) -> pivots.Model:
+        def reweight(old: _Reweighting) -> _Reweighting:
+            w = pick(old.done.w, indices)
+            tangent = model._replace(w=w, slope=old.slope, tau=concave.slopes(blocks.norms(w)))
+            left = dataclasses.replace(rule, iterations=rule.iterations - old.done.iterations)
+            done = old.done.then(self._solve_stored(tangent, indices, left))
             w = pick(done.w, indices)
             slope = model.slope + shared_product(model.hessian, w - model.w)
-            return model._replace(w=w, slope=slope, tau=concave.slopes(blocks.norms(w)))
+            may_go_on = (done.iterations < rule.iterations) & ~done.deferred
+            again = may_go_on & (error_of(w, slope) > target)
+            return _Reweighting(done, slope, jnp.where(again, old.rounds_left - 1, 0))
 
-        def reweight(carry: tuple[Step, pivots.Model, Array]) -> tuple[Step, pivots.Model, Array]:
-            done, current, rounds_left = carry
-            left = dataclasses.replace(rule, iterations=rule.iterations - done.iterations)
-            done = done.then(
-                self._solve_stored(current._replace(hessian=model.hessian), indices, left)
-            )
-            current = model_after(done)
-            again = (error_of(current) > target) & (done.iterations < rule.iterations)
-            rounds_left = jnp.where(again & ~done.deferred, rounds_left - 1, 0)
-            return done, current._replace(hessian=None), rounds_left
-
-        target = rule.target(error_of(model))
-        first = model._replace(hessian=None)  # The loop would copy it.
-        start = Step.none(self.fit.w, self.learned), first, jnp.int32(_MOST_REWEIGHTINGS)
-        return lax.while_loop(lambda carry: carry[2] > 0, reweight, start)[0]
+        target = rule.target(error_of(model.w, model.slope))
+        no_step = Step.none(self.fit.w, self.learned)
+        start = _Reweighting(no_step, model.slope, jnp.int32(_MOST_REWEIGHTINGS))
+        return lax.while_loop(lambda state: state.rounds_left > 0, reweight, start).done
 
     def _stopping_rule(self, rough: Array | bool, slack: float = 1) -> StoppingRule:
         residual = self.fit.residual

@@ -36,7 +36,7 @@ _GRAM_ERROR = 1e-12
 _SHARE_OF_TOL = 0.1
 
 
-def at(problem: Any, tau: Array) -> Any:
+def at(problem: Any, tau: Any) -> Any:
     """The problem at another τ."""
     return dataclasses.replace(problem, tau=tau)
 

@@ -291,7 +291,7 @@ class Regression(Data, Problem, CompileHints):
     def root(self, solution: Any) -> tuple[Array, _Unverified]:
         w, squares, *parts = _finite(lax.stop_gradient(solution.state[1]))
         rows = [self.layout.unflatten(part) for part in parts]
-        means = (part.reshape(len(part), -1)[:-1, 0] for part in rows)
+        means: Any = (part.reshape(len(part), -1)[:-1, 0] for part in rows)
         return w, _Unverified(
             centre=Centre(rows[0][-1], *means) if parts else None,
             squares=squares,
