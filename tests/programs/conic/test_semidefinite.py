@@ -12,7 +12,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import osop_jax as osop
-from experiments.bench.conic_checks import kkt_residual, proves_infeasible, proves_unbounded
+from experiments.bench.conic_checks import (
+    is_inside,
+    kkt_residual,
+    proves_infeasible,
+    proves_unbounded,
+)
 from experiments.semidefinite_programs import arrow, largest_eigenvalue, max_cut, rows_of
 from osop_jax import Cones, Status
 from osop_jax.cones.psd import row_of
@@ -21,6 +26,8 @@ from osop_jax.core import driver
 from osop_jax.programs.chordal import cliques
 from osop_jax.programs.chordal.problem import ChordalProblem
 from osop_jax.programs.conic.problem import ConicProblem
+from osop_jax.programs.equilibration import Range, Sizes
+from osop_jax.programs.scaled import Scaling
 from tests.compiling import quick_jit
 
 
@@ -186,6 +193,24 @@ def test_a_block_is_decomposed_only_by_default_and_where_that_pays():
         assert not isinstance(posed(program | {"b": b}), ChordalProblem)
 
     jax.eval_shape(with_unknown_pattern, program["b"])
+
+
+def test_singular_cliques_that_disagree_have_a_semidefinite_completion_nearby():
+    problem = posed(arrow(50, head=2))
+    parts = problem.decomposition
+    rng = np.random.default_rng(0)
+    v = rng.normal(size=50)
+    exact = rows_of(np.outer(v, v))
+    # Each clique is scaled apart from the others, and so stays of rank one.
+    y = (
+        exact[parts.source]
+        * (1 + 1e-6 * rng.normal(size=parts.cones.block_count))[parts.cones.blocks]
+    )
+    units = Scaling(np.ones(50), np.ones(exact.size), 1.0)
+    sizes = Sizes(units, Range(1.0, 1.0), Range(1.0, 1.0))
+    found, is_sound = quick_jit(lambda y: parts.completed(parts.partial(y, sizes), units.rows))(y)
+    assert is_sound and is_inside(problem.cones, found, slack=1e-12)
+    assert_allclose(found, exact, atol=1e-3)
 
 
 def test_a_loop_can_carry_a_solution_between_the_cliques_and_the_whole_block():
