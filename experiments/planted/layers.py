@@ -280,10 +280,17 @@ def _with_slopes(answer: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Tally(NamedTuple):
-    """The indices of the models with a false verdict, none, a wrong gradient, and a NaN one."""
+    """The indices of the models with each kind of failure.
+
+    Attributes:
+        false, undecided: A certificate, though every model has a solution; and no verdict.
+        far: `SOLVED`, with a variable or a dual more than 1% off.
+        wrong, nan: `SOLVED`, with a gradient that is more than 1% off; and that is NaN.
+    """
 
     false: list[int]
     undecided: list[int]
+    far: list[int]
     wrong: list[int]
     nan: list[int]
 
@@ -317,7 +324,7 @@ def tally(
         batched = jit(jax.vmap(ours, (0, own, own)))
     exact = jit(jax.vmap(_with_slopes(lambda *given: (family.exact(*given), None))))
 
-    result = Tally([], [], [], [])
+    result = Tally([], [], [], [], [])
     for first in range(0, count, BATCH):
         data, common, active = draw_batch(family, mode, dtype, (seed, first))
         given = Common(*(part[0] for part in common)) if mode == "shared" else common
@@ -328,8 +335,8 @@ def tally(
         point_miss, slope_miss = map(_misses, found, expected)
         solved = status == Status.SOLVED
         undecided = np.isin(status, _NO_VERDICT)
-        false = ~undecided & ~(solved & (point_miss <= _WRONG))
-        kinds = false, undecided, solved & (slope_miss > _WRONG), solved & np.isnan(slope_miss)
+        if_solved = ~(point_miss <= _WRONG), slope_miss > _WRONG, np.isnan(slope_miss)
+        kinds = ~undecided & ~solved, undecided, *(solved & kind for kind in if_solved)
         for indices, kind in zip(result, kinds, strict=True):
             indices += (first + np.flatnonzero(kind)).tolist()
     return result
@@ -350,8 +357,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     several("--modes", choices=MODES, default=MODES, help="whether and how they are batched")
     several("--precisions", choices=["float32", "float64"], default=["float32", "float64"])
     options = parser.parse_args(argv)
-    print("| Family | Mode | Data | False verdicts | No verdict | Wrong gradients | NaN |")
-    print("|---|---|---|---:|---:|---:|---:|")
+    print("| Family | Mode | Data | False | No verdict | Wrong points | Wrong gradients | NaN |")
+    print("|---|---|---|---:|---:|---:|---:|---:|")
     for row in itertools.product(options.families, options.modes, options.precisions):
         name, mode, dtype = row
         found = tally(FAMILIES[name], mode, np.dtype(dtype), options.count, options.seed)

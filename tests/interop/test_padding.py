@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from experiments.planted import conic_families, qp_families
 from experiments.planted.qp_verdicts import TRUTH
 from osop_jax import Cones, Status
 from osop_jax.interop import padding
+from osop_jax.interop.cvxpy import OSOP
 from osop_jax.interop.host import solve_in_float64
 
 # Out of order, and with every count and one size that must be rounded.
@@ -124,3 +126,13 @@ def test_a_method_that_was_asked_for_sees_the_program_as_it_is(monkeypatch):
     data = None, np.ones(2), sp.eye_array(2), np.zeros(2), np.ones(2)
     assert padding.solve_qp(*data, method=osop.methods.admm(np.ones(()))) == (2, 2)
     assert padding.solve_qp(*data, history="full") == (2, 2)
+
+
+def test_a_second_cvxpy_model_compiles_nothing_and_keeps_its_duals():
+    for n in 7, 9:
+        x, target = cp.Variable(n), np.arange(n) - 2.5
+        limit = x >= 0
+        with compilations() as names:
+            cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [limit]).solve(solver=OSOP())
+        np.testing.assert_allclose(limit.dual_value, 2 * np.maximum(-target, 0), atol=1e-6)
+    assert not names
