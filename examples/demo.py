@@ -1,4 +1,4 @@
-"""Regressions on real data, a portfolio QP and a damaged photograph, by several methods."""
+"""Regressions on real data, a portfolio QP, a large LP and a photograph, by several methods."""
 
 import functools
 import time
@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import skimage
+from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 
 import osop_jax as osop
@@ -57,6 +58,23 @@ def portfolio(assets: int = 100, factors: int = 5) -> None:
     )
 
 
+def network(nodes: int = 2000, arcs: int = 10_000, goods: int = 3) -> None:
+    """Ship several goods at the least cost, through a random network whose arcs they share."""
+    rng = np.random.default_rng(0)
+    places = rng.integers(nodes, size=2 * arcs), np.tile(np.arange(arcs), 2)
+    graph = sparse.csr_array((np.repeat([1.0, -1.0], arcs), places), (nodes, arcs))
+    # A plan that meets the demands and leaves some room, so that the program is feasible.
+    plan = rng.exponential(size=(goods, arcs)) * (rng.random((goods, arcs)) < 0.3)
+    demands = (plan @ graph.T).ravel()
+    capacities = plan.sum(0) + rng.uniform(0.1, 1, arcs)
+    loads = sparse.hstack([sparse.eye_array(arcs)] * goods)
+    A = sparse.vstack([sparse.block_diag([graph] * goods), loads])
+    rows = A, np.r_[demands, np.full(arcs, -np.inf)], np.r_[demands, capacities]
+    solve = functools.partial(osop.solve_qp, None, rng.uniform(1, 10, goods * arcs), *rows, lb=0)
+    title = f"A flow LP in {goods * arcs:,} variables, with and without learned steps"
+    compare(title, functools.partial(solve, max_iter=10_000), ["os_pdhg", "pdhg"])
+
+
 def photograph(path: Path) -> None:
     """Restore a noisy picture with half of its pixels lost, by total variation."""
     clean = skimage.transform.resize(skimage.data.camera(), (256, 256))
@@ -84,4 +102,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", osop.SolveWarning)  # The table has a column for the status.
     regressions()
     portfolio()
+    network()
     photograph(Path("results", "restored.png"))

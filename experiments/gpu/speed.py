@@ -22,7 +22,7 @@ from experiments import program_generators
 from experiments.bench import harness, qp_batch
 from experiments.bench.common import OURS
 from experiments.bench.harness import Row
-from experiments.bench.large_programs import kkt_error
+from experiments.bench.large_checks import kkt_error
 from experiments.bench.qp_checks import kkt_residual
 from experiments.datasets import LOSSES, Dataset
 from experiments.gpu.runner import Case, Quiet, failure, is_rehearsal, on_the_cpu

@@ -19,7 +19,9 @@ S = TypeVar("S", bound=Solution)
 Attempt = Callable[[Any, Any, Any, float | None], S]
 """A solve that does not warn, given `method`, `init`, `max_iter` and `time_limit`."""
 
-# PDHG solves most public programs within so many iterations, and few of the others soon after.
+# PDHG solves nearly all large public LPs within the first count of iterations. After a method that
+# has made its point nearly right, it needs fewer.
+_FIRST_TURN = 50_000
 _SHORT_TURN = 20_000
 # Enough for a whole PSD block's Newton steps, which may reach further than those on its cliques.
 _WHOLE_BLOCK_TURN = 1000
@@ -99,7 +101,7 @@ def _turns(
     is_linear = is_empty(Q) and not is_curved
     tries_first = may_try and is_linear and not factor_fits(Q, A, limits.quick)
     if tries_first:
-        yield _Turn(limits.method, "A factorisation would be slow, so os_pdhg starts.", _SHORT_TURN)
+        yield _Turn(limits.method, "A factorisation would be slow, so os_pdhg starts.", _FIRST_TURN)
     if not factor_fits(Q, A, limits.linear if is_linear else limits.curved):
         yield _Turn(limits.method, "A factorisation would cost too much, so the method is os_pdhg.")
         return

@@ -57,10 +57,10 @@ def test_a_spare_turn_counts_only_with_a_verdict():
 
 def test_pdhg_starts_where_a_factor_is_slow_and_goes_on_where_it_is_too_dear(monkeypatch):
     limit_factors(monkeypatch, quick=NOTHING)
-    assert play([SPENT, STALLED, SOLVED])[1] == [(PDHG, 20_000), (NEWTON, None), (PDHG, 20_000)]
+    assert play([SPENT, STALLED, SOLVED])[1] == [(PDHG, 50_000), (NEWTON, None), (PDHG, 20_000)]
     assert play([SOLVED], max_iter=100)[1] == [(NEWTON, 100)]
     limit_factors(monkeypatch, linear=NOTHING)
-    assert play([SPENT, STALLED])[1] == [(PDHG, 20_000), (PDHG, None)]
+    assert play([SPENT, STALLED])[1] == [(PDHG, 50_000), (PDHG, None)]
 
 
 def test_a_compiled_program_holds_the_surer_method():
@@ -74,7 +74,7 @@ def test_a_compiled_program_holds_the_surer_method():
 def test_the_second_method_finishes_and_nothing_warns(first, monkeypatch, capsys):
     if first == PDHG:
         limit_factors(monkeypatch, quick=NOTHING)
-        monkeypatch.setattr(hand_over, "_SHORT_TURN", 50)
+        monkeypatch.setattr(hand_over, "_FIRST_TURN", 50)
     else:
         monkeypatch.setattr(type(defaults.defaults_for("qp").method), "default_max_iter", 2)
     with warnings.catch_warnings(action="error", category=osop.SolveWarning):

@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 
 import osop_jax as osop
 from experiments import program_generators as generators
-from experiments.bench.large_programs import kkt_error, products_needed
+from experiments.bench.large_checks import kkt_error, products_needed
 from experiments.gpu.waits import tally
 from experiments.planted import conic_verdicts, qp_families, qp_verdicts
 from experiments.planted.conic_families import FAMILIES, planted
@@ -250,6 +250,15 @@ def test_learning_saves_most_of_the_products(shared_data, name):
     program = osop.io.read(shared_data / "netlib" / f"{name}.mps.gz").arguments
     learned = products_needed(program, osop.methods.os_pdhg(), 5000)
     assert products_needed(program, osop.methods.pdhg(), 3 * learned) is None
+
+
+@pytest.mark.full
+def test_a_small_row_beside_large_ones_is_met_to_its_own_digits(shared_data):
+    """That takes a residual near 1e-13, which steps that are rounded at the point's size miss."""
+    program = osop.io.read(shared_data / "netlib" / "share1b.mps.gz").arguments
+    solution = osop.solve_qp(**program, method="os_pdhg", max_iter=30_000)
+    assert solution.success
+    assert_allclose(solution.value, -76589.318579, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["galenet", "forest6"])

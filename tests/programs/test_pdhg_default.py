@@ -12,7 +12,7 @@ import osop_jax as osop
 from experiments import program_generators as generators
 from experiments.bench import common, large_programs
 from experiments.bench.harness import Store
-from experiments.bench.large_programs import kkt_error
+from experiments.bench.large_checks import kkt_error
 from osop_jax import cli
 from osop_jax.api import defaults
 from osop_jax.backend.platform import platform
@@ -87,6 +87,14 @@ def test_a_flow_with_heavy_fill_is_solved_in_jaxs_default_precision(float32):
 
 
 @pytest.mark.full
+def test_an_energy_model_with_a_solution_of_1e8_is_solved(shared_data):
+    program = osop.io.read(shared_data / "energy" / "genx7.mps.gz", relax=True)
+    solution = osop.solve_qp(**program.arguments)
+    assert solution.success
+    assert_allclose(solution.value, 443325.7042, rtol=1e-6)
+
+
+@pytest.mark.full
 def test_the_command_line_keeps_its_output_clean(shared_data, no_factor_is_cheap, capsys):
     assert cli.main(["solve", str(shared_data / "netlib" / "adlittle.mps.gz"), "--json"]) == 0
     printed = capsys.readouterr()
@@ -110,9 +118,11 @@ def test_through_cvxpy_and_a_layer():
 
 @pytest.mark.full
 def test_the_benchmark_reports_counts_and_times(tmp_path, monkeypatch):
-    monkeypatch.setattr(large_programs, "GENERATORS", {"flow": generators.flow})
+    pytest.importorskip("highspy")
     monkeypatch.setattr(common, "start", lambda name, _: Store(name, folder=tmp_path))
-    large_programs.main(["--generated", "1000", "--parts", "counts", "times"])
-    counts, times = Store("large_programs", folder=tmp_path).rows
+    arguments = "--generated 1000 --generators flow --peers hipdlp --multiple 1000 --parts"
+    large_programs.main([*arguments.split(), "counts", "peers", "default"])
+    counts, peers, times = Store("large_programs", folder=tmp_path).rows
     assert counts["os_pdhg"] < counts["pdhg"]
+    assert [type(race["hipdlp"]) for race in peers["races"]] == [float, float]
     assert times["status"] == "SOLVED" and times["difference"] < 1e-6

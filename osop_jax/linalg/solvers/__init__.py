@@ -3,10 +3,12 @@
 from osop_jax.linalg.solvers.base import KKTSolver
 from osop_jax.linalg.solvers.cache import FACTORS
 from osop_jax.linalg.solvers.choice import SolverLimits, choose_solver, kkt_solver
+from osop_jax.linalg.solvers.fill import forget_patterns
 
 __all__ = ["KKTSolver", "SolverLimits", "choose_solver", "clear_factor_cache", "kkt_solver"]
 
 
 def clear_factor_cache() -> None:
-    """Free the sparse factors and orderings that the host keeps between solves."""
+    """Free the sparse factors, orderings and predictions of fill that the host keeps."""
     FACTORS.clear()
+    forget_patterns()

@@ -43,6 +43,11 @@ def can_factor(Q: Dense | Sparse, A: Dense | Sparse, operations: float) -> bool:
     return _can_factor(Keyed(list(parts), (digest.digest(), parts[0].size)), m, n, operations)
 
 
+def forget_patterns() -> None:
+    """Drop the answers that are kept."""
+    _can_factor.cache_clear()
+
+
 def _places(matrix: Dense | Sparse) -> tuple[np.ndarray, ...]:
     if isinstance(matrix, Sparse):
         return np.asarray(matrix.rows), np.asarray(matrix.cols)
