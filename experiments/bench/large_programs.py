@@ -46,7 +46,7 @@ def _peer_seconds(
     program: Arguments, peer: str, tol: float, limit: float, python: str
 ) -> float | str:
     """If its point fails our check, it has another try: tighter, and with no presolve to undo."""
-    for asked, presolve in (tol, True), (tol / 4, False):
+    for asked, presolve in (tol, True), (tol / 10, False):
         answer = large_peers.run(
             python, peer, large_peers.Linear.of(program), asked, limit, presolve
         )
