@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from osop_jax.backend.compile import compiled, deferred_ctrl_c, on_device
+from osop_jax.backend.compile import compiled, deferred_ctrl_c, on_device, solver_settings
 from osop_jax.backend.tracing.precision import as_bits, from_bits
 from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core import loop
@@ -36,6 +36,8 @@ _NO_PAUSE = np.iinfo(np.int32).max
 
 # From this many numbers on, it pays to copy the data to the device once for all slices.
 _COPY_ONCE = 2**16
+# From this many numbers in the carry on, a second copy of it matters more than the time to compile.
+_HUGE_CARRY = 2**23
 
 _WATCHER: contextvars.ContextVar[Callable[[Solution], None] | None] = contextvars.ContextVar(
     "watcher", default=None
@@ -63,7 +65,6 @@ def solve(
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
     seconds_left = math.inf if time_limit is None else time_limit
-    current = dataclasses.replace(options, lean=lean)
     is_shared = any(isinstance(v, jax.Array) and not v.is_fully_addressable for v in leaves)
     is_compiling = True
     length = 1 if time_limit is not None or is_shared else max(1, min(pace.length, longest_first))
@@ -71,11 +72,15 @@ def solve(
 
     with deferred_ctrl_c() as deliver_ctrl_c:
         fixed, carry = _begin(task, init, options)
+        is_huge = count_entries(carry) >= _HUGE_CARRY
+        advance = _advance_in_place if is_huge else _advance
+        lean = lean and not is_huge  # A slice that has overwritten its start cannot be made again.
+        current = dataclasses.replace(options, lean=lean)
         while True:
             deliver_ctrl_c()
             pause = np.int32(min(done + length, _NO_PAUSE))
             started = time.perf_counter()
-            advanced, solution = _advance(task, fixed, carry, current, pause)
+            advanced, solution = advance(task, fixed, carry, current, pause)
             dispatched = time.perf_counter()
             counts = loop.Counts(*np.asarray(advanced.packed_counts).tolist())
             now = time.perf_counter()
@@ -96,6 +101,7 @@ def solve(
 
             if watcher := _WATCHER.get():
                 watcher(solution)
+            del solution  # It need not outlive the next one's making.
             carry = advanced
             done = counts.iterations
             affordable = int(per_second * min(_SECONDS, seconds_left))
@@ -121,11 +127,14 @@ def _begin(task: Task, init: Any, options: Options) -> tuple[loop.Fixed, Carry]:
     return as_bits(begun) if task.hides_nans else begun
 
 
-@compiled
-def _advance(
+def _slice(
     task: Task, fixed: loop.Fixed, carry: Carry, options: Options, pause: Any
 ) -> tuple[Carry, Solution]:
     fixed, carry = from_bits((fixed, carry))
     carry = loop.advance(task, fixed, carry, options, pause)
     solution = loop.conclude(task, fixed, carry)
     return as_bits(carry) if task.hides_nans else carry, solution
+
+
+_advance = compiled(_slice)
+_advance_in_place = jax.jit(solver_settings()(_slice), donate_argnames="carry")

@@ -17,6 +17,7 @@ from experiments.gpu.waits import tally
 from experiments.planted import conic_verdicts, qp_families, qp_verdicts
 from experiments.planted.conic_families import FAMILIES, planted
 from osop_jax import Status
+from osop_jax.core import slices
 from osop_jax.linalg import as_operator
 from osop_jax.programs import pdhg_steps
 from osop_jax.programs.pdhg import BLOCK
@@ -56,6 +57,21 @@ def test_max_iter_is_exact_and_every_product_counts(limit):
     solution = solve_flow(max_iter=limit)
     assert solution.status == Status.MAX_ITERATIONS
     assert solution.iterations == limit < solution.evaluations
+
+
+@pytest.mark.full
+def test_a_huge_state_is_overwritten_in_place_with_the_same_iterates(monkeypatch):
+    expected = solve_flow()
+    starts = []
+
+    def advance(*arguments, real=slices._advance_in_place):
+        starts.append(arguments[2].state.last.image.x)
+        return real(*arguments)
+
+    monkeypatch.setattr(slices, "_HUGE_CARRY", 0)
+    monkeypatch.setattr(slices, "_advance_in_place", advance)
+    assert_allclose(solve_flow(time_limit=1000).x, expected.x, atol=1e-5)
+    assert len(starts) > 1 and all(start.is_deleted() for start in starts)
 
 
 def test_the_weights_are_in_the_users_units_and_are_accepted_back():
