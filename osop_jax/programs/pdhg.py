@@ -41,6 +41,11 @@ from osop_jax.scaling.shapes import check_start, start_like
 _SUFFICIENT = 0.2
 _NECESSARY = 0.5
 
+# A steady residual cannot fall, and a ray shows only through restarts that keep the steps. So they
+# come after so many iterations, and change no step until all iterations have grown by this factor.
+_STEADY_EPOCH = 100
+_STEADY_WAIT = 1.5
+
 # These have one value without learning, and one with it. Learning needs restarts to learn at, and
 # it does some of the work of `ω`.
 _LONGEST_EPOCH = 0.36, 0.1  # As a share of all iterations.
@@ -81,6 +86,7 @@ class State(NamedTuple):
     Attributes:
         last: The last step. The checks see its image, which before the first step is the start.
         age: The iterations since the last restart, which set the `anchor`.
+        restarts, adapted_at: Those that could change the steps, and the iteration of the last.
         first_residual: That of the step from the anchor.
         is_steady: Whether the residual has stopped changing, as it does if there is no solution.
         is_due: Whether the next block begins with a restart.
@@ -100,6 +106,7 @@ class State(NamedTuple):
     age: Array
     iterations: Array
     restarts: Array
+    adapted_at: Array
     evaluations: Array
     first_residual: Array
     is_steady: Array
@@ -151,6 +158,7 @@ class PDHG(ProgramMethod):
             age=none,
             iterations=none,
             restarts=none,
+            adapted_at=none,
             evaluations=none,
             first_residual=zero,
             is_steady=jnp.bool_(False),
@@ -220,7 +228,8 @@ class PDHG(ProgramMethod):
         move = state.last.move
         has_moved = state.restarts > 0
         left = jnp.maximum(1 - state.restarts.astype(move.x.dtype) / _ADAPTIVE_RESTARTS, 0)
-        limit = _WIDEST_CHANGE * left * has_moved
+        adapts = ~state.is_steady | (state.iterations >= _STEADY_WAIT * state.adapted_at)
+        limit = _WIDEST_CHANGE * left * (has_moved & adapts)
         learns = self._learns(program) & (limit > 0)
         parts = feedback_parts(program, state.metric, move, state.last.step)
         learned = self._log_learner().update(state.learned, *parts, usable=learns)
@@ -233,17 +242,21 @@ class PDHG(ProgramMethod):
             (state.metric, jnp.int32(0)),
         )
         gain = self._setting(program, _PROPORTIONAL)
-        balance = _balanced(state.balance, *metric.lengths(move), state.progress, gain, limit)
+        primal, dual = metric.lengths(move)
+        if not program.is_linear:
+            dual = jnp.maximum(dual, metric.least_omega(move) * primal)
+        balance = _balanced(state.balance, primal, dual, state.progress, gain, limit)
         anchor = Anchor.at(program, state.last.image)
         first = Epoch(program, anchor, metric.steps(jnp.exp(balance.log_omega))).first()
         return state._replace(
             anchor=anchor,
             last=first,
             learned=learned,
-            balance=balance,
+            balance=select(adapts, balance, state.balance),
             metric=metric,
             age=jnp.int32(0),
-            restarts=state.restarts + 1,
+            restarts=state.restarts + adapts,
+            adapted_at=jnp.where(adapts, state.iterations, state.adapted_at),
             evaluations=state.evaluations + learns + products + 2,
             first_residual=first.residual,
         )
@@ -260,6 +273,7 @@ class PDHG(ProgramMethod):
         has_risen = (residual <= _NECESSARY * state.first_residual) & (residual > before)
         has_fallen = residual <= _SUFFICIENT * state.first_residual
         is_long = age >= self._setting(program, _LONGEST_EPOCH) * iterations
+        is_steady = jnp.abs(residual - before) < epsilon(residual) ** 0.33 * residual
         # Only a bound that holds `x` exerts a force.
         force = -gradient_at(program, last.image)
         m = last.image.y.size
@@ -270,8 +284,8 @@ class PDHG(ProgramMethod):
             age=age,
             iterations=iterations,
             evaluations=state.evaluations + count + 1,
-            is_steady=jnp.abs(residual - before) < epsilon(residual) ** 0.33 * residual,
-            is_due=has_fallen | has_risen | is_long,
+            is_steady=is_steady,
+            is_due=has_fallen | has_risen | is_long | (is_steady & (age >= _STEADY_EPOCH)),
         )
 
     def _setting(self, program: ScaledProgram, values: tuple[float, float]) -> Array:

@@ -28,6 +28,8 @@ _MARGIN = 0.998  # It keeps the metric of the iteration definite.
 # gains more iterations than its estimates cost.
 _LOOSE = 0.7
 
+_LEAST_COUPLING = 0.1  # Of what `Q` adds to `1/τ`. From 0.03 to 0.3 do as well.
+
 # Passes over the entries for the first weights: geometric ones, and then Ruiz's.
 _GEOMETRIC_PASSES = 12
 _RUIZ_PASSES = 10
@@ -108,6 +110,12 @@ class Metric(NamedTuple):
         """The norms of a move's two parts, at `ω = 1`."""
         primal, dual = fold(sums=[self.inverse.x * move.x**2, self.inverse.y * move.y**2])
         return jnp.sqrt(primal), jnp.sqrt(dual)
+
+    def least_omega(self, move: Pair) -> Array:
+        """Below it `Q` holds back the primal steps, and only the dual ones would shrink."""
+        of_A, of_Q = self.norms
+        by_Q, by_A = fold(sums=[self.curvature * move.x**2, self.inverse.x * move.x**2])
+        return _LEAST_COUPLING * divide(of_Q * by_Q, of_A * by_A)
 
 
 def _or_one(v: Array) -> Array:

@@ -162,7 +162,7 @@ def test_planted_qps_get_no_false_verdict(family):
     found = qp_verdicts.tally(family, 40, np.float64, solve=_solve_batch, m=12, n=16)
     assert found.false == []
     # A ray along which `Q` is nearly flat shows only slowly.
-    assert len(found.undecided) <= (30 if family is qp_families.unbounded else 2)
+    assert len(found.undecided) <= (10 if family is qp_families.unbounded else 2)
 
 
 _solve_batch = jax.jit(jax.vmap(partial(qp_families.solve, method="os_pdhg", max_iter=20_000)))
