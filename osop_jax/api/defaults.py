@@ -82,6 +82,8 @@ _ON_CPU: dict[str | None, Defaults] = {
     # Any regression but the Lasso and logistic ones with a plain ℓ1 penalty. Its kind is the same.
     "general_regression": Defaults(None, 1e-5, 2**24),
     "qp": Defaults(methods.os_newton_admm(), 1e-4, math.inf),  # solve_qp
+    # A small dense QP has one short epoch of ADMM, and so no time to learn its penalties.
+    "small_qp": Defaults(methods.os_newton_admm(learning=False), 1e-4, math.inf),
     "conic": Defaults(methods.os_conic_drs(), 1e-4, math.inf),  # solve_conic
     "two_block": Defaults(methods.os_weighted_admm(), 1e-4, math.inf),  # solve_admm
     None: Defaults(None, 1e-4),  # solve_problem
@@ -116,6 +118,8 @@ ROUTES: dict[Platform, Route] = {
     ),
 }
 
+_SMALL_QP_VARIABLES = 100  # Up to this, a dense factorisation costs only a few solves.
+
 _MAX_ITER = 100_000  # Unless a method for programs has its own.
 
 # A step with so many multiplications, and products with so many entries, takes about 0.2 ms.
@@ -146,6 +150,13 @@ def choose_linear_solver(name: str, Q: Matrix, A: Matrix, *, compact: bool = Fal
     if compact and (name, solver) == ("auto", "sparse") and is_compact:
         return "dense"
     return solver
+
+
+def suited_to_size(method: Any, solver: str, variables: int) -> Any:
+    """The method, or if it is the default for QPs and the QP is small, one that compiles sooner."""
+    is_small = solver == "dense" and variables <= _SMALL_QP_VARIABLES
+    is_default = method is defaults_for("qp").method
+    return defaults_for("small_qp").method if is_small and is_default else method
 
 
 def factor_fits(Q: Matrix, A: Matrix, limit: Operations) -> bool:

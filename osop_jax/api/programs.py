@@ -15,6 +15,7 @@ from osop_jax.api.defaults import (
     choose_options,
     choose_working_dtype,
     front_door,
+    suited_to_size,
 )
 from osop_jax.backend.compile import is_eager
 from osop_jax.backend.tracing.pytree import is_traced
@@ -124,6 +125,7 @@ def solve_qp(
         working = choose_working_dtype(working_dtype, kind, dtype, (Q, A))
         options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
         solver = solver_for(chosen, linear_solver, Q, A, compact=working == np.float64)
+        chosen = suited_to_size(chosen, solver, n)
         brief = allows_at_most(options, _BRIEF_ITERATIONS) and _steps_are_short(solver, Q, A)
         # One kernel compiles on one core, and saves little in a lone call.
         if brief and solver == "dense" and is_eager():

@@ -14,7 +14,7 @@ from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg import trees
 from osop_jax.linalg.maps import real_dtype
 from osop_jax.linalg.matrices import Matrix
-from osop_jax.linalg.vectors import probe_vector, probe_vectors
+from osop_jax.linalg.vectors import fold, probe_vector, probe_vectors
 
 Product = Callable[[Array], Array]
 
@@ -234,6 +234,7 @@ class _ResidualState(NamedTuple):
     stalls: Array
     x: Array
     residual: Array
+    left: Array  # Its norm.
     directions: Array
     images: Array  # The matrix times each direction. They are orthonormal.
 
@@ -245,11 +246,11 @@ def conjugate_residuals(
 
     It also stops if it stalls, so the caller must check the residual.
     """
-    target = tol * jnp.linalg.norm(b)
+    size = jnp.sqrt(*fold(sums=[b**2]))
 
     def unfinished(at: _ResidualState) -> Array:
         may_go_on = (at.steps < max_iter) & (at.stalls < _MAX_STALLS)
-        return may_go_on & (jnp.linalg.norm(at.residual) > target)
+        return may_go_on & (at.left > tol * size)
 
     def step(at: _ResidualState) -> _ResidualState:
         direction = precondition(at.residual)
@@ -257,22 +258,25 @@ def conjugate_residuals(
         overlaps = at.images @ image
         direction = direction - overlaps @ at.directions
         image = image - overlaps @ at.images
-        norm = jnp.linalg.norm(image)
-        direction = divide(direction, norm)
-        image = divide(image, norm)
-        length = image @ at.residual
+        squares, overlap = fold(sums=[image**2, image * at.residual])
+        factor = divide(1, jnp.sqrt(squares))
+        direction = factor * direction
+        image = factor * image
+        length = factor * overlap
+        residual = at.residual - length * image
         # A shorter step takes less than a hundredth off the residual's square.
-        progress = jnp.abs(length) > 0.1 * jnp.linalg.norm(at.residual)
+        progress = jnp.abs(length) > 0.1 * at.left
         oldest = jnp.arange(_RESIDUAL_DEPTH) == at.steps % _RESIDUAL_DEPTH
         return _ResidualState(
             steps=at.steps + 1,
             stalls=jnp.where(progress, 0, at.stalls + 1),
             x=at.x + length * direction,
-            residual=at.residual - length * image,
+            residual=residual,
+            left=jnp.sqrt(*fold(sums=[residual**2])),
             directions=jnp.where(oldest[:, None], direction, at.directions),
             images=jnp.where(oldest[:, None], image, at.images),
         )
 
     empty = jnp.zeros((_RESIDUAL_DEPTH, b.size), b.dtype)
-    first = _ResidualState(jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, empty, empty)
+    first = _ResidualState(jnp.int32(0), jnp.int32(0), jnp.zeros_like(b), b, size, empty, empty)
     return while_in_blocks(unfinished, step, first, _RESIDUAL_BLOCK).x

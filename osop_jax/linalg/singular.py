@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 from osop_jax.backend.control import when
 from osop_jax.core.arrays import divide, epsilon, max_abs
 from osop_jax.linalg.krylov import Product, conjugate_gradients, iteration_limit
-from osop_jax.linalg.vectors import pick
+from osop_jax.linalg.vectors import fold, pick
 
 Block = Callable[[Array], Array]
 
@@ -86,15 +86,20 @@ def solve_by_filtering(product: Product, precondition: Product, b: Array) -> Arr
     `MKM` is nearly the inverse on the range of `K`, and zero on its null space.
     """
 
-    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, _error = carry
-        residual = b - product(x)
-        in_range = product(precondition(residual))
-        return x + precondition(in_range), max_abs(in_range)
+    def half_pass(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """One copy of `M` and of `K` serves for both halves, since each takes long to compile."""
+        x, source, error = carry
+        is_first = number % 2 == 0
+        image = precondition(source)
+        x = jnp.where(is_first, x, x + image)
+        image = product(jnp.where(is_first, image, x))
+        error = jnp.where(is_first, *fold([image]), error)
+        return x, jnp.where(is_first, image, b - image), error
 
-    x, error = lax.fori_loop(0, _FILTER_PASSES, refine, (jnp.zeros_like(b), max_abs(b)))
+    (size,) = fold([b])
+    x, _, error = lax.fori_loop(0, 2 * _FILTER_PASSES, half_pass, (jnp.zeros_like(b), b, size))
     # `M` magnifies rounding along the null space, so only a third of the digits are asked for.
-    settled = error <= epsilon(b) ** 0.33 * max_abs(b)
+    settled = error <= epsilon(b) ** 0.33 * size
     return jnp.where(settled, x, jnp.nan)
 
 

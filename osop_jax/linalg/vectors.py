@@ -11,6 +11,8 @@ from jax import Array, lax
 _SEED_STRIDE = np.uint32(0x9E3779B9)
 # The multipliers of MurmurHash3's last mixing step.
 _MIXERS = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))
+# Vectors up to this length share a pass even if their lengths differ.
+_SHORT = 256
 
 
 def probe_vectors(
@@ -65,6 +67,9 @@ def fold(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]
     dtype = jnp.result_type(*peaks, *sums)
     terms = [jnp.abs(v).astype(dtype) for v in peaks]
     terms += [v.astype(dtype) for v in sums]
+    if all(v.ndim == 1 and v.size <= _SHORT for v in terms):  # Zeros change no result.
+        longest = max(v.size for v in terms)
+        terms = [jnp.pad(v, (0, longest - v.size)) for v in terms]
     results: dict[int, Array] = {}
     for shape in dict.fromkeys(v.shape for v in terms):
         group = [i for i, v in enumerate(terms) if v.shape == shape]
@@ -78,6 +83,8 @@ def _together(terms: list[Array], peaks: int) -> Sequence[Array]:
     """Reduce arrays of one shape: the first `peaks` by maximum, and the rest by addition."""
     if len(terms) == 1 and peaks:  # XLA would split a lone reduction into several kernels.
         return [jnp.maximum(*_together([terms[0], -terms[0]], 2))]
+    if len(terms) == 1 and terms[0].size <= _SHORT:
+        return [jnp.subtract(*_together([terms[0] / 2, -terms[0] / 2], 0))]
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         largest = map(lax.max, a[:peaks], b[:peaks])
