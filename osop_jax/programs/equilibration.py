@@ -143,17 +143,22 @@ def _sweeps(data: Data, passes: int, columns: Array) -> _Pass:
     """
     can_fit = _can_fit(data)
     fit = one_by_one(_logarithmic_fit) if on_cpu() else _logarithmic_fit
+    is_tie: Array | bool = True
+    if can_fit:
+        is_tie = data.A.map_entries(jnp.sign).row_norms(jnp.ones_like(columns)) > 1
 
     def sweep(last: _Pass, may_fit: bool = can_fit) -> _Pass:
         columns = last.columns
         rows = data.region.pooled_sizes(data.A.row_norms(columns))
         curvatures = columns * data.Q.row_norms(columns)
         curvature = _mean(curvatures, curvatures > 0)
-        in_rows = columns * data.A.column_norms(1 / _or_one(rows))
-        norms = jnp.maximum(in_rows, curvatures / _or_one(curvature))
+        norms = columns * data.A.column_norms(1 / _or_one(rows))
+        norms = jnp.maximum(norms, curvatures / _or_one(curvature))
         excess = jnp.where(norms > 0, _log_size(norms) - _mean(_log_size(norms), norms > 0), 0)
-        # `Q` can hold a column up that has vanished from its rows, as `t` does in `t = 1e6·x`.
-        hidden = _log_size(divide(norms, in_rows))
+        # `Q`, or a bound that is written as a row, can hold up a column that has vanished from the
+        # rows which tie it to others, as `t` does in `t = 1e6·x`.
+        in_ties = columns * data.A.column_norms(is_tie / _or_one(rows))
+        hidden = _log_size(divide(norms, in_ties))
         unevenness, most_hidden = fold([excess, hidden])
         wild = (last.number == 0) & (jnp.maximum(unevenness, most_hidden) > _WILD)
         again = (wild | (unevenness > _EVEN)) & (last.number < passes)
