@@ -1,4 +1,4 @@
-"""Six first calls beside qpax's, each in a new process: cold, and from the persistent cache."""
+"""First calls beside qpax's, each in a new process: six solves, and two training steps."""
 
 import collections
 import functools
@@ -84,6 +84,64 @@ def _gradient() -> Call:
     return lambda: jax.jit(jax.grad(loss))(qp.q)
 
 
+def _layer(by_peer: bool) -> Callable[..., jax.Array]:
+    """`x` for `Ax = b` and `lb ≤ x ≤ ub`, given `Q`, `q`, `A`, `b` and the known bounds."""
+
+    def ours(Q: Any, q: Any, A: Any, b: Any, lb: np.ndarray, ub: np.ndarray) -> jax.Array:
+        return osop.solve_qp(Q, q, A, b, b, lb=lb, ub=ub).x
+
+    def peer(Q: Any, q: Any, A: Any, b: Any, lb: np.ndarray, ub: np.ndarray) -> jax.Array:
+        G, h = np.vstack([np.eye(lb.size), -np.eye(lb.size)]), np.r_[ub, -lb]
+        return qpax.solve_qp_primal(Q, q, A, b, G[np.isfinite(h)], h[np.isfinite(h)])
+
+    if not by_peer:
+        return ours
+    import qpax
+
+    return peer
+
+
+def _sudoku(by_peer: bool) -> Call:
+    """The gradient in the rules of a layer for 4 × 4 Sudoku, over a batch of 128."""
+    layer = _layer(by_peer)
+    rng = np.random.default_rng(0)
+    hints, targets = 1.0 * (rng.random((2, 128, 64)) < [[[0.1]], [[0.25]]])
+
+    def loss(A: jax.Array, log_z: jax.Array) -> jax.Array:
+        rest = A, A @ jnp.exp(log_z), np.zeros(64), np.full(64, np.inf)
+        x = jax.vmap(lambda p: layer(0.1 * np.eye(64), -p, *rest))(hints)
+        return jnp.mean((x - targets) ** 2)
+
+    return lambda: jax.jit(jax.value_and_grad(loss, (0, 1)))(rng.random((40, 64)), np.zeros(64))
+
+
+def _control(by_peer: bool, horizon: int = 10) -> Call:
+    """The gradient in a controller's weights, through 20 steps of 64 carts and poles."""
+    layer = _layer(by_peer)
+    rates = np.array([[0, 1, 0, 0], [0, 0, -0.98, 0], [0, 0, 0, 1], [0, 0, 21.56, 0]])
+    A, B = np.eye(4) + 0.05 * rates, 0.05 * np.array([0, 1, 0, -2])
+    on_states = np.eye(4 * horizon) - np.kron(np.eye(horizon, k=-1), A)
+    dynamics = np.hstack([on_states, -np.kron(np.eye(horizon), B[:, None])])
+    limit = np.r_[np.tile([np.inf, 1, np.inf, np.inf], horizon), np.full(horizon, 10)]
+    starts = np.random.default_rng(0).uniform(-0.1, 0.1, (64, 4))
+
+    def loss(weights: jax.Array) -> jax.Array:
+        Q = jnp.diag(jnp.concatenate([jnp.tile(weights, horizon), jnp.full(horizon, 0.01)]))
+
+        def step(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            b = jnp.pad(A @ state, (0, 4 * horizon - 4))
+            force = layer(Q, np.zeros(limit.size), dynamics, b, -limit, limit)[4 * horizon]
+            return A @ state + B * force, state @ state
+
+        return jax.vmap(lambda start: jax.lax.scan(step, start, length=20)[1])(starts).mean()
+
+    return lambda: jax.jit(jax.value_and_grad(loss))(np.array([10.0, 1, 100, 1]))
+
+
+_STEPS = {
+    "sudoku": ("A Sudoku layer's training step", _sudoku),
+    "control": ("The gradient of a control loop", _control),
+}
 _CASES = {
     _PEER: ("qpax under jit, 30 variables", _qpax),
     "lasso": ("Lasso, 300 × 40", _lasso),
@@ -111,7 +169,8 @@ def _measure(case: str, cache: str | None, cpu_time: bool) -> Row:
     jax.config.update("jax_enable_compilation_cache", False)
     if cache is not None:
         enable_compilation_cache(cache)
-    call = _CASES[case][1]()
+    name, _, solver = case.partition(" by ")
+    call = _STEPS[name][1](solver == _PEER) if name in _STEPS else _CASES[case][1]()
     spans = []
 
     def record(event: str, start: float, end: float, **_: Any) -> None:
@@ -156,11 +215,22 @@ def _table(rows: list[Row], peer: Row) -> str:
     )
 
 
+def _table_of_steps(run: Callable[[str], Row], names: Sequence[str]) -> str:
+    """They also run for a while, so only their compiling counts."""
+    rows = []
+    for name in names:
+        runs = run(name), run(f"{name} by {_PEER}")
+        ours, peer = (sum(row[phase] for phase in _PHASES.values()) for row in runs)
+        rows.append([_STEPS[name][0], ours, peer, ours / peer])
+    return harness.markdown_table(["Compiling", "Seconds", "qpax's", "Over qpax's"], rows)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure what is missing, and report."""
     parser = common.parser(__doc__)
     ours = [case for case in _CASES if case != _PEER]
-    parser.add_argument("--cases", nargs="+", choices=ours, default=ours, help="only these calls")
+    parser.add_argument("--cases", nargs="*", choices=ours, default=ours, help="only these calls")
+    parser.add_argument("--steps", nargs="*", choices=list(_STEPS), default=[], help="these too")
     parser.add_argument("--cold", action="store_true", help="leave out the persistent cache")
     parser.add_argument("--repeats", type=int, default=3, help="processes for each figure")
     parser.add_argument(
@@ -180,6 +250,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not options.cold:
         cached = [run(case, cached=True) for case in options.cases]
         parts += ["From the persistent cache:", _table(cached, cold[0])]
+    if options.steps:
+        parts.append(_table_of_steps(functools.partial(run, cached=False), options.steps))
     common.report(store, *parts, peers=[_PEER])
 
 

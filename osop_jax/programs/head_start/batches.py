@@ -1,8 +1,8 @@
 """The head start of a large batch that nobody has trained on.
 
 Small dense members get a dual active-set method, on a CPU, with one factor if they share `Q` and
-`A`. Other members that share them get ADMM with one factor, at the penalties that a trial on a few
-members chooses.
+`A`. Other members that share them, and those with little but bounds, get ADMM with one factor, at
+the penalties that a trial on a few members chooses.
 """
 
 from typing import NamedTuple
@@ -38,6 +38,9 @@ _EXACT_DIGITS = 0.7
 
 # Most solves need one or two. After so many, the barrier would have been quicker.
 _PIVOTS_PER_VARIABLE = 8
+# With more variables than this, and fewer rows for each, a shared step of ADMM beats pivots.
+_FEW_VARIABLES = 32
+_FEW_ROWS = 0.25
 
 
 class _Own(NamedTuple):
@@ -62,16 +65,23 @@ def head_start(program: Unscaled, is_cold: Array, options: Options) -> HeadStart
     own = _Own(member, Goal(error, most), rho, is_cold)
     nothing = fixed_admm.nothing(rho), jnp.int32(0)
     # A pivot is a few numbers' work, for which a GPU would wait on the host.
-    if isinstance(solver, SmallSolver) and on_cpu():
-        either = if_shared(_pivot_together, solver, own, nothing, _LEAST_BATCH)
-        found, solves = unless_shared(_pivot_alone, solver, own, either, _LEAST_BATCH)
-        skips_loop = jnp.bool_(False)  # It is one kernel, and quicker than a detour.
+    can_pivot = isinstance(solver, SmallSolver) and on_cpu()
+    if can_pivot and not _is_mostly_bounds(*solver.A.shape):
+        found, solves = if_shared(_pivot_together, solver, own, nothing, _LEAST_BATCH)
+        skips_loop = jnp.bool_(False)  # The loop is one kernel, and quicker than a detour.
     else:
         found, solves = if_shared(_with_one_factor, solver, own, nothing, _LEAST_BATCH)
         skips_loop = found.finished
+    if can_pivot:
+        found, solves = unless_shared(_pivot_alone, solver, own, (found, solves), _LEAST_BATCH)
     # As ever, an iteration is a factorisation. One that did not finish takes none of the budget.
     iterations = (found.finished & (found.epochs > 0)).astype(jnp.int32)
     return HeadStart(found, Work(iterations, solves), skips_loop)
+
+
+def _is_mostly_bounds(m: int, n: int) -> bool:
+    """Each active bound takes a pivot of `4n²` operations, while ADMM finds them all at once."""
+    return n > _FEW_VARIABLES and m < _FEW_ROWS * n
 
 
 def _vectors(member: Member) -> Vectors:

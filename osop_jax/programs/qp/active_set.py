@@ -109,7 +109,9 @@ def read(data: Data, sizes: Sizes, x: Array, y: Array, error: Array, rounding: f
     # With more active constraints than variables, the multipliers do not show which ones bind.
     crowded = (pressed > 0) & (held > x.size)
     degenerate = crowded | ~(jnp.maximum(_MAGNIFICATION, _LIKE * rounding / error) * doubt < 1)
-    return Reading(sides, degenerate, ~crowded & (_WORST_MAGNIFICATION * doubt < 1))
+    # Along a nearly flat direction, any force that is left over may move a slack all the way to 0.
+    is_exact = error < _BALANCED * epsilon(x)
+    return Reading(sides, degenerate, is_exact & ~crowded & (_WORST_MAGNIFICATION * doubt < 1))
 
 
 class _Round(NamedTuple):

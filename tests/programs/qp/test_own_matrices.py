@@ -1,17 +1,18 @@
-"""A large batch of small QPs with matrices of their own starts with a dual active-set method."""
+"""A large batch of small QPs starts with a dual active-set method."""
 
 import jax
 import numpy as np
 import pytest
 
-import osop_jax as osop
 from experiments.bench.qp_checks import kkt_residual
+from experiments.planted.qp_families import solve
 from experiments.qp_generators import QP
 from osop_jax import Status
 from tests.compiling import quick_jit
 
 SIZE, M, N = 99, 14, 8
-solve_all = quick_jit(jax.vmap(lambda member: osop.solve_qp(**member._asdict())))
+solve_all = quick_jit(jax.vmap(solve))
+solve_shared = quick_jit(jax.vmap(solve, (QP(None, 0, None, 0, 0, 0, 0),)))
 
 
 def batch(decades):
@@ -66,3 +67,24 @@ def test_members_that_it_cannot_solve_get_their_own_verdicts():
         Status.INVALID_DATA,
     ]
     assert worst_residual(problems, solution, [1, *range(5, SIZE)]) <= 1e-6
+
+
+@pytest.mark.parametrize("decades", [0, 3])
+def test_members_that_share_matrices_pivot_from_one_basis(decades):
+    """`Q` is singular, but not along what the equality allows. That one needs no pivot."""
+    Q, q, A, l, u, lb, ub = (part[0] for part in batch(decades))
+    normal = np.linalg.solve(Q, A[0])
+    Q = Q - np.outer(A[0], A[0]) / (A[0] @ normal)
+    rng = np.random.default_rng(1)
+    q = q * rng.normal(size=(SIZE, N))
+    l, u, lb, ub = (np.tile(bound, (SIZE, 1)) for bound in (l, u, lb, ub))
+    q[0] = np.nan
+    l[1, 3], u[1, 3] = 1e9 * np.abs(A[3]).sum(), np.inf
+    lb[1], ub[1] = -1e4, 1e4
+    l[2, 1:], u[2, 1:], lb[2], ub[2] = -np.inf, np.inf, -np.inf, np.inf
+    solution = solve_shared(QP(Q, q, A, l, u, lb, ub))
+
+    assert solution.status[:2].tolist() == [Status.INVALID_DATA, Status.PRIMAL_INFEASIBLE]
+    assert np.all(solution.iterations[2:] == 1) and solution.evaluations[2] == 1
+    problems = QP([Q] * SIZE, q, [A] * SIZE, l, u, lb, ub)
+    assert worst_residual(problems, solution, range(2, SIZE)) <= 1e-9
