@@ -124,6 +124,18 @@ def _is_ready() -> bool:
     return True
 
 
+def speed_ups(times: dict[str, list[float | None]]) -> list[tuple[str, int, float | None, int]]:
+    """For each peer, on the programs that both solve: their number, the geometric mean of its time
+    over ours, and on how many we are quicker."""
+    rows = []
+    for peer in (solver for solver in times if solver != OURS):
+        pairs = zip(times[peer], times[OURS], strict=True)
+        ratios = [theirs / ours for theirs, ours in pairs if theirs and ours]
+        mean = harness.geometric_mean(ratios) if ratios else None
+        rows.append((peer, len(ratios), mean, sum(ratio > 1 for ratio in ratios)))
+    return rows
+
+
 def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) -> None:
     rows = {s: [store.select(problem=name, solver=s)[0] for name in names] for s in solvers}
     times = {solver: [row["seconds"] for row in rows[solver]] for solver in solvers}
@@ -143,6 +155,8 @@ def _report(store: harness.Store, names: Sequence[str], solvers: Sequence[str]) 
         harness.markdown_table(["Seconds", *solvers], zip(names, *times.values(), strict=True)),
     ]
     if OURS in rows:
+        header = ["Peer", "Solved by both", "Its time over ours", "We are quicker on"]
+        parts.insert(2, harness.markdown_table(header, speed_ups(times)))
         headings = {key: key.capitalize() for key in ("problem", "verdict", "iterations")}
         headings |= {"residual": "KKT residual", "error": "Off the published optimum"}
         parts += [common.table(rows[OURS], **headings, compile="Compile (s)")]

@@ -23,6 +23,16 @@ KINDS = {
     "infeasible": Status.PRIMAL_INFEASIBLE,
     "unbounded": Status.DUAL_INFEASIBLE,
 }
+SETTINGS: dict[str, dict[str, float]] = {
+    "plain": {},
+    "spread 4": {"spread": 4},
+    "margin 1e-4": {"margin": 1e-4},
+    "inside 1": {"inside": 1},
+    "inside 2": {"inside": 2},
+    "inside 4": {"inside": 4},
+    "all 2": {"spread": 2, "inside": 2, "margin": 1e-4},
+    "all 4": {"spread": 4, "inside": 4, "margin": 1e-4},
+}
 
 
 class Planted(NamedTuple):
@@ -97,19 +107,67 @@ def complementary(rng: np.random.Generator, cones: Cones) -> Iterator[np.ndarray
     return map(np.concatenate, zip(*blocks, strict=True))
 
 
-def planted(
-    cones: Cones, kind: str, seed: int, n: int = 8, spread: float = 0.0, inside: float = 0.0
-) -> Planted:
-    """A program of one of the `KINDS`.
+class Units(NamedTuple):
+    """A scaling, which takes `A` to `rows @ A * columns` and the objective to `cost` times it."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    cost: float
+
+    def scaled(self, Q: Any, q: Any, A: Any, b: Any) -> tuple[np.ndarray, ...]:
+        """The data in these units."""
+        rows, columns, cost = self
+        return (
+            cost * columns[:, None] * Q * columns,
+            cost * columns * q,
+            rows @ A * columns,
+            rows @ b,
+        )
+
+    def unscaled(self, Q: Any, q: Any, A: Any, b: Any) -> tuple[np.ndarray, ...]:
+        """The inverse of `scaled`."""
+        return Units(np.linalg.inv(self.rows), 1 / self.columns, 1 / self.cost).scaled(Q, q, A, b)
+
+
+def _margins(rng: np.random.Generator, cones: Cones, margin: float) -> tuple[np.ndarray, ...]:
+    """Factors that shrink a quarter of the cones' slacks, and a quarter of their multipliers."""
+    shrunk = rng.integers(4, size=cones.block_count)[cones.blocks]
+    return np.where(shrunk == 0, margin, 1), np.where(shrunk == 1, margin, 1)
+
+
+def planted(cones: Cones, kind: str, seed: int, n: int = 8, **keywords: Any) -> Planted:
+    """A program of one of the `KINDS`. The keywords are those of `planted_with_units`."""
+    return planted_with_units(cones, kind, seed, n, **keywords)[0]
+
+
+def planted_with_units(
+    cones: Cones,
+    kind: str,
+    seed: int,
+    n: int = 8,
+    spread: float = 0.0,
+    inside: float = 0.0,
+    margin: float = 1.0,
+    member: int = 0,
+) -> tuple[Planted, Units]:
+    """A program of one of the `KINDS`, and the scaling that it was given.
 
     Args:
         spread: Each cone, each variable and the objective is scaled by up to this power of ten.
         inside: The parts of each cone are scaled against each other by up to this power of ten.
+        margin: The factor on some slacks and multipliers, and on the slope along a ray.
+        member: The members of one seed share `Q` and `A`.
     """
     rng = np.random.default_rng(seed)
     s, y, centre = complementary(rng, cones)
     A = rng.normal(size=(cones.size, n))
     x = rng.normal(size=n)
+    own = np.random.default_rng([seed, member, 1])
+    if member:
+        s, y, _ = complementary(own, cones)
+        x = own.normal(size=n)
+    on_slacks, on_multipliers = _margins(own, cones, margin)
+    s, y = on_slacks * s, on_multipliers * y
     root = rng.normal(size=(n // 2 + 1, n)) * (kind == "quadratic" or seed % 2 * (kind != "linear"))
     ray_s, ray_y, _ = complementary(rng, cones)
     if kind == "infeasible":
@@ -124,25 +182,17 @@ def planted(
     b = A @ x + s
     q = -Q @ x - A.T @ y
     if kind == "infeasible":
-        b -= ray_y * (b @ ray_y + np.linalg.norm(ray_y)) / (ray_y @ ray_y)
+        b -= ray_y * (b @ ray_y + margin * np.linalg.norm(ray_y)) / (ray_y @ ray_y)
     if kind == "unbounded":
-        q -= ray_x * (q @ ray_x + np.linalg.norm(ray_x)) / (ray_x @ ray_x)
+        q -= ray_x * (q @ ray_x + margin * np.linalg.norm(ray_x)) / (ray_x @ ray_x)
 
-    rows = 10 ** rng.uniform(-spread, spread, cones.block_count)[cones.blocks]
+    on_cones = 10 ** rng.uniform(-spread, spread, cones.block_count)[cones.blocks]
     columns = 10 ** rng.uniform(-spread, spread, n)
     cost = 10 ** rng.uniform(-spread, spread)
-    T = expm(inside * np.log(10) * _generator(rng, cones))
-    A, b, s, y = T @ A, T @ b, T @ s, np.linalg.solve(T.T, y)
-    return Planted(
-        Q=cost * columns[:, None] * Q * columns,
-        q=cost * columns * q,
-        A=rows[:, None] * A * columns,
-        b=rows * b,
-        x=x / columns,
-        s=rows * s,
-        y=cost * y / rows,
-        value=cost * (x @ Q @ x / 2 + q @ x),
-    )
+    rows = on_cones[:, None] * expm(inside * np.log(10) * _generator(rng, cones))
+    units = Units(rows, columns, cost)
+    solution = x / columns, rows @ s, cost * np.linalg.solve(rows.T, y)
+    return Planted(*units.scaled(Q, q, A, b), *solution, cost * (x @ Q @ x / 2 + q @ x)), units
 
 
 def _generator(rng: np.random.Generator, cones: Cones) -> np.ndarray:
@@ -165,66 +215,60 @@ def _generator(rng: np.random.Generator, cones: Cones) -> np.ndarray:
 
 
 class Moving(NamedTuple):
-    """A program with its solution `x`, which moves by `dx` as `q` and `b` move by `dq` and `db`.
-
-    Attributes:
-        rows, columns: The scaling that it was given. `A` was `rows⁻¹ A / columns` before.
-    """
+    """A program whose solution moves by `dx` and `dy` as `q` and `b` move by `dq` and `db`."""
 
     Q: np.ndarray
     q: np.ndarray
     A: np.ndarray
     b: np.ndarray
-    x: np.ndarray
     dq: np.ndarray
     db: np.ndarray
+    x: np.ndarray
     dx: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
+    dy: np.ndarray
+    units: Units
 
 
 def moving(
-    cones: Cones, seed: int, spread: float = 0.0, inside: float = 0.0, margin: float = 1.0
+    cones: Cones,
+    seed: int,
+    spread: float = 0.0,
+    inside: float = 0.0,
+    margin: float = 1.0,
+    member: int = 0,
 ) -> Moving:
     """A program with one solution, one set of multipliers and a known derivative.
 
-    Args:
-        spread: Each cone, each variable and the objective is scaled by up to this power of ten.
-        inside: The parts of each cone are scaled against each other by up to this power of ten.
-        margin: The factor on a quarter of the cones' slacks, and on a quarter of their multipliers.
+    The arguments are those of `planted_with_units`.
     """
     rng = np.random.default_rng(seed)
     n = cones.size
     s, y, _ = complementary(rng, cones)
-    shrunk = rng.integers(4, size=cones.block_count)[cones.blocks]
-    s = np.where(shrunk == 0, margin * s, s)
-    y = np.where(shrunk == 1, margin * y, y)
+    on_slacks, on_multipliers = _margins(rng, cones, margin)
     A = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.5, 2, n)
     root = rng.normal(size=(n, n))
     Q = root.T @ root / n + np.eye(n) / 2
     x, dx = rng.normal(size=(2, n))
+    if member:
+        own = np.random.default_rng([seed, member])
+        s, y, _ = complementary(own, cones)
+        x, dx = own.normal(size=(2, n))
     # The pair stays complementary if each is scaled, or if both follow an automorphism.
     G = _generator(rng, cones)
     growth = rng.normal(size=(2, cones.block_count))[:, cones.blocks]
-    ds = G @ s + growth[0] * s / np.where(shrunk == 0, margin, 1)
-    dy = -G.T @ y + growth[1] * y / np.where(shrunk == 1, margin, 1)
+    ds = G @ (on_slacks * s) + growth[0] * s
+    dy = -G.T @ (on_multipliers * y) + growth[1] * y
+    s, y = on_slacks * s, on_multipliers * y
 
     rows = expm(inside * np.log(10) * _generator(rng, cones))
     rows *= 10 ** rng.uniform(-spread, spread, cones.block_count)[cones.blocks]
     columns = 10 ** rng.uniform(-spread, spread, n)
     cost = 10 ** rng.uniform(-spread, spread)
-    return Moving(
-        Q=cost * columns[:, None] * Q * columns,
-        q=-cost * columns * (Q @ x + A.T @ y),
-        A=rows @ A * columns,
-        b=rows @ (A @ x + s),
-        x=x / columns,
-        dq=-cost * columns * (Q @ dx + A.T @ dy),
-        db=rows @ (A @ dx + ds),
-        dx=dx / columns,
-        rows=rows,
-        columns=columns,
-    )
+    units = Units(rows, columns, cost)
+    data = units.scaled(Q, -Q @ x - A.T @ y, A, A @ x + s)
+    _, dq, _, db = units.scaled(Q, -Q @ dx - A.T @ dy, A, A @ dx + ds)
+    dy = cost * np.linalg.solve(rows.T, dy)
+    return Moving(*data, dq, db, x / columns, dx / columns, dy, units)
 
 
 def stacked(programs: Iterable[Any]) -> Any:

@@ -1,91 +1,86 @@
-"""Count the wrong solutions and derivatives of `solve_conic` on planted programs.
+"""Count the wrong solutions and gradients of `solve_conic` on planted programs.
 
-python -m experiments.planted.conic_gradients [--seeds 50] [--families second-order power]
+python -m experiments.planted.conic_gradients [--count 5120] [--families mixed] [--modes alone own]
 """
 
-import argparse
-import itertools
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 import osop_jax as osop
-from experiments.planted.conic_families import FAMILIES, Moving, moving
+from experiments.planted import conic_runs
+from experiments.planted.conic_families import Moving, moving
 
-SETTINGS: dict[str, dict[str, float]] = {
-    "plain": {},
-    "spread 4": {"spread": 4},
-    "margin 1e-4": {"margin": 1e-4},
-    "inside 1": {"inside": 1},
-    "inside 2": {"inside": 2},
-    "inside 4": {"inside": 4},
-    "all": {"spread": 2, "inside": 2, "margin": 1e-4},
-}
 OUTCOMES = ("right", "undecided", "NaN", "false verdict", "wrong point", "wrong slope")
 WRONG = 0.01  # Of the largest entry, in the units that the program had before it was scaled.
 
 
-def with_slope(cones: osop.Cones, **keywords: Any) -> Callable[..., Any]:
-    """From the data and the moves of `q` and `b`, to `x`, its move and the status."""
+def forward(cones: osop.Cones, *data: Any, **keywords: Any) -> Any:
+    """From the data and the moves of `q` and `b`, to `x`, the moves of `x` and `y`, the status."""
+    Q, q, A, b, dq, db = data
 
-    def solve(Q: Any, q: Any, A: Any, b: Any, dq: Any, db: Any) -> Any:
-        def of_vectors(q: Any, b: Any) -> Any:
-            solution = osop.solve_conic(Q, q, A, b, cones, **keywords)
-            return solution.x, solution.status
+    def of_vectors(q: Any, b: Any) -> Any:
+        solution = osop.solve_conic(Q, q, A, b, cones, **keywords)
+        return (solution.x, solution.y), solution.status
 
-        return jax.jvp(of_vectors, (q, b), (dq, db), has_aux=True)
-
-    return solve
+    (x, _), (dx, dy), status = jax.jvp(of_vectors, (q, b), (dq, db), has_aux=True)
+    return x, dx, dy, status
 
 
-def outcome(solve: Callable[..., Any], program: Moving, dtype: Any) -> str:
-    """One of the `OUTCOMES`, for a compiled `with_slope`.
+def reverse(cones: osop.Cones, *data: Any) -> Any:
+    """The same by a gradient, since the Jacobian of `(x, −y)` in `(q, b)` is symmetric."""
+    Q, q, A, b, dq, db = data
+
+    def loss(q: Any, b: Any) -> Any:
+        solution = osop.solve_conic(Q, q, A, b, cones)
+        return dq @ solution.x - db @ solution.y, (solution.x, solution.status)
+
+    (in_q, in_b), (x, status) = jax.grad(loss, (0, 1), has_aux=True)(q, b)
+    return x, in_q, -in_b, status
+
+
+def outcome(found: Any, program: Moving, reference: Callable[..., Any]) -> str:
+    """One of the `OUTCOMES`, for what `forward` or `reverse` found.
 
     Rounding moves the solution. So for float32 the reference is a solve of the rounded data in
     float64, with its scaling undone.
     """
-    given = [part.astype(dtype) for part in (*program[:4], program.dq, program.db)]
-    with jax.enable_x64(dtype == np.float64):
-        *found, status = jax.device_get(solve(*given))
-    columns = program.columns
-    expected = [columns * program.x, columns * program.dx]
-    if dtype != np.float64:
-        Q, q, A, b, dq, db = given
-        A, b, db = (np.linalg.solve(program.rows, part) for part in (A / columns, b, db))
-        plain = Q / columns / columns[:, None], q / columns, A, b, dq / columns, db
-        expected = jax.device_get(solve(*plain))[:2]
+    x, dx, dy, status = found
     if status != osop.Status.SOLVED:
         return "undecided" if status <= osop.Status.STALLED else "false verdict"
-    point, slope = (
-        np.abs(columns * ours - exact).max() / np.abs(exact).max()
-        for ours, exact in zip(found, expected, strict=True)
-    )
-    if not point <= WRONG:
+    rows, columns, cost = units = program.units
+    expected = columns * program.x, columns * program.dx, rows.T @ program.dy / cost
+    if x.dtype != np.float64:
+        Q, q, A, b, dq, db = (part.astype(x.dtype) for part in program[:6])
+        _, dq, _, db = units.unscaled(Q, dq, A, db)
+        expected = reference(*units.unscaled(Q, q, A, b), dq, db)[:3]
+
+    def is_right(ours: Any, exact: Any, rounding: Any = 0) -> bool:
+        return bool(np.all(np.abs(ours - exact) <= WRONG * np.abs(exact).max() + rounding))
+
+    if not is_right(columns * x, expected[0]):
         return "wrong point"
-    return "NaN" if np.isnan(slope) else "right" if slope <= WRONG else "wrong slope"
+    if np.isnan(dx).any() or np.isnan(dy).any():
+        return "NaN"
+    # Undoing the scaling inside a cone magnifies the rounding of the result.
+    rounding = np.finfo(dy.dtype).eps * np.abs(rows.T) @ np.abs(dy) / cost
+    are_right = (
+        is_right(columns * dx, expected[1]),
+        is_right(rows.T @ dy / cost, expected[2], rounding),
+    )
+    return "right" if all(are_right) else "wrong slope"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=50)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    solvers = {name: jax.jit(with_slope(FAMILIES[name])) for name in arguments.families}
-    print(f"| Data | Scaling | {' | '.join(OUTCOMES)} |")
-    print("|---|---|" + "---:|" * len(OUTCOMES))
-    for dtype, setting in itertools.product((np.float64, np.float32), SETTINGS):
-        counts = Counter(
-            outcome(solve, moving(FAMILIES[name], seed, **SETTINGS[setting]), dtype)
-            for name, solve in solvers.items()
-            for seed in range(arguments.seeds)
-        )
-        cells = " | ".join(str(counts[name]) for name in OUTCOMES)
-        print(f"| {dtype.__name__} | {setting} | {cells} |", flush=True)
+def outcomes(run: conic_runs.Run, setting: dict[str, float], count: int) -> Iterator[str]:
+    """Those of so many programs."""
+    for draws in run.batches(count):
+        programs = [moving(run.cones, seed, member=member, **setting) for seed, member in draws]
+        found = run.solve([program[:6] for program in programs])
+        for result, program in zip(found, programs, strict=True):
+            yield outcome(result, program, run.reference)
 
 
 if __name__ == "__main__":
-    main()
+    conic_runs.main(__doc__, reverse, outcomes, OUTCOMES)

@@ -1,19 +1,29 @@
 """Count the right, missing and false verdicts of `solve_conic` on planted programs.
 
-python -m experiments.planted.conic_verdicts [--seeds 25] [--families second-order power]
+python -m experiments.planted.conic_verdicts [--count 5120] [--families mixed] [--modes alone own]
 """
 
-import argparse
+import functools
 import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 import osop_jax as osop
-from experiments.planted.conic_families import FAMILIES, KINDS, Planted, planted, stacked
+from experiments.planted import conic_runs
+from experiments.planted.conic_families import (
+    KINDS,
+    Planted,
+    Units,
+    planted,
+    planted_with_units,
+    stacked,
+)
 
 SPREADS = (0.0, 2.0, 4.0)
+OUTCOMES = ("right", "undecided", "false verdict")
 # A value that is off by this many times the tolerance, at the size of its terms, is wrong.
 WRONG = 100
 
@@ -46,29 +56,47 @@ def cases(cones: osop.Cones, seeds: int, inside: float = 0.0) -> tuple[Planted, 
     return programs, np.array([KINDS[kind] for kind, _, _ in grid])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=25)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
-    parser.add_argument("--no-finish", action="store_true", help="leave out Newton's method")
-    parser.add_argument("--inside", type=float, default=0.0, help="scale each cone's inside")
-    parser.add_argument("--working-dtype", choices=["float32", "float64"])
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    method = osop.methods.os_conic_drs(finish=not arguments.no_finish)
-    print(f"| Cones | Precision | {' | '.join(KINDS)} | False | Median iterations |")
-    print("|---|---|" + "---:|" * (len(KINDS) + 2))
-    for name, dtype in itertools.product(arguments.families, arguments.precisions):
-        programs, expected = cases(FAMILIES[name], arguments.seeds, arguments.inside)
-        solution = solve_all(
-            FAMILIES[name], programs, dtype, method=method, working_dtype=arguments.working_dtype
-        )
-        right, false = judge(programs, expected, solution)
-        counts = " | ".join(f"{part.sum()}/{part.size}" for part in np.split(right, len(KINDS)))
-        median = np.median(solution.iterations)
-        print(f"| {name} | {dtype} | {counts} | {false.sum()} | {median:.0f} |", flush=True)
+def verdict(cones: osop.Cones, Q: Any, q: Any, A: Any, b: Any, **keywords: Any) -> Any:
+    """The status and the value."""
+    solution = osop.solve_conic(Q, q, A, b, cones, **keywords)
+    return solution.status, solution.value
+
+
+def outcome(
+    found: Any, kind: str, program: Planted, units: Units, reference: Callable[..., Any]
+) -> str:
+    """One of the `OUTCOMES`, for what `verdict` found.
+
+    Rounding can change the answer. So with float32 data, a verdict that is not the planted one must
+    be that of a solve in float64 of the rounded data, with its scaling undone.
+    """
+    status, value = found
+    if status in (osop.Status.MAX_ITERATIONS, osop.Status.STALLED):
+        return "undecided"
+    terms = np.abs(program.q * program.x).sum() + np.abs(program.b * program.y).sum()
+
+    def agrees(true_status: Any, true_value: Any) -> bool:
+        is_near = abs(value - true_value) <= WRONG * 1e-6 * max(terms, abs(true_value))
+        return status == true_status and (is_near or status != osop.Status.SOLVED)
+
+    if agrees(KINDS[kind], program.value):
+        return "right"
+    if value.dtype == np.float64:
+        return "false verdict"
+    rounded = (part.astype(value.dtype) for part in program[:4])
+    true_status, true_value = reference(*units.unscaled(*rounded))
+    return "right" if agrees(true_status, units.cost * true_value) else "false verdict"
+
+
+def outcomes(run: conic_runs.Run, setting: dict[str, float], count: int) -> Iterator[str]:
+    """Those of so many programs, of all the `KINDS` in equal shares."""
+    for kind, draws in itertools.product(KINDS, run.batches(count // len(KINDS))):
+        pose = functools.partial(planted_with_units, run.cones, kind, **setting)
+        posed = [pose(seed, member=member) for seed, member in draws]
+        found = run.solve([program[:4] for program, _ in posed])
+        for result, (program, units) in zip(found, posed, strict=True):
+            yield outcome(result, kind, program, units, run.reference)
 
 
 if __name__ == "__main__":
-    main()
+    conic_runs.main(__doc__, verdict, outcomes, OUTCOMES)

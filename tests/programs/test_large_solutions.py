@@ -64,7 +64,7 @@ def test_a_matrix_with_one_small_diagonal_entry(bound, dtypes):
     A = [[0, 1], [-1, 0], [0, 0], [0, -1]]
     solution = solve(MATRIX, dtypes, [1, 0], A, [bound, 0, ROOT, 0])
     assert_right(solution, 1 / bound, dtypes)
-    assert solution.success or bound < 1e-2
+    assert solution.success or (bound < 1e-2 and dtypes[1] == np.float32)
 
 
 @pytest.mark.parametrize("dtypes", PRECISIONS)

@@ -8,15 +8,17 @@ point, plus a rest. Written so, no equation subtracts large terms to get a small
 The same Newton system finds the central point that `smoothing=κ` asks for.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import select
 from osop_jax.cones.base import Move
 from osop_jax.cones.geometry import geometry_of, padded
-from osop_jax.core.arrays import epsilon
+from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system
 from osop_jax.programs.conic.form import LARGE, ConicForm, Point, natural_unit
@@ -26,7 +28,9 @@ from osop_jax.programs.scaled import PrimalDual, ScaledProgram, Scaling
 
 _TO_THE_BOUNDARY = 0.99  # The customary share of the longest step.
 _TRUSTED = 0.3  # A predictor that is shorter says little about the curvature of the path.
-_MAX_SOLVES = 4  # A sound factor gains several digits a pass.
+_MAX_SOLVES = 8  # A sound factor gains several digits a pass, and a flat direction takes three.
+_KEPT_PASSES = 3
+_ASTRAY = 1e-2  # With a larger error, refinement goes on even after a pass that gained little.
 
 _MOST_CENTRING_STEPS = 80  # It takes about ten, and never ends with no central point.
 _FALL = 0.2  # What a step aims to leave of the gap, until that is the one wanted.
@@ -50,7 +54,7 @@ def enter(program: ConicForm, point: Point, distance: Array) -> Interior:
 
 
 class Linearised:
-    """The Newton system at an interior point, factored.
+    """The Newton system at an interior point, factored. `damping` adds to the factor's shift.
 
     Attributes:
         primal, dual: The point's residuals.
@@ -59,7 +63,11 @@ class Linearised:
     """
 
     def __init__(
-        self, program: ConicForm, at: Point, regularisation: tuple[float, float] | None = None
+        self,
+        program: ConicForm,
+        at: Point,
+        regularisation: tuple[float, float] | None = None,
+        damping: Any = 0,
     ) -> None:
         self.program = program
         self.at = at
@@ -77,7 +85,7 @@ class Linearised:
         if regularisation is None:
             # A variable that is far out and feels little force also has little curvature.
             shift = shift / jnp.maximum(natural_unit(at.x, program.forces(at), LARGE), 1) ** 2
-        self.system = newton_system.factor(program, self.roots, shift, 1 / softness)
+        self.system = newton_system.factor(program, self.roots, shift + damping, 1 / softness)
 
     def softness(self, z: Array) -> Array:
         """The diagonal block of the system, times `z`."""
@@ -87,33 +95,76 @@ class Linearised:
         """The `x` and `z` that remove a share of the residuals, and `excess` from `T s + T⁻ᵀy`."""
         r = -share * self.dual
         t = excess - share * self.scaled_primal
+        n = r.size
         rows = self.system.rows
         mu = self.gap / (self.program.geometry.degree + 1)
-        # An error far below the gap harms nothing, however small the residual already is.
-        r_size = fold([r])[0] + mu
-        t_size = fold([t])[0] + mu
-        enough = epsilon(r) ** 0.3
+        # An error whose effect is far below the gap harms nothing, however small the residual is.
+        r_size, x_size = fold([r, self.at.x])
+        r_size += jnp.minimum(mu, 1) / jnp.maximum(x_size / LARGE, 1)
+        t_size = fold([t])[0] + jnp.minimum(mu, 1)
 
-        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            solves, _, last_error, x, z, r_left, t_left = carry
-            dx, dz = self.system.solve(r_left, t_left)
-            x = x + dx
-            z = z + dz
-            r_left = r - self.program.Q.apply(x) - rows.apply_transpose(z)
-            t_left = t - rows.apply(x) + self.softness(z)
-            error = jnp.maximum(*fold([r_left / r_size, t_left / t_size]))
-            again = (error > enough) & (error < last_error / 2) & (solves < _MAX_SOLVES)
-            return solves + 1, again, error, x, z, r_left, t_left
+        def correct(left: Array) -> tuple[Array, Array]:
+            x, z = self.system.solve(r_size * left[:n], t_size * left[n:])
+            on_columns = self.program.Q.apply(x) + rows.apply_transpose(z)
+            on_rows = rows.apply(x) - self.softness(z)
+            return jnp.append(x, z), jnp.append(on_columns / r_size, on_rows / t_size)
 
-        untried = jnp.int32(1), jnp.bool_(True), jnp.full_like(mu, jnp.inf)
-        start = *untried, jnp.zeros_like(r), jnp.zeros_like(t), r, t
-        return lax.while_loop(lambda carry: carry[1], refine, start)[3:5]
+        found = _refined(correct, jnp.append(r / r_size, t / t_size))
+        return found[:n], found[n:]
 
     def change(self, share: Any, x: Array, z: Array) -> Point:
         """The change of the point that goes with a solution."""
         program = self.program
         s = jnp.where(program.is_equality, 0, -share * self.primal - program.A.apply(x))
         return Point(x, s, program.geometry.transposed(self.roots, z))
+
+
+class _Refinement(NamedTuple):
+    """A solution, what it leaves of the right side, and the last corrections and their images."""
+
+    found: Array
+    left: Array
+    corrections: Array
+    images: Array
+    error: Array
+    solves: Array
+    again: Array
+
+
+def _refined(correct: Callable[[Array], tuple[Array, Array]], b: Array) -> Array:
+    """Solve by conjugate residuals. `correct` gives a rough solution, and the matrix times it.
+
+    Along a ray, or towards a far solution, the curvature is less than the factor's regularisation
+    and rounding. Plain refinement then creeps, where this finds the length of the step.
+    """
+    enough = epsilon(b) ** 0.3
+
+    def refine(old: _Refinement) -> _Refinement:
+        correction, image = correct(old.left)
+        overlaps = old.images @ image
+        correction -= overlaps @ old.corrections
+        image -= overlaps @ old.images
+        square, reach = fold(sums=[image**2, image * old.left])
+        length = divide(reach, square)
+        left = old.left - length * image
+        (error,) = fold([left])
+        gains = (error < old.error / 2) | (error > _ASTRAY)
+        oldest = jnp.arange(_KEPT_PASSES)[:, None] == old.solves % _KEPT_PASSES
+        scale = divide(1, jnp.sqrt(square))
+        return _Refinement(
+            found=old.found + length * correction,
+            left=left,
+            corrections=jnp.where(oldest, scale * correction, old.corrections),
+            images=jnp.where(oldest, scale * image, old.images),
+            error=error,
+            solves=old.solves + 1,
+            again=(error > enough) & gains & (old.solves < _MAX_SOLVES),
+        )
+
+    none = jnp.zeros((_KEPT_PASSES, b.size), b.dtype)
+    untried = jnp.full((), jnp.inf, b.dtype), jnp.int32(1), jnp.bool_(True)
+    first = _Refinement(jnp.zeros_like(b), b, none, none, *untried)
+    return lax.while_loop(lambda at: at.again, refine, first).found
 
 
 class _Direction(NamedTuple):
@@ -147,30 +198,34 @@ def step(newton: Linearised, kappa: Array, cautious: Array) -> tuple[Interior, A
     def effect_on_gap(x: Array, z: Array) -> Array:
         return newton.dual @ x - newton.scaled_primal @ z
 
-    per_tau = newton.solve(1, 2 * newton.point)
-    tau_weight = effect_on_gap(*per_tau) - total
-
-    def direction(_: Array, last: _Direction) -> _Direction:
+    def direction(trip: Array, carry: tuple[Any, _Direction]) -> tuple[Any, _Direction]:
+        """The first trip only solves for the change with `τ`, so one solve is compiled for all."""
+        per_tau, last = carry
         centring = (1 - last.length) ** jnp.where(cautious, 1, 3)
         trust = jnp.where(cautious, 0, jnp.minimum(last.length / _TRUSTED, 1))
         excess = newton.point - centring * mu * newton.inverse + trust * last.correction
         kappa_excess = kappa - centring * mu + trust * last.kappa_correction
         share = 1 - centring
-        x, z = newton.solve(share, excess)
-        wanted = kappa_excess + newton.point @ excess - share * total
-        tau = (wanted - effect_on_gap(x, z)) / tau_weight
-        z = z + tau * per_tau[1]
-        rest = newton.change(share + tau, x + tau * per_tau[0], z)
-        d_kappa = -kappa_excess - kappa * tau
-        move = Move(rest.s + tau * at.s, rest.y + tau * at.y, z + tau * newton.point)
-        rate, correction = geometry.follow(newton.scalings, move)
-        rate = jnp.maximum(rate, jnp.maximum(-tau, -d_kappa / kappa))
-        return _Direction(rest, tau, d_kappa, 1 / jnp.maximum(rate, 1), correction, tau * d_kappa)
+        x, z = newton.solve(share, jnp.where(trip == 0, 2, 1) * excess)
+
+        def combined(_: _Direction) -> _Direction:
+            wanted = kappa_excess + newton.point @ excess - share * total
+            tau = (wanted - effect_on_gap(x, z)) / (effect_on_gap(*per_tau) - total)
+            whole = z + tau * per_tau[1]
+            rest = newton.change(share + tau, x + tau * per_tau[0], whole)
+            d_kappa = -kappa_excess - kappa * tau
+            move = Move(rest.s + tau * at.s, rest.y + tau * at.y, whole + tau * newton.point)
+            rate, correction = geometry.follow(newton.scalings, move)
+            rate = jnp.maximum(rate, jnp.maximum(-tau, -d_kappa / kappa))
+            length = 1 / jnp.maximum(rate, 1)
+            return _Direction(rest, tau, d_kappa, length, correction, tau * d_kappa)
+
+        return select(trip == 0, (x, z), per_tau), when(trip > 0, combined, last)
 
     # The predictor is what the corrector would be after a whole step without curvature.
     zero = jnp.zeros_like(mu)
     straight = _Direction(at, zero, zero, zero + 1, jnp.zeros_like(newton.point), zero)
-    found = lax.fori_loop(0, 2, direction, straight)
+    _, found = lax.fori_loop(0, 3, direction, ((at.x, newton.point), straight))
     length = _TO_THE_BOUNDARY * found.length
     tau = 1 + length * found.tau
     point = Point(*(v + length / tau * dv for v, dv in zip(at, found.rest, strict=True)))

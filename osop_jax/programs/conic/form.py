@@ -18,11 +18,13 @@ from osop_jax.cones import Cones
 from osop_jax.cones.geometry import Geometry, geometry_of
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.linalg import Dense, Matrix, Sparse
-from osop_jax.linalg.vectors import fold, probe_vector, take
+from osop_jax.linalg.vectors import fold, probe_vectors, take
 from osop_jax.programs.scaled import ScaledProgram, Scaling
 
 LARGE = 10.0
 """In equilibrated units, a size beyond this tells of other units."""
+
+_PROBES = 4  # One may miss a row by accident.
 
 
 class Point(NamedTuple):
@@ -187,8 +189,8 @@ class _Mixed(Matrix):
 def units_at(program: ConicForm, solution: Point) -> tuple[Scaling, Mixing]:
     """Units that suit a solution, for the program whose rows have been mixed.
 
-    The data does not show how large a solution is, nor which parts of a cone are. Where nothing is
-    `LARGE`, these are the program's own units.
+    The data does not show how large a solution is, nor which parts of a cone are. Each axis of a
+    cone gets the norm one, as a linear row does, unless that leaves it or its force `LARGE`.
     """
     x, s, y = solution
     geometry = program.geometry
@@ -203,11 +205,13 @@ def units_at(program: ConicForm, solution: Point) -> tuple[Scaling, Mixing]:
 
     old = program.scaling
     columns = old.columns * natural_unit(x, program.forces(solution), large)
-    # An axis that is small, and that no change of `x` moves far, is small by no accident.
-    moves = old.rows * program.solver.A.apply(columns * probe_vector(x.size, x.dtype))
-    reach = LARGE**2 * (jnp.abs(on_axes) + jnp.abs(moves + signs * take(moves, partner)))
-    reach = jnp.where(reach > 0, jnp.maximum(reach, epsilon(x) ** 0.75), jnp.inf)
-    logarithms = -jnp.log(jnp.minimum(natural_unit(on_axes, forces, large), reach))
+    # The two rows of a rotation may cancel, so their norms would not show how far an axis moves.
+    probes = columns * probe_vectors(_PROBES, x.size, x.dtype)
+    moves = old.rows[:, None] * program.solver.A.apply(probes.T)
+    moves = jnp.abs(moves + signs[:, None] * take(moves, partner)).mean(axis=1)
+    reach = jnp.maximum(moves, jnp.abs(on_axes) * LARGE / large)
+    reach = jnp.where(reach > 0, jnp.maximum(reach, epsilon(x) ** 0.75), 1)
+    logarithms = -jnp.log(reach * natural_unit(on_axes / reach, forces * reach, large))
     on_cones = old.rows * jnp.exp(geometry.from_axes(logarithms))
     # A linear row gets the norm one, unless it is far from its bound.
     sizes = jnp.maximum(program.solver.A.row_norms(columns), jnp.abs(s) / (old.rows * large))

@@ -15,7 +15,7 @@ from osop_jax.core.options import flag
 from osop_jax.core.recipes import storable
 from osop_jax.linalg.solvers.condensed import DenseSolver
 from osop_jax.programs import douglas_rachford
-from osop_jax.programs.conic import polish, schedule, weights
+from osop_jax.programs.conic import polish, rays, schedule, weights
 from osop_jax.programs.conic.form import ConicForm, Point
 from osop_jax.programs.conic.schedule import INTERIOR, POLISH, SPLITTING, Best, Path, Plan, Schedule
 from osop_jax.programs.method import ProgramMethod
@@ -112,7 +112,10 @@ class ConicDRS(ProgramMethod, PhasedMethod):
     ) -> State:
         form = ConicForm.of_view(program)
         point = form.point(x, y, slack)
-        accelerated = not self._plan(form).cheap if self.anderson is None else self.anderson
+        plan = self._plan(form)
+        if plan.cheap and not plan.polishes:  # No phase then brings the start into the cones.
+            point = polish.projected(form, point.x, point.s - point.y)
+        accelerated = not plan.cheap if self.anderson is None else self.anderson
         run = douglas_rachford.init(form, x, jnp.zeros_like(y), accelerated)
         # The first step factors, so that the program holds that code only once.
         factor = jax.eval_shape(lambda: form.factor(0, form.upper))
@@ -125,7 +128,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             has_proof=jnp.bool_(False),
             progress=Progress.unknown(x),
             best=Best.unchecked(point),
-            schedule=Schedule.first(one),
+            schedule=Schedule.first(plan, one),
             splitting=_Splitting(run, chosen, unfactored, point, jnp.int32(1), jnp.bool_(True)),
             path=Path.first(one),
         )
@@ -157,30 +160,48 @@ class ConicDRS(ProgramMethod, PhasedMethod):
         form = ConicForm.of_view(problem)
         plan = self._plan(form)
         patience = self.patience(budget.tol.dtype)
-        iterations = jnp.minimum(budget.iterations, plan.block).astype(jnp.int32)
-        if plan.price is None:
-            state = self._split(form, state, iterations)
-            state = state._replace(has_proof=polish.is_near_a_ray(form, state.drift))
-            return state, Work(iterations, jnp.maximum(iterations, 1), patience=patience)
-
+        block = jnp.minimum(budget.iterations, schedule.BLOCK).astype(jnp.int32)
         phase = state.schedule.phase
-        state = when(phase == SPLITTING, lambda old: self._split(form, old, iterations), state)
+        splits = phase == SPLITTING
+
+        def split(old: State) -> State:
+            return self._split(form, old, block)
 
         def followed(old: State) -> State:
-            start = old.best.or_origin(old.schedule.attempts > 1)
+            start = old.best.or_origin(old.schedule.attempts == schedule.last_attempt(plan))
             point, path = schedule.interior_step(form, old.path, start, old.point)
             # With no solution, the point itself runs off.
             return old._replace(point=point, drift=point, path=path)
 
-        state = when(phase == INTERIOR, followed, state)
-        state, steps, deferred = _polished(form, plan, state, budget)
-        iterations = jnp.where(phase == SPLITTING, iterations, 1)
-        solves = (
-            jnp.where(phase == INTERIOR, schedule.INTERIOR_SOLVES, jnp.maximum(iterations, 1))
-            + steps
+        deferred: Any = False
+        if plan.price is None:
+            state = split(state)
+        elif plan.cheap:
+            state, deferred = fallback(budget, splits, split, state)
+        else:
+            state = when(splits, split, state)
+        if plan.price is not None:
+            state = when(phase == INTERIOR, followed, state)
+
+        near = rays.nearness(form, state.point, state.drift, state.progress.by_norms)
+        # In its first block, splitting is still on its way to wherever the solution is.
+        is_telling = jnp.where(splits, state.schedule.made > schedule.BLOCK, phase == INTERIOR)
+        has_proof = is_telling & (near.in_x | near.in_y)
+        of_ray = has_proof & (budget.tol > 0)
+        state = state._replace(
+            has_proof=has_proof, splitting=state.splitting._replace(resumes=~splits)
         )
-        iterations, solves = select(phase == POLISH, (steps, steps), (iterations, solves))
-        state = state._replace(splitting=state.splitting._replace(resumes=phase != SPLITTING))
+        iterations = jnp.where(splits, block, phase == INTERIOR)
+        solves = jnp.where(splits, block, schedule.INTERIOR_SOLVES * iterations)
+        if budget.lean:
+            deferred |= of_ray
+        elif not plan.cheap:
+            state = when(of_ray & splits, lambda old: _split_for_ray(form, old, near), state)
+            solves += rays.ITERATIONS * (of_ray & splits)
+        if plan.polishes or (plan.price is not None and not budget.lean):
+            state, steps = _polished(form, plan, state, budget, near, of_ray & ~splits)
+            iterations += jnp.where(phase == POLISH, steps, 0)
+            solves += steps
         return state, Work(iterations, jnp.maximum(solves, 1), deferred, patience)
 
     def output(self, program: ScaledProgram, state: State) -> Point:
@@ -225,9 +246,6 @@ class ConicDRS(ProgramMethod, PhasedMethod):
         ends = (made >= old.epoch_end) & self.adapts
         m = program.cones.size
 
-        def stacked(chosen: weights.Weights) -> Array:
-            return jnp.concatenate([chosen.rows(), jnp.full_like(program.q, _PROXIMAL)])
-
         def begin_epoch(old: _Splitting) -> _Splitting:
             point = select(old.resumes, state.best.point, state.point)
             adapted = self.adapted(program, old.weights, weights.Epoch(old.first, point))
@@ -236,14 +254,14 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             return _Splitting(
                 run=anderson.restart(old.run, v),
                 weights=chosen,
-                factor=program.factor(0, stacked(chosen)),
+                factor=program.factor(0, _stacked(program, chosen)),
                 first=point,
                 epoch_end=made + jnp.maximum(made // _EPOCH_SHARE, 1),
                 resumes=jnp.bool_(False),
             )
 
         new = when(ends | old.resumes, begin_epoch, old)
-        rho = stacked(new.weights)
+        rho = _stacked(program, new.weights)
         # The first check needs a point of the cones, and so one evaluation that is no iteration.
         last = new.run.age + jnp.maximum(iterations, 1)
         run = while_in_blocks(
@@ -251,7 +269,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
             lambda run: douglas_rachford.step(program, new.factor, rho, run),
             new.run,
             # A step past the end is wasted, and with any other solver it waits for the host itself.
-            self._plan(program).block if isinstance(program.solver, DenseSolver) else 1,
+            schedule.BLOCK if isinstance(program.solver, DenseSolver) else 1,
         )
         _, v, slack = run.aux
         y = rho * program.region.normal(v, slack)
@@ -264,33 +282,41 @@ class ConicDRS(ProgramMethod, PhasedMethod):
         )
 
 
-def _polished(
-    program: ConicForm, plan: Plan, state: State, budget: Budget
-) -> tuple[State, Array, Any]:
-    """Polish the best point if that is due, or else a drift that is near a ray.
+def _stacked(program: ConicForm, chosen: weights.Weights) -> Array:
+    """The weights of all the rows of `C`."""
+    return jnp.concatenate([chosen.rows(), jnp.full_like(program.q, _PROXIMAL)])
 
-    Also return the number of Newton steps, and `Work.deferred`. One call serves both, so that the
-    program holds that code only once.
+
+def _split_for_ray(program: ConicForm, state: State, near: rays.Near) -> State:
+    rho = _stacked(program, state.splitting.weights)
+    ray = rays.by_splitting(program, state.splitting.factor, rho, state.drift, near)
+    return state._replace(drift=ray)
+
+
+def _polished(
+    program: ConicForm, plan: Plan, state: State, budget: Budget, near: rays.Near, of_ray: Array
+) -> tuple[State, Array]:
+    """Polish the best point if that is due, or else the drift if it is `of_ray`.
+
+    Also return the number of Newton steps. One call serves both, so that the program holds that
+    code only once.
     """
-    phase = state.schedule.phase
-    of_point = phase == POLISH
-    has_proof = ~of_point & polish.is_near_a_ray(program, state.drift)
-    of_ray = has_proof & (budget.tol > 0) & ((phase == INTERIOR) | plan.polishes)
+    of_point = (state.schedule.phase == POLISH) & plan.polishes
+    # A start is checked before any step is made from it.
+    is_checked = state.best.rank < jnp.inf
+    most = jnp.where(is_checked, jnp.minimum(budget.iterations, polish.MAX_STEPS), 0)
+    for_point = polish.Task(program, state.best.point, budget.tol, most, 2 * plan.cheap)
 
     def run(_: Any) -> tuple[Point, Array]:
-        steps = jnp.minimum(budget.iterations, polish.MAX_STEPS)
-        for_point = polish.Task(program, state.best.point, budget.tol, steps, 2 * plan.cheap)
-        task = select(of_point, for_point, polish.for_ray(program, state.drift))
+        task = for_point
+        if not budget.lean:
+            task = select(of_point, task, rays.polishing_task(program, state.drift, near))
         found, _, made = polish.polish(task)
         return found, made
 
-    unmoved = state.drift, jnp.int32(0)
-    if plan.polishes:
-        (found, steps), deferred = when(of_point | of_ray, run, unmoved), False
-    else:
-        (found, steps), deferred = fallback(budget, of_ray, run, unmoved)
+    found, steps = when(of_point | of_ray, run, (state.drift, jnp.int32(0)))
     point, drift = select(of_point, (found, state.drift), (state.point, found))
-    return state._replace(point=point, drift=drift, has_proof=has_proof), steps, deferred
+    return state._replace(point=point, drift=drift), steps
 
 
 @storable
@@ -315,7 +341,7 @@ def os_conic_drs(
         preconditioner: The weights to start from, one for each row, such as an earlier
             `Solution.preconditioner`. The rows of one cone get their geometric mean.
         anderson: Whether to use safeguarded Anderson acceleration. By default it is off only for
-            dense problems of up to 100 variables, which go on to Newton's method at once.
+            dense problems of up to 100 variables, which begin with the interior-point method.
         finish: False leaves out both kinds of Newton step.
 
     Example:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from osop_jax.backend.control import when
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.cones import Cones
@@ -28,9 +29,10 @@ from osop_jax.linalg.krylov import Product, conjugate_residuals
 from osop_jax.linalg.singular import filtered_if_singular, solve_by_filtering
 from osop_jax.linalg.solvers import kkt_solver
 from osop_jax.linalg.solvers.choice import LAPACK
+from osop_jax.linalg.vectors import probe_vector
 from osop_jax.programs.conic import expansion, pairs
 from osop_jax.programs.conic.form import ConicForm
-from osop_jax.programs.derivative import BlockSolve
+from osop_jax.programs.derivative import BlockSolve, as_kernel
 
 # Up to this many variables the condensed matrix takes 128 MB, and a second to factor.
 _MOST_CONDENSED = 4000
@@ -176,31 +178,67 @@ def solve_symmetric(
     return v[:n], v[n:]
 
 
-def exact_solves(program: ConicForm, v: Array) -> tuple[BlockSolve, BlockSolve]:
-    """The solves that a derivative needs, at a solution with `s − y = v`.
+class AtSolution:
+    """The Newton system at a solution with `s − y = v`, for its derivatives.
 
-    They give `dx` and `dv` with `Q dx + Aᵀdy = r` and `A dx + ds = t`, where the projection ties
-    `ds` and `dy` to `dv`. In `dx` and `dy` that is symmetric, so one factor serves both.
+    It is `Q dx + Aᵀdy = r` and `A dx + ds = t`, where the projection ties `ds` and `dy` to `dv`. In
+    `dx` and `dy` that is symmetric, so one factor serves the transpose too.
     """
-    A = program.A
-    geometry = program.geometry
-    delta = regularisation(v)
-    roots = geometry.linearize(v, delta)
-    system = factor(program, roots, delta)
 
-    def softness(z: Array) -> Array:
-        return z - delta * geometry.apply(roots, geometry.transposed(roots, z))
+    def __init__(self, program: ConicForm, v: Array) -> None:
+        self.program = program
+        self.delta = regularisation(v)
+        self.roots = program.geometry.linearize(v, self.delta)
+        self.system = factor(program, self.roots, self.delta)
 
-    def symmetric(r: Array, t: Array) -> tuple[Array, Array]:
-        x, z = solve_symmetric(program, system, softness, r, geometry.apply(roots, t))
-        return x, geometry.transposed(roots, z)
+    def _root(self, t: Array) -> Array:
+        return self.program.geometry.apply(self.roots, t)
 
-    def solve(r: Array, t: Array) -> tuple[Array, Array]:
-        dx, dy = symmetric(r, t)
-        return dx, t - A.apply(dx) - dy
+    def _transposed(self, z: Array) -> Array:
+        return self.program.geometry.transposed(self.roots, z)
 
-    def solve_transposed(r: Array, t: Array) -> tuple[Array, Array]:
-        on_columns, on_rows = symmetric(r - A.apply_transpose(t), -t)
-        return on_columns, on_rows + t
+    def _softness(self, z: Array) -> Array:
+        return z - self.delta * self._root(self._transposed(z))
 
-    return solve, solve_transposed
+    def _symmetric(self, r: Array, t: Array) -> tuple[Array, Array]:
+        return solve_symmetric(self.program, self.system, self._softness, r, self._root(t))
+
+    def solve(self, r: Array, t: Array) -> tuple[Array, Array]:
+        """Return `dx` and `dv`."""
+        dx, z = self._symmetric(r, t)
+        return dx, t - self.program.A.apply(dx) - self._transposed(z)
+
+    def solve_transposed(self, r: Array, t: Array) -> tuple[Array, Array]:
+        on_columns, z = self._symmetric(r - self.program.A.apply_transpose(t), -t)
+        return on_columns, self._transposed(z) + t
+
+    def open_part(self, t: Array) -> Array:
+        """The part of `t` that no `dx` reaches. Along it, the multipliers are free to move."""
+        dx, z = self._symmetric(jnp.zeros_like(self.program.q), t)
+        left = self._root(t) - self.system.rows.apply(dx) + self._softness(z)
+        return self.delta * self._transposed(left)
+
+
+@jax.jit
+def _is_open(program: ConicForm, v: Array, t: Array) -> Array:
+    """The rows in which `t` has an open part. It is traced once for both modes."""
+    part = as_kernel(program, lambda t: AtSolution(program, v).open_part(t))(t)
+    return ~(jnp.abs(part) <= epsilon(t) ** 0.25 * max_abs(t))
+
+
+def if_unique(program: ConicForm, v: Array, y: Array) -> Array:
+    """`y`, whose derivatives are NaN where dependent rows leave it open.
+
+    The solve picks such multipliers by no rule that has a slope. A sum of them that every choice
+    gives alike still has its gradient.
+    """
+
+    def forward(_: Any, dy: Array) -> Array:
+        return jnp.where(_is_open(program, v, probe_vector(y.size, y.dtype)), jnp.nan, dy)
+
+    def backward(_: Any, weights: Array) -> Array:
+        is_used = weights != 0
+        is_open = when(jnp.any(is_used), lambda _: _is_open(program, v, weights), is_used)
+        return jnp.where(jnp.any(is_open), jnp.nan, weights)
+
+    return lax.custom_linear_solve(lambda dy: dy, y, forward, backward)

@@ -1,11 +1,9 @@
 """Semismooth Newton steps, which are exact to rounding near a regular solution.
 
 An interior point with a gap of `μ` may be `√μ` away from the solution along a curved cone. These
-steps remove that error, and from the solution of nearby data they need no other help. They also
-make a ray exact, since that is a solution of the program with `q` and `b` at zero.
+steps remove that error, and from the solution of nearby data they need no other help.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ from jax import Array, lax
 
 from osop_jax.backend.control import when
 from osop_jax.backend.tracing.pytree import select
-from osop_jax.core.arrays import divide, epsilon
+from osop_jax.core.arrays import epsilon
 from osop_jax.linalg.vectors import fold
 from osop_jax.programs.conic import newton_system
 from osop_jax.programs.conic.form import ConicForm, Point
@@ -22,10 +20,8 @@ from osop_jax.programs.derivative import as_kernel
 MAX_STEPS = 8  # Convergence is quadratic, or there is none.
 # Most solutions need none. Where a margin is small, a few go to finding the face.
 _STEPS_FOR_DERIVATIVE = 20
-
-# The share of a drift that `Q` may still see. That part fades only as the root of the rest.
-_FLAT = 0.05
-_RAY_PATIENCE = 2  # Many cones of a ray are at their apex, where a step may change the face.
+_PATIENCE_FOR_DERIVATIVE = 8
+_CLEAR = 100  # A kink this many residuals away is on the same side of the solution.
 
 
 class Task(NamedTuple):
@@ -43,28 +39,10 @@ class Task(NamedTuple):
     patience: Any
 
 
-def is_near_a_ray(program: ConicForm, drift: Point) -> Array:
-    """Whether a drift is near enough to a certificate to be worth more work."""
-    x, s, y = drift
-    blocked, support = fold([program.A.apply(x) + s], [program.b * y])
-    size, pull, bend, slope = fold(
-        [x, program.A.apply_transpose(y), program.Q.apply(x)], [program.q * x]
-    )
-    eps = epsilon(slope)
-    reach = eps**-0.45 / 10  # Somewhat short of how far a proof must hold.
-    # Where `Q` bends the path, the interior-point method does not get as far.
-    falls = (jnp.where(bend > 0, eps**-0.25, reach) * blocked < -slope) & (bend < _FLAT * size)
-    return falls | (reach * pull < -support)
-
-
-def for_ray(program: ConicForm, drift: Point) -> Task:
-    """The task of making a drift an exact ray."""
-    moves = program.region.recession_cone()
-    q = jnp.zeros_like(program.q)
-    homogeneous = dataclasses.replace(program, q=q, lower=moves.lower, upper=moves.upper)
-    size = jnp.maximum(*fold([drift.x, drift.y]))
-    start = Point(*(divide(v, size) for v in drift))
-    return Task(homogeneous, start, jnp.zeros_like(size), MAX_STEPS, _RAY_PATIENCE)
+def projected(program: ConicForm, x: Array, v: Array) -> Point:
+    """The point of the cones with `s − y = v`, by Moreau's decomposition."""
+    s = program.cones.project(v)
+    return Point(x, s, s - v)
 
 
 class _Search(NamedTuple):
@@ -88,8 +66,7 @@ def polish(task: Task) -> tuple[Point, Array, Array]:
     target = jnp.maximum(tol * 1e-3, 4 * epsilon(tol))
 
     def search(old: _Search) -> _Search:
-        s = program.cones.project(old.v)
-        point = Point(old.x, s, s - old.v)
+        point = projected(program, old.x, old.v)
         primal, dual = program.residuals(point)
         error = jnp.maximum(*fold([primal, dual]))
         misses = old.misses + ~(error < old.error / 2)
@@ -116,13 +93,21 @@ def polish(task: Task) -> tuple[Point, Array, Array]:
     return found.best, found.error, found.steps
 
 
-def for_derivative(program: ConicForm, start: Point, wanted: Array) -> tuple[Point, Array]:
-    """Polish a solution if that is `wanted`. Also return whether a derivative can rest on it."""
+def for_derivative(
+    program: ConicForm, start: Point, wanted: Array, rounding: float
+) -> tuple[Point, Array]:
+    """Polish a solution if that is `wanted`. Also return whether a derivative can rest on it.
+
+    Redundant rows may conflict by the data's `rounding`, and no step removes that.
+    """
     eps = epsilon(start.x)
-    enough = eps**0.4
     x_size, y_size = fold([start.x, start.y])
-    rounding = 100 * eps * (1 + x_size + y_size)
-    aim = enough * jnp.minimum(x_size, 1) + rounding  # A small solution needs a small residual.
+    noise = 100 * eps * (1 + x_size + y_size)
+    exact = max(eps**0.6, rounding)
+    aim = exact * jnp.minimum(x_size, 1) + noise  # A small solution needs a small residual.
     steps = jnp.where(wanted, _STEPS_FOR_DERIVATIVE, 0)
-    point, error, _ = as_kernel(program, polish)(Task(program, start, aim, steps, steps))
-    return point, error <= enough + rounding
+    task = Task(program, start, aim, steps, _PATIENCE_FOR_DERIVATIVE)
+    point, error, _ = as_kernel(program, polish)(task)
+    # A larger residual may be that of a wrong face, unless no other face is near.
+    is_clear = (error <= eps**0.4) & program.geometry.is_strict(point.s, point.y, _CLEAR * error)
+    return point, is_clear | (error <= 4 * exact + noise)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.cones import Cones
+from osop_jax.core import Budget, Report, Work
 from osop_jax.core.arrays import epsilon
+from osop_jax.core.hints import fallback
 from osop_jax.core.protocols import Solve
 from osop_jax.core.solution import Solution, Status
 from osop_jax.linalg.vectors import fold
@@ -20,7 +22,11 @@ from osop_jax.programs.conic.form import ConicForm, Mixing, Point, units_at
 from osop_jax.programs.data import Data
 from osop_jax.programs.derivative import BlockSolve, as_kernel
 from osop_jax.programs.problem import Context, Program
-from osop_jax.programs.scaled import PrimalDual, Scaling
+from osop_jax.programs.scaled import Candidate, PrimalDual, ScaledProgram, Scaling
+
+# Multipliers this large, in equilibrated units, round away a column's error in float64.
+_HUGE_FORCE = 1e11
+_OUTGROWN = 1e3
 
 
 @pytree
@@ -87,6 +93,38 @@ class ConicProblem(Program):
         upper = jnp.concatenate([self.b, free])
         return Data(self.Q.symmetric_part(), self.q, self.A, lower, upper, self.cones)
 
+    def view(self, context: Context, monitor: Any) -> ScaledProgram:
+        """The search for a feasible point drops `Q` too, which rounding may have left concave."""
+        program = Program.view(self, context, monitor)
+        if program.is_linear:
+            return program
+        cost = program.scaling.cost * jnp.where(monitor.has_ray, epsilon(program.q), 1)
+        return dataclasses.replace(program, scaling=program.scaling._replace(cost=cost))
+
+    def check(
+        self, context: Context, monitor: Any, candidate: Candidate, budget: Budget, work: Work
+    ) -> tuple[Any, Report]:
+        """A tiny part of a cone has a huge multiplier, which shows that the units do not fit.
+
+        So once such a point has passed by norms, the tests are made in the units that suit it. A
+        point whose `x` runs off alike may hide a conflict, and gets no other units.
+        """
+        if not (self.cones.psd_orders or self.cones.power):
+            return Program.check(self, context, monitor, candidate, budget, work)
+        program = ConicForm.of_view(context.program)
+        best = program.point(*program.scaling.to_scaled(monitor.best.point))
+        x_size, y_size = fold([best.x, best.y])
+        misfits = (y_size > _HUGE_FORCE) & (y_size > _OUTGROWN * x_size)
+        units, deferred = fallback(
+            budget,
+            misfits & (monitor.best.by_norms <= budget.tol),
+            lambda _: units_at(program, best)[0],
+            context.sizes.units,
+        )
+        context = context._replace(sizes=context.sizes._replace(units=units))
+        monitor, report = Program.check(self, context, monitor, candidate, budget, work)
+        return monitor, dataclasses.replace(report, deferred=report.deferred | deferred)
+
     def solution(
         self, context: Context, best: kkt.Assessment, ray: PrimalDual, memory: Any, **fields: Any
     ) -> Solution:
@@ -139,21 +177,20 @@ class ConicProblem(Program):
         s = units.rows * mixing.apply(s)
         y = units.cost * mixing.inverse.T.apply(y) / units.rows
         solved = constants.doubtful
-        (x, s, y), is_exact = polish.for_derivative(program, Point(x / units.columns, s, y), solved)
+        start = Point(x / units.columns, s, y)
+        (x, s, y), is_exact = polish.for_derivative(program, start, solved, self.rounding)
         root = jnp.concatenate([x, s - y, on_bounds])
         return root, _Verified(units, mixing, constants.sides, is_exact | ~solved)
 
-    def _point(self, root: Array, constants: "_Verified") -> Point:
-        """In the user's units."""
-        (columns, rows, cost), mixing, *_ = constants
+    def _point(self, root: Array) -> Point:
+        """In the solution's own units."""
         x, v, _ = self._split(root)
         s = self.cones.project(v)
-        y = mixing.T.apply(rows * (s - v) / cost)
-        return Point(columns * x, mixing.inverse.apply(s / rows), y)
+        return Point(x, s, s - v)
 
     def condition(self, root: Array, constants: Any) -> Array:
         (columns, rows, cost), mixing, *_ = constants
-        x, s, y = self._point(root, constants)
+        x, s, y = constants.to_user(self._point(root))
         dual = self.Q.symmetric_part().apply(x) + self.q + self.A.apply_transpose(y)
         primal = mixing.apply(self.A.apply(x) + s - self.b)
         return jnp.concatenate([cost * columns * dual, rows * primal, self._split(root)[2]])
@@ -165,12 +202,18 @@ class ConicProblem(Program):
             r, t, on_bounds = self._split(rhs)
             return jnp.where(constants.sound, jnp.concatenate([*solve(r, t), on_bounds]), jnp.nan)
 
-        solves = newton_system.exact_solves(program, self._split(root)[1])
+        system = newton_system.AtSolution(program, self._split(root)[1])
+        solves = system.solve, system.solve_transposed
         solve, transposed = (as_kernel(program, partial(whole, part)) for part in solves)
         return solve, transposed
 
     def outputs(self, root: Array, constants: Any) -> dict[str, Any]:
-        x, _, y = self._point(root, constants)
+        point = self._point(root)
+        if self.cones.size:
+            program = lax.stop_gradient(self)._form(constants.units, constants.mixing)
+            v = lax.stop_gradient(self._split(root)[1])
+            point = point._replace(y=newton_system.if_unique(program, v, point.y))
+        x, _, y = constants.to_user(point)
         return Program.outputs(self, jnp.concatenate([x, y, self._split(root)[2]]), constants)
 
 
@@ -181,6 +224,11 @@ class _Verified(NamedTuple):
     mixing: Mixing
     sides: Array
     sound: Array
+
+    def to_user(self, point: Point) -> Point:
+        columns, rows, cost = self.units
+        y = self.mixing.T.apply(rows * point.y / cost)
+        return Point(columns * point.x, self.mixing.inverse.apply(point.s / rows), y)
 
 
 def _is_degenerate(program: ConicForm, found: kkt.Assessment) -> Array:

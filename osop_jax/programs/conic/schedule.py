@@ -17,8 +17,6 @@ SPLITTING, INTERIOR, POLISH = range(3)
 BLOCK = 25
 """The iterations of splitting between checks."""
 
-# Where a Newton step costs about as much as a check, splitting only finds it a start.
-_CHEAP_BLOCK = 10
 _INTERIOR_STEPS = 15  # The usual number.
 _LARGEST_ORDER = 500  # Of a PSD block. Beyond it an interior step takes minutes.
 
@@ -33,8 +31,11 @@ INTERIOR_SOLVES = 3
 
 _MOST_INTERIOR_STEPS = 150
 _STRIKES = 5  # So many steps in a row without progress end the phase.
+_MOST_FAILURES = 3  # Rounding may break a factor, which more damping then mends.
+_DAMPING = 1e4  # By this factor for each failure.
 _SHORT_STEP = 0.1  # One that is shorter makes the next cautious.
 _LEAST_CHANGE = 0.05  # Of the logarithm of the gap, which grows if there is no solution.
+_SATURATED = 0.5
 _FADED = 1e-3  # Once the gap is this far below the error, reducing it is no progress.
 # The start is moved inside by this many times its error, within the limits.
 _DISTANCE = 10
@@ -47,7 +48,8 @@ class Plan(NamedTuple):
 
     Attributes:
         price: How many iterations of splitting cost as much as the finish; None for no finish.
-        cheap: Whether the finish always pays.
+        cheap: Whether a Newton step costs about as much as a check. Splitting is then only the
+            last resort.
         polish_price: Likewise for one step of polishing.
     """
 
@@ -59,10 +61,6 @@ class Plan(NamedTuple):
     def polishes(self) -> bool:
         """Whether polishing adds little to the price. Without it the point still passes."""
         return self.price is not None and self.polish_price <= self.price / 4
-
-    @property
-    def block(self) -> int:
-        return _CHEAP_BLOCK if self.cheap else BLOCK
 
 
 def plan(program: ConicForm) -> Plan:
@@ -121,6 +119,7 @@ class Path(NamedTuple):
         change: How much that step changed the gap's logarithm. It is NaN if the step failed.
         steps: Those of this attempt. While it is 0, the other fields mean nothing.
         strikes: How many of the latest steps in a row made no progress.
+        failures: How many of the steps gave no finite point.
     """
 
     kappa: Array
@@ -129,15 +128,16 @@ class Path(NamedTuple):
     length: Array
     steps: Array
     strikes: Array
+    failures: Array
 
     @classmethod
     def first(cls, one: Array) -> "Path":
-        return cls(one, one, one, one, jnp.int32(0), jnp.int32(0))
+        return cls(one, one, one, one, jnp.int32(0), jnp.int32(0), jnp.int32(0))
 
     @property
     def has_stalled(self) -> Array:
         return (
-            jnp.isnan(self.change)
+            (self.failures >= _MOST_FAILURES)
             | (self.strikes >= _STRIKES)
             | (self.steps >= _MOST_INTERIOR_STEPS)
         )
@@ -149,20 +149,25 @@ def interior_step(program: ConicForm, path: Path, start: Best, last: Point) -> t
     entered = barrier.enter(program, start.point, distance)
     begins = path.steps == 0
     at = select(begins, entered, barrier.Interior(last, path.kappa))
-    newton = barrier.Linearised(program, at.point)
+    strikes, failures = (jnp.where(begins, 0, count) for count in (path.strikes, path.failures))
+    damping = program.solver.regularisation[0] * (_DAMPING ** failures.astype(distance.dtype) - 1)
+    newton = barrier.Linearised(program, at.point, damping=damping)
     new, length = barrier.step(newton, at.kappa, ~begins & (path.length < _SHORT_STEP))
     size, gap = fold([new.point.x], [new.point.s * new.point.y])
     gap += new.kappa
     sound = jnp.isfinite(size + gap)
     change = jnp.where(sound, jnp.log(gap / (newton.gap + at.kappa)), jnp.nan)
     new = select(sound, new, at)
-    strikes = jnp.where(begins, 0, path.strikes)
-    return new.point, Path(new.kappa, gap, change, length, path.steps + 1, strikes)
+    return new.point, Path(
+        new.kappa, gap, change, length, path.steps + 1, strikes, failures + ~sound
+    )
 
 
 def judged(path: Path, progress: Progress, best: Best) -> Path:
     """Count a strike unless the last step lowered the error, or moved a gap that still matters."""
     moved = (jnp.abs(path.change) > _LEAST_CHANGE) & (path.gap > _FADED * progress.error)
+    # Far from a solution the error is saturated, and only the length of a step tells.
+    moved |= (progress.error > _SATURATED) & (path.length > _SHORT_STEP)
     progressed = moved | (progress.rank < (1 - _LEAST_CHANGE) * best.rank)
     return path._replace(strikes=jnp.where(progressed, 0, path.strikes + 1))
 
@@ -186,10 +191,16 @@ class Schedule(NamedTuple):
     warm: Array
 
     @classmethod
-    def first(cls, like: Array) -> "Schedule":
+    def first(cls, plan: Plan, like: Array) -> "Schedule":
+        """The first check needs a point of the cones, which either phase gives with no step."""
+        phase = jnp.int32(POLISH if plan.cheap else SPLITTING)
         none = jnp.int32(0)
-        rate = jnp.zeros((), like.dtype)
-        return cls(jnp.int32(SPLITTING), none, none, none, rate, jnp.bool_(False))
+        return cls(phase, none, none, none, jnp.zeros((), like.dtype), jnp.bool_(False))
+
+
+def last_attempt(plan: Plan) -> int:
+    """The number of the interior-point method's last attempt, which starts from the origin."""
+    return 3 if plan.cheap else 2
 
 
 def advance(
@@ -202,20 +213,20 @@ def advance(
     rate = (old.rate + jnp.nan_to_num(gain)) / 2
     # As with renting or buying: go on while the rest looks cheaper, but never past the price.
     left = jnp.log(jnp.minimum(progress.error, best_error) / progress.tol)
-    slow = ~(left * plan.block < rate * plan.price) & (old.made >= plan.price / 8)
-    due = (old.made > 0) if plan.cheap else slow | (old.made >= plan.price)
-    # If that attempt fails, and splitting then does too, one more starts from the origin.
-    due_again = (old.attempts == 1) & (old.made - old.waited >= plan.price)
-    after_splitting = jnp.where(jnp.where(old.attempts == 0, due, due_again), INTERIOR, SPLITTING)
+    slow = ~(left * BLOCK < rate * plan.price) & (old.made >= plan.price / 8)
+    due = plan.cheap | slow | (old.made >= plan.price)
+    # An attempt that fails is made again, if splitting then fails too.
+    due_again = (old.attempts < last_attempt(plan)) & (old.made - old.waited >= plan.price)
+    chosen = jnp.where(jnp.where(old.attempts == 0, due, due_again), INTERIOR, SPLITTING)
     # Two or three polishing steps often finish a warm start, if each costs less than a block.
     polishes = old.warm & (plan.polishes and plan.polish_price <= BLOCK)
-    after_splitting = jnp.where(polishes, POLISH, after_splitting)
-    after_splitting = jnp.where(passed, SPLITTING, after_splitting)
+    chosen = jnp.where(polishes, POLISH, chosen)
+    is_free = (old.phase == SPLITTING) | ((old.attempts == 0) & plan.cheap)
+    chosen = jnp.where(is_free & ~passed, chosen, SPLITTING)
 
     ended = passed | path.has_stalled
     after_interior = jnp.where(ended, POLISH if plan.polishes else SPLITTING, INTERIOR)
-    phase = jnp.where(old.phase == INTERIOR, after_interior, SPLITTING)
-    phase = jnp.where(old.phase == SPLITTING, after_splitting, phase).astype(jnp.int32)
-    enters = (old.phase == SPLITTING) & (phase == INTERIOR)
+    phase = jnp.where(old.phase == INTERIOR, after_interior, chosen).astype(jnp.int32)
+    enters = (old.phase != INTERIOR) & (phase == INTERIOR)
     waited = jnp.where(enters, old.made, old.waited)
     return Schedule(phase, old.made, old.attempts + enters, waited, rate, jnp.bool_(False))

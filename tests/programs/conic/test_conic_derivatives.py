@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import osop_jax as osop
-from experiments.planted.conic_families import FAMILIES, moving, planted
-from experiments.planted.conic_gradients import SETTINGS, outcome, with_slope
+from experiments.planted.conic_families import FAMILIES, SETTINGS, moving, planted
+from experiments.planted.conic_gradients import forward, outcomes, reverse
+from experiments.planted.conic_runs import Run
 from osop_jax.cones import psd
 from tests.compiling import quick_jit
 
@@ -55,26 +56,25 @@ def test_first_derivatives_in_both_modes_match_finite_differences():
     assert_allclose(reverse, weights @ forward, rtol=1e-8)
 
 
-@functools.cache
-def mixed_with_slope(**keywords):
-    return quick_jit(with_slope(FAMILIES["mixed"], **keywords))
-
-
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.full)])
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_planted_derivatives_are_right_at_any_scale_and_margin(setting, dtype):
-    programs = (moving(FAMILIES["mixed"], seed, **SETTINGS[setting]) for seed in range(32))
-    outcomes = [outcome(mixed_with_slope(), program, dtype) for program in programs]
-    assert set(outcomes) <= {"right", "NaN", "undecided"}
-    assert outcomes.count("right") >= 31
+def test_planted_gradients_are_right_at_any_scale_and_margin(setting, dtype):
+    run = Run(reverse, FAMILIES["mixed"], dtype, jit=quick_jit)
+    assert set(outcomes(run, SETTINGS[setting], 48)) == {"right"}
+
+
+@pytest.mark.full
+def test_planted_slopes_are_right_in_a_batch_that_shares_its_matrices():
+    run = Run(forward, FAMILIES["second-order"], mode="shared", jit=quick_jit)
+    assert set(outcomes(run, SETTINGS["all 4"], 48)) == {"right"}
 
 
 @pytest.mark.full
 def test_a_rough_solution_is_refined_for_its_derivative():
-    solve = mixed_with_slope(tol=1e-3, method="conic_drs")
+    solve = quick_jit(functools.partial(forward, FAMILIES["mixed"], tol=1e-3, method="conic_drs"))
     for seed in range(16):
         program = moving(FAMILIES["mixed"], seed, margin=1e-3)
-        _, dx, status = solve(*program[:4], program.dq, program.db)
+        _, dx, _, status = solve(*program[:6])
         assert status == osop.Status.SOLVED
         assert_allclose(dx, program.dx, atol=1e-4)
 
@@ -166,6 +166,26 @@ def test_redundant_constraints_leave_the_derivative_of_x_right():
     t = np.array([3.0, 4, 1, 2, 0.5])
     found = quick_jit(jax.jacrev(nearest))(t)
     assert_allclose(found, quick_jit(jax.jacrev(closed_form))(t), atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.full)])
+def test_a_multiplier_has_a_derivative_only_if_it_is_unique(mode):
+    """The nearest point with `x₂ = 0.5` and `x₁ ≥ 0`, each stated twice, and `|x₀| ≤ 1`."""
+    cones = osop.Cones(zero=2, nonnegative=2, second_order=[2])
+    A = np.array([[0, 0, 1.0], [0, 0, 2], [0, -1, 0], [0, -3, 0], [0, 0, 0], [-1, 0, 0]])
+    b = np.array([0.5, 1, 0, 0, 1, 0])
+
+    def results(c):
+        solution = osop.solve_conic(np.eye(3), -c, A, b, cones)
+        return solution.x, solution.y, solution.y[:4] @ A[:4], solution.value
+
+    dx, dy, d_force, d_value = quick_jit(mode(results))(np.array([3.0, -4, 2]))
+    assert_allclose(dx, 0, atol=1e-8)
+    assert_allclose(d_value, [-1, 0, -0.5], atol=1e-6)
+    assert np.isnan(dy[:4]).all()
+    assert_allclose(dy[4:], [[1, 0, 0], [-1, 0, 0]], atol=1e-6)
+    if mode is jax.jacrev:  # The force of both rows together is unique.
+        assert_allclose(d_force, np.diag([0, 1, 1]), atol=1e-6)
 
 
 @pytest.mark.full

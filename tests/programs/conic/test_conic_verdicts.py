@@ -15,9 +15,11 @@ from experiments.bench.conic_checks import (
     proves_infeasible,
     proves_unbounded,
 )
-from experiments.planted.conic_families import FAMILIES, planted
-from experiments.planted.conic_verdicts import cases, judge
+from experiments.planted.conic_families import FAMILIES, SETTINGS, planted
+from experiments.planted.conic_runs import Run
+from experiments.planted.conic_verdicts import cases, judge, outcomes, verdict
 from osop_jax import Status
+from osop_jax.cones import psd
 from osop_jax.cones.geometry import geometry_of
 from osop_jax.io import read
 from tests.compiling import quick_jit
@@ -74,6 +76,52 @@ def test_no_verdict_is_false(family, dtype):
     right, false = sweep(solver(FAMILIES[family], dtype), FAMILIES[family], 8)
     assert not false.any()
     assert right.mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mode"),
+    [(np.float64, "alone"), pytest.param(np.float32, "shared", marks=pytest.mark.full)],
+)
+def test_small_margins_at_unlike_scales_get_their_verdict(dtype, mode):
+    run = Run(verdict, FAMILIES["second-order"], dtype, mode, quick_jit)
+    found = list(outcomes(run, SETTINGS["all 4" if mode == "alone" else "margin 1e-4"], 160))
+    assert "false verdict" not in found
+    assert found.count("right") >= 157
+
+
+@pytest.mark.parametrize("bound", [1e-8, 1e8])
+def test_a_bound_on_a_sum_of_squares_may_be_tiny_or_huge(bound):
+    """The largest `3x₀ + 4x₁` with `‖x‖² ≤ t ≤ bound`, which is `‖(1 − t, 2x)‖ ≤ 1 + t`."""
+    A, b = np.zeros((16, 8)), np.zeros(16)
+    A[1, 2], b[1] = 1, bound
+    A[6:10, :3], b[6:8] = [[0, 0, -1], [0, 0, 1], [-2, 0, 0], [0, -2, 0]], 1
+    b[[2, 3, 10]] = 1  # The other cones hold constants.
+    q = np.r_[-3.0, -4, np.zeros(6)]
+    run = Run(verdict, FAMILIES["second-order"], jit=quick_jit)
+    ((status, value),) = run.solve([(np.zeros((8, 8)), q, A, b)])
+    assert status == Status.SOLVED
+    assert value == pytest.approx(-5 * bound**0.5, rel=1e-5)
+
+
+@pytest.mark.full
+def test_splitting_alone_soon_proves_a_semidefinite_program_unbounded():
+    """The least `tr(CX)` for an indefinite `C`, under a few equalities."""
+    rng = np.random.default_rng(0)
+    C, *equalities = np.asarray(psd.to_vector(rng.normal(size=(6, 12, 12))))
+    A = np.vstack([equalities, -np.eye(C.size)])
+    b = np.r_[A[:5] @ psd.to_vector(np.eye(12)), 0 * C]
+    cones = osop.Cones(zero=5, psd=[12])
+    method = osop.methods.os_conic_drs(finish=False)
+    solution = quick_jit(
+        lambda: osop.solve_conic(None, C, A, b, cones, method=method, max_iter=200)
+    )()
+    assert solution.status == Status.DUAL_INFEASIBLE
+    assert proves_unbounded(C, A, cones, *solution.certificate[:2])
+
+
+def test_the_benchmarks_ratio_leaves_out_what_either_fails():
+    times = {conic.OURS: [1.0, 4.0, None, 1.0], "scs": [8.0, 2.0, 1.0, None]}
+    assert conic.speed_ups(times) == [("scs", 2, pytest.approx(2), 1)]
 
 
 @pytest.mark.parametrize("spread", [0, 3])
