@@ -231,7 +231,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
 
     def may_stop(self, state: State) -> Array:
         """An interior point that meets the tolerance is polished first."""
-        return state.schedule.phase != POLISH
+        return state.schedule.phase == SPLITTING
 
     def preconditioner(self, state: State) -> Array:
         return self.memory(state).weights

@@ -20,7 +20,6 @@ from osop_jax.programs.derivative import as_kernel
 MAX_STEPS = 8  # Convergence is quadratic, or there is none.
 # Most solutions need none. Where a margin is small, a few go to finding the face.
 _STEPS_FOR_DERIVATIVE = 20
-_PATIENCE_FOR_DERIVATIVE = 8
 _CLEAR = 100  # A kink this many residuals away is on the same side of the solution.
 
 
@@ -106,8 +105,7 @@ def for_derivative(
     exact = max(eps**0.6, rounding)
     aim = exact * jnp.minimum(x_size, 1) + noise  # A small solution needs a small residual.
     steps = jnp.where(wanted, _STEPS_FOR_DERIVATIVE, 0)
-    task = Task(program, start, aim, steps, _PATIENCE_FOR_DERIVATIVE)
-    point, error, _ = as_kernel(program, polish)(task)
+    point, error, _ = as_kernel(program, polish)(Task(program, start, aim, steps, steps))
     # A larger residual may be that of a wrong face, unless no other face is near.
     is_clear = (error <= eps**0.4) & program.geometry.is_strict(point.s, point.y, _CLEAR * error)
     return point, is_clear | (error <= 4 * exact + noise)

@@ -36,6 +36,7 @@ _DAMPING = 1e4  # By this factor for each failure.
 _SHORT_STEP = 0.1  # One that is shorter makes the next cautious.
 _LEAST_CHANGE = 0.05  # Of the logarithm of the gap, which grows if there is no solution.
 _SATURATED = 0.5
+_WELL_PASSED = 0.1
 _FADED = 1e-3  # Once the gap is this far below the error, reducing it is no progress.
 # The start is moved inside by this many times its error, within the limits.
 _DISTANCE = 10
@@ -225,6 +226,9 @@ def advance(
     chosen = jnp.where(is_free & ~passed, chosen, SPLITTING)
 
     ended = passed | path.has_stalled
+    if plan.cheap and plan.polishes:  # One more step gives a digit of `x`, should polishing fail.
+        is_spent = (best_error <= progress.tol) | path.has_stalled
+        ended = is_spent | (progress.error <= _WELL_PASSED * progress.tol)
     after_interior = jnp.where(ended, POLISH if plan.polishes else SPLITTING, INTERIOR)
     phase = jnp.where(old.phase == INTERIOR, after_interior, chosen).astype(jnp.int32)
     enters = (old.phase != INTERIOR) & (phase == INTERIOR)

@@ -71,7 +71,10 @@ def test_a_small_dense_program_needs_no_host_and_a_sparse_one_no_full_matrix():
         return str(jax.make_jaxpr(lambda: osop.solve_conic(**DATA | change).x)())
 
     assert "callback" not in text()
-    assert "f64[11,5]" not in text(A=scipy.sparse.csr_array(PROGRAM.A), linear_solver="sparse")
+    Q, q, A, b = planted(CONES, "quadratic", 0, n=9)[:4]  # No other array has nine columns.
+    assert "f64[11,9]" not in text(
+        Q=Q, q=q, A=scipy.sparse.csr_array(A), b=b, linear_solver="sparse"
+    )
 
 
 def test_the_newton_steps_on_sparse_data_with_wide_and_narrow_cones():
