@@ -169,7 +169,7 @@ class ConicDRS(ProgramMethod, PhasedMethod):
 
         def followed(old: State) -> State:
             start = old.best.or_origin(old.schedule.attempts == schedule.last_attempt(plan))
-            point, path = schedule.interior_step(form, old.path, start, old.point)
+            point, path = schedule.interior_step(form, old.path, start, old.point, budget.tol)
             # With no solution, the point itself runs off.
             return old._replace(point=point, drift=point, path=path)
 

@@ -18,8 +18,12 @@ from osop_jax.programs.conic.form import ConicForm, Point
 from osop_jax.programs.derivative import as_kernel
 
 MAX_STEPS = 8  # Convergence is quadratic, or there is none.
+# Whole steps may cycle near an apex. After so many misses, a step that follows one is shortened,
+# though not so much that it could not halve the residual.
+_FREE_MISSES = 2
+_SHORTENED = 0.6
 # Most solutions need none. Where a margin is small, a few go to finding the face.
-_STEPS_FOR_DERIVATIVE = 20
+_STEPS_FOR_DERIVATIVE = 30
 _CLEAR = 100  # A kink this many residuals away is on the same side of the solution.
 
 
@@ -45,12 +49,13 @@ def projected(program: ConicForm, x: Array, v: Array) -> Point:
 
 
 class _Search(NamedTuple):
-    """The `x` and `v = s − y` to try next, and the best point so far with its residual."""
+    """The `x` and `v = s − y` to try next, the best point with its residual, and the last one's."""
 
     x: Array
     v: Array
     best: Point
     error: Array
+    last_error: Array
     steps: Array
     misses: Array
     again: Array
@@ -72,22 +77,27 @@ def polish(task: Task) -> tuple[Point, Array, Array]:
         may_miss = jnp.where(old.error < tol, 0, patience)
         again = (error > target) & (misses <= may_miss) & (old.steps < max_steps)
 
+        cycles = (misses > _FREE_MISSES) & ~(error < old.last_error / 2)
+        length = jnp.where(cycles, _SHORTENED, jnp.ones_like(error))
+
         def newton(at: tuple[Array, Array]) -> tuple[Array, Array]:
             x, v = at
             roots = geometry.linearize(v, delta)
             system = newton_system.factor(program, roots, delta)
             dx, z = system.solve(-dual, -geometry.apply(roots, primal))
-            return x + dx, v - primal - program.A.apply(dx) - geometry.transposed(roots, z)
+            dv = -primal - program.A.apply(dx) - geometry.transposed(roots, z)
+            return x + length * dx, v + length * dv
 
         x, v = when(again, newton, (old.x, old.v))
-        best, error = select(error < old.error, (point, error), (old.best, old.error))
-        return _Search(x, v, best, error, old.steps + again, misses, again)
+        best, least = select(error < old.error, (point, error), (old.best, old.error))
+        return _Search(x, v, best, least, error, old.steps + again, misses, again)
 
     none = jnp.int32(0)
     # Until a point is tested, the origin stands in. It is in all the cones.
     origin = Point(*map(jnp.zeros_like, start))
     unknown = jnp.full_like(tol, jnp.inf)
-    first = _Search(start.x, start.s - start.y, origin, unknown, none, none, jnp.bool_(True))
+    v = start.s - start.y
+    first = _Search(start.x, v, origin, unknown, unknown, none, none, jnp.bool_(True))
     found = lax.while_loop(lambda at: at.again, search, first)
     return found.best, found.error, found.steps
 

@@ -36,12 +36,13 @@ _DAMPING = 1e4  # By this factor for each failure.
 _SHORT_STEP = 0.1  # One that is shorter makes the next cautious.
 _LEAST_CHANGE = 0.05  # Of the logarithm of the gap, which grows if there is no solution.
 _SATURATED = 0.5
-_WELL_PASSED = 0.1
 _FADED = 1e-3  # Once the gap is this far below the error, reducing it is no progress.
 # The start is moved inside by this many times its error, within the limits.
 _DISTANCE = 10
 _LEAST_DISTANCE = 1e-3
 _MOST_DISTANCE = 0.2
+_FINE = 1e-3  # Of the tolerance. Polishing that gets so far has succeeded.
+_FURTHER_STEPS = 3
 
 
 class Plan(NamedTuple):
@@ -144,9 +145,12 @@ class Path(NamedTuple):
         )
 
 
-def interior_step(program: ConicForm, path: Path, start: Best, last: Point) -> tuple[Point, Path]:
+def interior_step(
+    program: ConicForm, path: Path, start: Best, last: Point, tol: Array
+) -> tuple[Point, Path]:
     """Make one step, from the `last` point or at first from `start`."""
     distance = jnp.clip(_DISTANCE * start.error, _LEAST_DISTANCE, _MOST_DISTANCE)
+    distance = jnp.where(start.error <= tol, start.error, distance)
     entered = barrier.enter(program, start.point, distance)
     begins = path.steps == 0
     at = select(begins, entered, barrier.Interior(last, path.kappa))
@@ -225,10 +229,13 @@ def advance(
     is_free = (old.phase == SPLITTING) | ((old.attempts == 0) & plan.cheap)
     chosen = jnp.where(is_free & ~passed, chosen, SPLITTING)
 
-    ended = passed | path.has_stalled
-    if plan.cheap and plan.polishes:  # One more step gives a digit of `x`, should polishing fail.
-        is_spent = (best_error <= progress.tol) | path.has_stalled
-        ended = is_spent | (progress.error <= _WELL_PASSED * progress.tol)
+    has_passed = best_error <= progress.tol
+    # At the tolerance `x` may be off by its root. So where polishing fails, cheap steps go on.
+    is_rough = progress.error > jnp.maximum(best_error / 10, _FINE * progress.tol)
+    goes_on = (old.phase == POLISH) & (old.attempts == 1) & has_passed & is_rough & plan.cheap
+    chosen = jnp.where(goes_on, INTERIOR, chosen)
+
+    ended = jnp.where(has_passed, path.steps >= _FURTHER_STEPS, passed) | path.has_stalled
     after_interior = jnp.where(ended, POLISH if plan.polishes else SPLITTING, INTERIOR)
     phase = jnp.where(old.phase == INTERIOR, after_interior, chosen).astype(jnp.int32)
     enters = (old.phase != INTERIOR) & (phase == INTERIOR)
