@@ -53,6 +53,8 @@ def admm(q, Q, A, b):
     return osop.solve_admm(fn.least_squares(A, b), fn.l1(0.1), DIFFERENCES).x
 
 
+# The budgets are for JAX 0.10. From the same program, later versions make up to a sixth more.
+ALLOWANCE = 1.0 if jax.__version_info__ < (0, 11) else 1.18
 BUDGETS = [
     (qp, 400),
     (qp_gradient, 600),
@@ -80,4 +82,4 @@ def test_a_default_keeps_within_its_budget(function, budget):
     if not kernels_available():
         pytest.skip("the budgets are those of one CPU")
     # A count far below the budget means that it has stopped counting, or that the budget can fall.
-    assert budget / 2 < count_kernels(function) <= budget
+    assert budget / 2 < count_kernels(function) <= ALLOWANCE * budget
