@@ -23,6 +23,8 @@ Attempt = Callable[[Any, Any, Any, float | None], S]
 # has made its point nearly right, it needs fewer.
 _FIRST_TURN = 50_000
 _SHORT_TURN = 20_000
+# Newton's steps finish a point soon or not at all, since a barrier is slow to leave the boundary.
+_FINISHING_TURN = 20
 # Enough for a whole PSD block's Newton steps, which may reach further than those on its cliques.
 _WHOLE_BLOCK_TURN = 1000
 
@@ -47,12 +49,14 @@ class _Turn(NamedTuple):
     Attributes:
         max_iter: If None, the method's own default.
         is_spare: Whether its result counts only if it is a verdict.
+        is_fresh: Whether it begins at the user's start, and not at the best point.
     """
 
     method: Any
     note: str | None
     max_iter: int | None = None
     is_spare: bool = False
+    is_fresh: bool = False
 
 
 def solve(
@@ -80,11 +84,9 @@ def solve(
             most = min(int(max_iter) - int(found.iterations), most or int(max_iter))
         spent = time.perf_counter() - started
         seconds = None if time_limit is None else max(time_limit - spent, 0)
-        later = attempt(turn.method, found, most, seconds)
-        if turn.is_spare and not _is_verdict(later):
-            break
+        later = attempt(turn.method, init if turn.is_fresh else found, most, seconds)
         found = dataclasses.replace(
-            later,
+            found if turn.is_spare and not _is_verdict(later) else later,
             iterations=found.iterations + later.iterations,
             evaluations=found.evaluations + later.evaluations,
         )
@@ -111,7 +113,10 @@ def _turns(
         yield _Turn(factoring, note, _WHOLE_BLOCK_TURN, is_spare=True)
         return
     name = factoring._factory
-    yield _Turn(factoring, f"{name} goes on from the best point." if tries_first else None)
+    if tries_first:
+        note = f"{name} goes on from the best point."
+        yield _Turn(factoring, note, _FINISHING_TURN, is_spare=True)
+    yield _Turn(factoring, f"{name} starts afresh." if tries_first else None, is_fresh=True)
     note = f"{name} gave up, so os_pdhg goes on from its best point."
     yield _Turn(limits.method, note, _SHORT_TURN, is_spare=True)
 

@@ -243,7 +243,7 @@ def _from_jax_sparse(matrix: Any, name: str) -> Sparse:
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     m, n = matrix.shape
-    rows, cols = matrix.indices.astype(np.int32).T
+    rows, cols = (matrix.indices[:, axis].astype(np.int32) for axis in range(2))
     real = (rows < m) & (cols < n)  # JAX pads with indices past the end.
     return Sparse(
         values=jnp.where(real, matrix.data, 0),

@@ -24,7 +24,8 @@ def play(statuses, residual=1e-3, **given):
     calls = []
 
     def attempt(method, init, max_iter, time_limit):
-        assert (init and init.x) == (len(calls) or None)
+        is_fresh = not calls or (getattr(method, "_factory", method), max_iter) == (NEWTON, None)
+        assert init is None if is_fresh else init.x == len(calls)
         calls.append((getattr(method, "_factory", method), max_iter))
         status = np.int32(statuses[len(calls) - 1])
         return osop.Solution(len(calls), 0.0, status, 10, 20, residual, None, None, 0)
@@ -57,7 +58,8 @@ def test_a_spare_turn_counts_only_with_a_verdict():
 
 def test_pdhg_starts_where_a_factor_is_slow_and_goes_on_where_it_is_too_dear(monkeypatch):
     limit_factors(monkeypatch, quick=NOTHING)
-    assert play([SPENT, STALLED, SOLVED])[1] == [(PDHG, 50_000), (NEWTON, None), (PDHG, 20_000)]
+    turns = [(PDHG, 50_000), (NEWTON, 20), (NEWTON, None), (PDHG, 20_000)]
+    assert play([SPENT, SPENT, STALLED, SOLVED])[1] == turns
     assert play([SOLVED], max_iter=100)[1] == [(NEWTON, 100)]
     limit_factors(monkeypatch, linear=NOTHING)
     assert play([SPENT, STALLED])[1] == [(PDHG, 50_000), (PDHG, None)]

@@ -1,5 +1,6 @@
 """`os_pdhg` and `pdhg`, against SciPy's HiGHS, planted solutions and finite differences."""
 
+import re
 from functools import partial
 
 import jax
@@ -219,6 +220,23 @@ def test_derivatives_in_both_modes_need_no_factorisation(point):
     forward, reverse = lowered.compile()(data)
     assert_allclose(forward, expected, atol=1e-4 * np.abs(expected).max())
     assert_allclose(reverse, weights @ expected, rtol=1e-4)
+
+
+@pytest.mark.full
+def test_derivatives_of_a_sparse_program_call_no_library_or_host():
+    def calls(method):
+        def point(supplies):
+            return solve_flow(method, l=supplies, u=supplies).x
+
+        def both_modes(u):
+            return jax.jvp(point, (u,), (u,)), jax.grad(lambda u: point(u)[0])(u)
+
+        text = jax.jit(both_modes).lower(FLOW["u"]).as_text()
+        # A norm is estimated by the eigenvalues of a matrix of a few dozen rows.
+        return [name for name in re.findall(r"custom_call @(\w+)", text) if "syevd" not in name]
+
+    assert calls("os_newton_admm")
+    assert calls("os_pdhg") == []
 
 
 @pytest.mark.full
