@@ -8,7 +8,8 @@ from tests.compiling import quick_jit
 
 CASES = [
     ("polytope", "alone", np.float32),
-    pytest.param("simplex", "shared", np.float64, marks=pytest.mark.full),
+    pytest.param("simplex", "alone", np.float32, marks=pytest.mark.full),
+    pytest.param("vertex", "shared", np.float64, marks=pytest.mark.full),
     pytest.param("ball", "alone", np.float64, marks=pytest.mark.full),
     pytest.param("semidefinite", "own", np.float32, marks=pytest.mark.full),
 ]
