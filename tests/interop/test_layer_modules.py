@@ -31,7 +31,7 @@ def clipping(cap=1.0, bounds=(-9, 9), **options):
 
 @pytest.fixture(scope="module")
 def example():
-    pytest.importorskip("flax")
+    pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax may lag behind the newest JAX.
     pytest.importorskip("equinox")
     with jax.enable_x64(False):
         return runpy.run_path(str(Path(__file__).parents[2] / "examples" / "module_layer.py"))
