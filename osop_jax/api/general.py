@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from osop_jax.api.defaults import (
     choose_method,
@@ -14,9 +15,12 @@ from osop_jax.api.defaults import (
     names_method_for,
 )
 from osop_jax.backend.compile import is_eager
+from osop_jax.backend.platform import has_float64
+from osop_jax.backend.tracing.closure import has_fixed_precision
 from osop_jax.composite.problem import Composite
-from osop_jax.core import Method, Problem, driver
+from osop_jax.core import Method, Problem, driver, implicit, precision
 from osop_jax.core.arrays import as_array, float_dtype
+from osop_jax.core.options import Options
 from osop_jax.core.solution import Solution
 from osop_jax.functions import zero
 from osop_jax.functions.flattening import flatten_problem
@@ -110,7 +114,8 @@ def solve(
         time_limit: Seconds of iterating after which an eager call stops.
         working_dtype: The precision of the work, float32 or float64, whatever `jax_enable_x64` is.
             Results keep the precision of the data. By default the work does too, except that with
-            `terms` it is in float64 unless `x` is a picture or the data is huge.
+            `terms` it is in float64 unless `x` is a picture or the data is huge, and a
+            derivative's is even then.
 
     Example:
         >>> import jax.numpy as jnp, osop_jax as osop
@@ -130,7 +135,10 @@ def solve(
         dtype = summed.precision
         working = choose_working_dtype(working_dtype, kind, dtype, summed)
         options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
-        return driver.run(summed, chosen, guess, options, time_limit)
+        # What iterates in float32 for speed still needs float64 to find its kinks.
+        widens = working_dtype is None and working == np.float32 and _may_widen(summed)
+        attach = _attach_in_float64 if widens else implicit.attach
+        return driver.run(summed, chosen, guess, options, time_limit, Partial(attach))
 
     x0, f, g = flatten_problem(zero() if f is None else f, zero() if g is None else g, x0, "x0")
     chosen = choose_method(method, Composite.kind)
@@ -149,6 +157,20 @@ def solve(
         start = x0 if init is None else f.layout.conform(init, "init"), None
     solution = driver.run(problem, chosen, start, options, time_limit)
     return solution if terms is None else TermsSolution(**vars(solution), y=(), certificate=())
+
+
+def _may_widen(problem: Problem) -> bool:
+    return has_float64() and not has_fixed_precision(problem)
+
+
+def _attach_in_float64(problem: Problem, solution: Solution) -> Solution:
+    """`implicit.attach` for a solve in float32, with the derivative's work in float64."""
+    options = Options(np.float32(0), np.int32(0), working=np.dtype(np.float64))
+    return precision.attached(Partial(_attach_widened), problem, solution, options)
+
+
+def _attach_widened(problem: Problem, solution: Solution) -> Solution:
+    return implicit.attach(problem, precision.converted(solution, np.dtype(np.float64)))
 
 
 def _needs_primal_dual(terms: Any, method: Any) -> bool:

@@ -31,9 +31,8 @@ _TIGHTEST = 0.6
 _LOOSEST = 1e-3
 # Entries at a kink give the linear problem a long, slow tail. They also leave the derivative with
 # only half the digits of the solution. So after as much work as the solve, this share of the aim's
-# root will do, and after several times that work, the loosest aim.
-_SHARE_OF_ROOT = 0.2
-_WORK_MULTIPLE = 5
+# root will do.
+_SHARE_OF_ROOT = 0.1
 # Iterations on a small problem cost little, so it gets up to this many, or this many entries read.
 _FREE_ITERATIONS = 1500
 _FREE_READS = 2 * 10**6
@@ -56,6 +55,13 @@ _ROOT_ROUNDINGS = 50
 _TRUSTED = 0.6
 # A large problem has only the splitting. After as much work as its solve, this power will do.
 _TRUSTED_IF_LARGE = 0.45
+# Many pixels sit at a kink however far a picture is solved, and each digit takes three times the
+# work. This power, 1e-6 in float64, leaves the derivative in each pixel within a hundredth.
+_TRUSTED_IF_PICTURE = 0.385
+# Both are of the multipliers' size, which no offset inflates, down to this share of the whole.
+_LEAST_MULTIPLIERS = 1e-8
+# The linear solve at a refined point aims at this residual, if the solve's own was larger.
+_REFINED_RESIDUAL = 1e-6
 # If Newton's steps fail, the splitting takes over for this many rounds, and they get another try.
 _ROUNDS_BETWEEN = 100
 _TRIES = 6
@@ -81,7 +87,9 @@ class Anchor(NamedTuple):
         return cls(tuning, solution.residual, solution.iterations, solved, jnp.asarray(True))
 
 
-def refined(step: Step, root: Pair, anchor: Anchor) -> tuple[Pair, Anchor]:
+def refined(
+    step: Step, root: Pair, anchor: Anchor, *, is_picture: bool = False
+) -> tuple[Pair, Anchor]:
     """The fixed point nearly to rounding, so that its kinks are those of the true solution.
 
     A point that was not meant to be the solution stays as it is.
@@ -91,22 +99,28 @@ def refined(step: Step, root: Pair, anchor: Anchor) -> tuple[Pair, Anchor]:
     size = trees.norm(trees.multiply(weights, root))
     aim = jnp.where(anchor.solved, _ROOT_ROUNDINGS * eps * size, jnp.inf)
     is_small = count_entries(root) <= MAX_DIRECT_SIZE
-    trusted = eps ** (_TRUSTED if is_small else _TRUSTED_IF_LARGE) * size
+    trusted = eps**_TRUSTED * size
+    if not is_small:
+        multipliers = trees.norm(trees.multiply(weights.y, root.y)) if root.y else size
+        power = _TRUSTED_IF_PICTURE if is_picture else _TRUSTED_IF_LARGE
+        trusted = eps**power * jnp.maximum(multipliers, _LEAST_MULTIPLIERS * size)
+        trusted = jnp.maximum(trusted, aim)
 
     def goes_on(at: _Search) -> Array:
         if is_small:
             return (at.error > aim) & (at.rounds < _ROUNDS_BETWEEN)
-        is_free = at.rounds * ROUND < _budget(root, anchor)
+        is_free = at.rounds * ROUND < (0 if is_picture else _budget(root, anchor))
         return (at.error > aim) & (is_free | (at.error > trusted)) & ~at.is_stuck
 
-    def iterate(best: tuple[Pair, Array]) -> tuple[Pair, Array]:
-        point = _search(step, best[0], weights, anchor, goes_on).point
-        error = error_at(step, point, weights)
-        return select(error < best[1], (point, error), best)
+    def iterate(best: tuple[Pair, Array]) -> tuple[tuple[Pair, Array], Array]:
+        last = _search(step, best[0], weights, anchor, goes_on)
+        error = error_at(step, last.point, weights)
+        return select(error < best[1], (last.point, error), best), last.rounds
 
     def try_newton(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         tries, best = carry
-        return tries + 1, newton(step, when(tries > 0, iterate, best), weights, aim)
+        best = when(tries > 0, lambda old: iterate(old)[0], best)
+        return tries + 1, newton(step, best, weights, aim)
 
     def unfinished(carry: tuple[Array, Any]) -> Array:
         tries, (_, error) = carry
@@ -116,8 +130,12 @@ def refined(step: Step, root: Pair, anchor: Anchor) -> tuple[Pair, Anchor]:
     if is_small:
         root, error = lax.while_loop(unfinished, try_newton, (jnp.int32(0), best))[1]
     else:
-        root, error = iterate(best)
-    return root, anchor._replace(trusted=(error <= trusted) | ~anchor.solved)
+        (root, error), rounds = iterate(best)
+        anchor = anchor._replace(iterations=anchor.iterations + ROUND * rounds)
+    residual = jnp.where(
+        anchor.solved, jnp.fmin(anchor.residual, _REFINED_RESIDUAL), anchor.residual
+    )
+    return root, anchor._replace(residual=residual, trusted=(error <= trusted) | ~anchor.solved)
 
 
 def inverses(step: Step, root: Pair, anchor: Anchor) -> tuple[Solve, Solve]:
@@ -202,18 +220,16 @@ def _fixed_point(linear: Step, b: Pair, weights: Pair, anchor: Anchor) -> Pair:
     residual = jnp.nan_to_num(anchor.residual, nan=_LOOSEST)
     tol = jnp.clip(residual, epsilon(residual) ** _TIGHTEST, _LOOSEST)
     fair = _SHARE_OF_ROOT * jnp.sqrt(tol)
-    passable = jnp.maximum(fair, _LOOSEST)
     size = trees.norm(trees.multiply(weights, b))
     b = trees.scale(divide(1, size), b)
 
     def unfinished(at: _Search) -> Array:
-        work = at.rounds * ROUND / _budget(b, anchor)
-        aim = jnp.where(work >= _WORK_MULTIPLE, passable, jnp.where(work >= 1, fair, tol))
+        aim = jnp.where(at.rounds * ROUND >= _budget(b, anchor), fair, tol)
         unsettled = (at.error > aim) | (at.drift > _DRIFT)
         return unsettled & (size > 0) & anchor.trusted & ~at.is_stuck
 
     last = _search(lambda u: trees.add(linear(u), b), b, weights, anchor, unfinished)
-    settled = (last.error <= passable) & (last.drift <= _DRIFT)
+    settled = (last.error <= fair) & (last.drift <= _DRIFT)
     return trees.scale(jnp.where(settled | (size == 0), size, jnp.nan), last.point)
 
 

@@ -38,6 +38,9 @@ _PIXEL_SLACK = 100
 # An entry that tends to 0 with all its terms never gains relative accuracy. So it is backed up by
 # this power of ε times the mean entry, in the units of each. A pixel gets the whole mean.
 _NEGLIGIBLE = 0.35
+# Hot pixels must not set that mean. They are cut to this many times it, and again as it falls.
+_OUTLYING = 100
+_CUTS = 6
 # With no curvature to tell how far an entry at 0 could move, it gets this share of the mean.
 _UNCURVED = 0.1
 
@@ -220,15 +223,25 @@ def _mean(tree: Any) -> Array:
     return trees.total(tree) / max(count_entries(tree), 1)
 
 
+def _mean_pixel(tree: Any) -> Array:
+    """The mean, once the few entries that would swamp it are cut down."""
+
+    def cut(_: Array, mean: Array) -> Array:
+        return _mean(jax.tree.map(lambda leaf: jnp.minimum(leaf, _OUTLYING * mean), tree))
+
+    return lax.fori_loop(0, _CUTS + 1, cut, jnp.full((), jnp.inf, trees.precision_of(tree)))
+
+
 def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[Any, Any]:
     """The scale of each entry of `x`, and the size of the terms that add up to its slope."""
     objective = problem.objective
     units = problem.units
     x = point.x
     share = 1 if objective.is_picture else epsilon(spare) ** _NEGLIGIBLE
+    mean = _mean_pixel if objective.is_picture else _mean
     spare = spare / trees.norm(units)
     own = trees.moved(_moduli(x), spare, units)
-    typical = trees.scale(_mean(per_unit(own, units)), units)
+    typical = trees.scale(mean(per_unit(own, units)), units)
     sizes = trees.moved(own, share, typical)
 
     def of_term(term: Term, y: Any) -> Any:
@@ -245,7 +258,7 @@ def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[A
         # How far those terms could move the entry, up to the typical size.
         reach = jax.tree.map(lambda p, t: jnp.minimum(divide(p, t[1], _UNCURVED), 1), prices, terms)
     sizes = trees.add(sizes, trees.multiply(reach, typical))
-    least = share * _mean(trees.multiply(prices, units))
+    least = share * mean(trees.multiply(prices, units))
     return sizes, trees.moved(prices, least, reciprocals(units))
 
 

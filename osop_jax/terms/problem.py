@@ -222,9 +222,7 @@ class SumOfTerms(Problem, CompileHints):
         return root, Anchor.of(solution, tuning)
 
     def verify(self, root: Pair, constants: Anchor) -> tuple[Pair, Anchor]:
-        if self.objective.is_picture:  # Many of its pixels sit at a kink, however far it is solved.
-            return root, constants
-        return refined(self._step(constants), root, constants)
+        return refined(self._step(constants), root, constants, is_picture=self.objective.is_picture)
 
     def _step(self, anchor: Anchor) -> Callable[[Pair], Pair]:
         objective = self._packed

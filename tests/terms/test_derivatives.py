@@ -122,3 +122,26 @@ def test_a_failed_member_does_not_spoil_a_shared_gradient():
 
     b = jnp.array([[0, 3], [jnp.nan, 1], [5, 0], [1, 9]])
     assert_allclose(quick_jit(jax.grad(loss))(0.5, b), 1, atol=1e-4)
+
+
+@pytest.mark.full
+def test_a_picture_in_float32_has_the_point_and_the_gradient_of_float64():
+    """Neither an offset nor a hot pixel may hide the rest of it."""
+    b = np.stack([picture(shape=(20, 20))] * 3).astype(np.float32)
+    b[1] += 1000
+    b[2, 3, 4] = 1e7
+    probe = np.random.default_rng(0).normal(size=(20, 20))
+
+    def gradients(b, **options):
+        def loss(b):
+            solution = osop.solve(misfit(b), None, b, terms=[variation(0.07, b.shape)], **options)
+            return jnp.sum(probe.astype(b.dtype) * solution.x), solution
+
+        return quick_jit(jax.vmap(jax.grad(loss, has_aux=True)))(b)
+
+    expected, exact = gradients(b.astype(float), tol=1e-11)
+    with jax.enable_x64(False):
+        found, solution = gradients(b)
+    assert solution.success.all()
+    assert_allclose(solution.x, exact.x, rtol=1e-6, atol=0.02)
+    assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
