@@ -18,12 +18,12 @@ from osop_jax.backend.compile import is_eager
 from osop_jax.backend.platform import has_float64
 from osop_jax.backend.tracing.closure import has_fixed_precision
 from osop_jax.composite.problem import Composite
-from osop_jax.core import Method, Problem, driver, implicit, precision
+from osop_jax.core import Method, Problem, driver, implicit
 from osop_jax.core.arrays import as_array, float_dtype
-from osop_jax.core.options import Options
 from osop_jax.core.solution import Solution
 from osop_jax.functions import zero
 from osop_jax.functions.flattening import flatten_problem
+from osop_jax.terms import widened
 from osop_jax.terms.method import PrimalDualMethod
 from osop_jax.terms.problem import SumOfTerms, TermsSolution, check_arguments
 
@@ -137,7 +137,7 @@ def solve(
         options = choose_options(kind, chosen, dtype, working, tol, max_iter, history, verbose)
         # What iterates in float32 for speed still needs float64 to find its kinks.
         widens = working_dtype is None and working == np.float32 and _may_widen(summed)
-        attach = _attach_in_float64 if widens else implicit.attach
+        attach = widened.attach if widens else implicit.attach
         return driver.run(summed, chosen, guess, options, time_limit, Partial(attach))
 
     x0, f, g = flatten_problem(zero() if f is None else f, zero() if g is None else g, x0, "x0")
@@ -161,16 +161,6 @@ def solve(
 
 def _may_widen(problem: Problem) -> bool:
     return has_float64() and not has_fixed_precision(problem)
-
-
-def _attach_in_float64(problem: Problem, solution: Solution) -> Solution:
-    """`implicit.attach` for a solve in float32, with the derivative's work in float64."""
-    options = Options(np.float32(0), np.int32(0), working=np.dtype(np.float64))
-    return precision.attached(Partial(_attach_widened), problem, solution, options)
-
-
-def _attach_widened(problem: Problem, solution: Solution) -> Solution:
-    return implicit.attach(problem, precision.converted(solution, np.dtype(np.float64)))
 
 
 def _needs_primal_dual(terms: Any, method: Any) -> bool:

@@ -1,0 +1,46 @@
+"""The derivative of a sum of terms that was solved in float32, worked out in float64.
+
+Float32 finds a picture, but not which of its pixels sit at a kink. So the solve first goes on in
+float64. That happens only when a derivative is taken.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from osop_jax.backend.tracing.pytree import pytree, select
+from osop_jax.core import implicit, loop, precision
+from osop_jax.core.options import Options
+from osop_jax.core.solution import Solution
+from osop_jax.terms.derivative import Anchor
+from osop_jax.terms.learned import os_primal_dual
+from osop_jax.terms.problem import Guess, SumOfTerms
+from osop_jax.terms.splitting import Pair
+
+_FLOAT64 = np.dtype(np.float64)
+# The defaults of a solve in float64.
+_TOL = 1e-6
+_MAX_ITER = 100_000
+
+
+@pytree
+class _Resumed(SumOfTerms):
+    def verify(self, root: Pair, constants: Anchor) -> tuple[Pair, Anchor]:
+        """The default method goes on first, since it also learns the steps that the rest needs."""
+        stacking = self._packed.stacking
+        y = stacking.unpack(root.y)[: self.given]
+        start = Guess(root.x, y, memory=constants.tuning.unpacked(stacking))
+        options = Options(jnp.float64(_TOL), jnp.where(constants.solved, _MAX_ITER, 0))
+        solution = loop.complete(loop.Task(self, os_primal_dual()), self.setup(start), options)
+        is_better = constants.solved & solution.success
+        return super().verify(*select(is_better, self.root(solution), (root, constants)))
+
+
+def attach(problem: SumOfTerms, solution: Solution) -> Solution:
+    """`implicit.attach`, for a problem and its solution in float32."""
+    options = Options(np.float32(0), np.int32(0), working=_FLOAT64)
+    return precision.attached(Partial(_attach), _Resumed(**vars(problem)), solution, options)
+
+
+def _attach(problem: SumOfTerms, solution: Solution) -> Solution:
+    return implicit.attach(problem, precision.converted(solution, _FLOAT64))
