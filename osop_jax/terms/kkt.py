@@ -232,6 +232,11 @@ def _mean_pixel(tree: Any) -> Array:
     return lax.fori_loop(0, _CUTS + 1, cut, jnp.full((), jnp.inf, trees.precision_of(tree)))
 
 
+def swamping(x: Any) -> Array:
+    """How many times a few outlying entries raise the mean modulus; 1 if there are none."""
+    return divide(_mean(_moduli(x)), _mean_pixel(_moduli(x)), 1)
+
+
 def _column_scales(problem: SumWithBounds, point: Pair, spare: Array) -> tuple[Any, Any]:
     """The scale of each entry of `x`, and the size of the terms that add up to its slope."""
     objective = problem.objective

@@ -13,6 +13,7 @@ from osop_jax.core import implicit, loop, precision
 from osop_jax.core.options import Options
 from osop_jax.core.solution import Solution
 from osop_jax.terms.derivative import Anchor
+from osop_jax.terms.kkt import swamping
 from osop_jax.terms.learned import os_primal_dual
 from osop_jax.terms.problem import Guess, SumOfTerms
 from osop_jax.terms.splitting import Pair
@@ -21,6 +22,8 @@ _FLOAT64 = np.dtype(np.float64)
 # The defaults of a solve in float64.
 _TOL = 1e-6
 _MAX_ITER = 100_000
+# A hot pixel dominates the norms that `tol` bounds, so it tightens that, as far as can be met.
+_LEAST_TOL = 1e-11
 
 
 @pytree
@@ -30,7 +33,8 @@ class _Resumed(SumOfTerms):
         stacking = self._packed.stacking
         y = stacking.unpack(root.y)[: self.given]
         start = Guess(root.x, y, memory=constants.tuning.unpacked(stacking))
-        options = Options(jnp.float64(_TOL), jnp.where(constants.solved, _MAX_ITER, 0))
+        tol = jnp.maximum(_TOL / swamping(root.x), _LEAST_TOL)
+        options = Options(tol, jnp.where(constants.solved, _MAX_ITER, 0))
         solution = loop.complete(loop.Task(self, os_primal_dual()), self.setup(start), options)
         is_better = constants.solved & solution.success
         return super().verify(*select(is_better, self.root(solution), (root, constants)))
