@@ -113,6 +113,7 @@ def peers(case: Case) -> Iterator[tuple[str, Solver]]:
     """Each peer that has the model, as a function of a tolerance."""
     import celer
     import skglm
+    from celer.homotopy import mtl_path
     from skglm import datafits, penalties, solvers
     from sklearn import linear_model
 
@@ -142,7 +143,7 @@ def peers(case: Case) -> Iterator[tuple[str, Solver]]:
         yield "celer", estimator(celer.GroupLasso, X, groups=sizes, alpha=alpha)
     elif model == "tasks":
         yield "skglm", estimator(skglm.MultiTaskLasso, X, alpha=alpha)
-        yield "celer", estimator(celer.MultiTaskLasso, dense, alpha=alpha)
+        yield "celer", lambda tol: mtl_path(dense, y, alphas=[alpha], tol=tol)[1][..., 0].T
         yield (
             "scikit-learn",
             estimator(linear_model.MultiTaskLasso, dense, alpha=alpha, max_iter=10**5),

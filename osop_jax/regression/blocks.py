@@ -9,13 +9,14 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osop_jax.backend.cpu.reductions import group_sums
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.core.arrays import divide, epsilon
 from osop_jax.functions.base import Function
 from osop_jax.functions.kinks import root
 from osop_jax.linalg.gram import slots_of
-from osop_jax.linalg.vectors import add_at, take
+from osop_jax.linalg.vectors import take
 from osop_jax.regression.outputs import repeated
 
 # Thresholds that span the range of float64 within one group take Newton's method about 30 steps.
@@ -83,7 +84,7 @@ class Grouped:
     def sums(self, v: Array) -> Array:
         totals = v if self.width == 1 else jnp.sum(v.reshape(-1, self.width), axis=1)
         if self.ids is not None:
-            totals = take(add_at(totals, self.ids, self.count), self.ids)
+            totals = group_sums(totals, self.ids, self.count)
         return repeated(totals, self.width)
 
     def norms(self, v: Array) -> Array:

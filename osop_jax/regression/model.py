@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.cpu.small_dense import diagonal_of, shared_product
 from osop_jax.backend.platform import on_cpu
 from osop_jax.backend.tracing.pytree import pytree, select
 from osop_jax.composite.method import CompositeMethod, State
@@ -128,13 +128,6 @@ class WithSquare(Function):
 
     def confine(self, point: Array, target: Array) -> Array:
         return self.penalty.confine(point, target)
-
-
-def shared_product(hessian: Array, d: Array) -> Array:
-    """The product with a Hessian that has a row for each entry, or for each feature's outputs."""
-    return (
-        hessian @ d if d.size == len(hessian) else (hessian @ d.reshape(len(hessian), -1)).ravel()
-    )
 
 
 @pytree

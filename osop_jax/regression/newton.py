@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osop_jax.backend.control import when
-from osop_jax.backend.cpu.small_dense import diagonal_of
+from osop_jax.backend.cpu.small_dense import diagonal_of, shared_product
 from osop_jax.backend.tracing.pytree import pytree, static
 from osop_jax.composite.scaled_lbfgs import OSLBFGS
 from osop_jax.core import Budget
@@ -26,7 +26,6 @@ from osop_jax.regression.model import (
     ScaledModel,
     Step,
     StoppingRule,
-    shared_product,
     solve_model,
 )
 from osop_jax.regression.objective import Fit, Objective
@@ -43,6 +42,8 @@ _FORCING = 1 / 30
 _PRODUCT_SLACK = 3
 # Each reweighting gains a steady share of a digit. After so many, the working set is renewed.
 _MOST_REWEIGHTINGS = 50
+# With more outputs than this, a long memory of secants costs several times their shared product.
+_FEW_OUTPUTS, _SHORT_MEMORY = 3, 5
 
 
 @pytree
@@ -208,6 +209,8 @@ class Expansion:
         """Solve a model of the features at `indices`, and put the outcome among all features."""
         fit = self.fit
         method = self.solvers.method
+        if model.blocks.width > _FEW_OUTPUTS:
+            method = dataclasses.replace(method, memory=min(method.memory, _SHORT_MEMORY))
         own = working_set.pick_leaves(self.learned, indices, fit.w)
         memory = dataclasses.replace(method.remember(model.scale), learned=own)
         step = solve_model(method, memory, model, rule)

@@ -154,7 +154,7 @@ class Regression(Data, Problem, CompileHints):
         m, n = self.A.shape
         work = m * n * n
         is_small = isinstance(self.A, Dense) and work <= _TINY_WORK and holds(m)
-        return self.second_order and self.layout == Layout() and self.groups is None and is_small
+        return self.second_order and self.layout == Layout() and is_small
 
     @property
     def has_fallbacks(self) -> bool:

@@ -119,7 +119,8 @@ def _capacities(objective: Objective, parallel: bool) -> tuple[int, int]:
         return size, size
     if A.layout.is_complex:
         return 0, 0
-    order = capacity(A.inner, most)
+    # A support that outgrows the set costs a product with all of `A` for each output.
+    order = capacity(A.inner, most, A.layout.width)
     if objective.loss.is_quadratic:
         return order, order * A.layout.width
     size = min(n, most, MAX_WORKING_SET, _MOST_DENSE_ENTRIES // A.inner.shape[0]) if order else 0
@@ -127,9 +128,9 @@ def _capacities(objective: Objective, parallel: bool) -> tuple[int, int]:
     return size, size
 
 
-def _serial_capacity(A: Matrix, most: int) -> int:
+def _serial_capacity(A: Matrix, most: int, outputs: int = 1) -> int:
     """The Gram matrix costs no more than some 30 pairs of products, and takes no more than a
-    quarter of the room of `A`."""
+    quarter of the room of `A` for each of a few outputs."""
     m, n = A.shape
     stored = without_intercept(A)
     if _gram_is_cheap(A):
@@ -143,11 +144,11 @@ def _serial_capacity(A: Matrix, most: int) -> int:
         by_time = math.isqrt(3000 * entries // m)
     else:
         return n if n <= _FEW_COLUMNS else 0
-    by_room = max(math.isqrt(entries // 4), _ALWAYS_AFFORDABLE)
+    by_room = max(math.isqrt(min(outputs, 4) * entries // 4), _ALWAYS_AFFORDABLE)
     return min(n, by_room, max(by_time, _FEW_COLUMNS), MAX_WORKING_SET, most)
 
 
-def _parallel_capacity(A: Matrix, most: int) -> int:
+def _parallel_capacity(A: Matrix, most: int, outputs: int = 1) -> int:
     """The Gram matrix costs about a pair of products or a few waits, whichever is more. It takes
     no more than a few times the room of `A`, since each member of a batch has its own."""
     m, n = A.shape
@@ -161,7 +162,7 @@ def _parallel_capacity(A: Matrix, most: int) -> int:
     else:
         return n if n <= _FEW_COLUMNS else 0
     by_waits = min(math.isqrt(_FEW_WAITS // m), _PARALLEL_WIDTH)
-    by_room = max(math.isqrt(4 * entries), _ALWAYS_AFFORDABLE)
+    by_room = max(math.isqrt(4 * outputs * entries), _ALWAYS_AFFORDABLE)
     size = min(max(by_time, by_waits, _FEW_COLUMNS), by_room, _MAX_PARALLEL_WIDTH, most)
     # To leave out fewer than half of the columns saves less than the further steps cost.
     return n if n <= max(min(2 * size, _PARALLEL_WIDTH), size, _ALWAYS_AFFORDABLE) else size

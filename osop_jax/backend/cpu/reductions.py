@@ -1,9 +1,9 @@
-"""The largest entries of a vector and their places, in the forms that run fastest on the CPU."""
+"""The sums and the largest entries of a vector, in the forms that run fastest on the CPU."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osop_jax.backend.cpu.kernel import holds
+from osop_jax.backend.cpu.kernel import entry, holds, is_in_a_kernel, with_entry
 from osop_jax.backend.platform import on_one_cpu
 
 
@@ -45,3 +45,18 @@ def sum_of(terms: Array) -> Array:
     """
     reverse = on_one_cpu() and not holds(terms.size)
     return jnp.sum(terms[::-1] if reverse else terms)
+
+
+def group_sums(terms: Array, ids: Array, count: int) -> Array:
+    """For each term, the sum of all that have its id. The ids are below `count`."""
+    totals = jnp.zeros(count, terms.dtype)
+
+    def add(place: Array, totals: Array) -> Array:
+        own = entry(ids, place)
+        return with_entry(totals, own, entry(totals, own) + entry(terms, place))
+
+    if is_in_a_kernel():  # It can hold no scatter.
+        totals = lax.fori_loop(0, terms.size, add, totals)
+    else:
+        totals = totals.at[ids].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+    return totals.at[ids].get(mode="promise_in_bounds", wrap_negative_indices=False)

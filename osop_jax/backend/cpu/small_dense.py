@@ -15,6 +15,8 @@ from osop_jax.backend.cpu.kernel import entry, is_in_a_kernel, kernels_available
 _LANES = 8
 # A sum takes this many rows at a time, to share the cost of reading and writing itself.
 _ROWS = 4
+# Past this order, reading a matrix again for each column costs more than a kernel saves.
+_MOST_IN_CACHE = 128
 
 
 def weighted_gram(A: Array, weights: Array) -> Array:
@@ -36,6 +38,16 @@ def scaled_gram(A: Array, roots: Array | None) -> Array:
         return weighted_gram(A, jnp.ones(len(A), A.dtype) if roots is None else roots**2)
     scaled = A if roots is None else roots[:, None] * A
     return lax.dot_general(scaled, scaled, (((0,), (0,)), ((), ())))
+
+
+def shared_product(H: Array, d: Array) -> Array:
+    """`Hd` for a symmetric `H`. A longer `d` stands for a matrix, row after row."""
+    if d.size == len(H):
+        return H @ d
+    rows = d.reshape(len(H), -1)
+    if is_in_a_kernel() and len(H) <= _MOST_IN_CACHE:
+        return lax.map(lambda column: H @ column, rows.T).T.ravel()
+    return (H @ rows).ravel()
 
 
 def inverse_cholesky(H: Array) -> Array:
