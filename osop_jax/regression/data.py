@@ -69,15 +69,22 @@ class Data:
         level = self.loss.level_of(self.target, weights)
         return Centre.of(self.A, level, weights, self.anchor_columns)
 
-    def objective(self, centre: Centre | None) -> Objective:
-        """On the centred data. Its last row of coefficients is then their intercept."""
+    def objective(self, centre: Centre | None, known: Array | None = None) -> Objective:
+        """On the centred data. Its last row of coefficients is then their intercept.
+
+        `known` is the target of its loss, if that has been worked out before.
+        """
         layout = self.layout
         A = layout.acting(self.A if centre is None else centre.columns(self.A))
-        target = layout.flatten(self.loss.encode(self.target)[0]).astype(A.dtype)
+        target = known
+        if target is None:
+            target = layout.flatten(self.loss.encode(self.target)[0]).astype(A.dtype)
         loss = self.loss.on_vectors(A, target, layout.repeat(self.sample_weights()), layout.width)
         if centre is not None:
             levels = jnp.broadcast_to(centre.level, self.target.shape)
             loss = loss.above(centre.level if layout == Layout() else layout.flatten(levels))
+        if known is not None:
+            loss = dataclasses.replace(loss, target=known)
         tau = self._for_each_coefficient(self.tau)
         l2 = self._for_each_coefficient(jnp.zeros_like(self.tau) if self.l2 is None else self.l2)
         concave = self.concave and dataclasses.replace(self.concave, tau=tau)

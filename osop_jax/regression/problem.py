@@ -342,9 +342,8 @@ class Regression(Data, Problem, CompileHints):
         return {"x": x, "intercept": intercept, "value": value}
 
     def objective_in(self, prepared: Prepared) -> Objective:
-        objective = self._streamed().objective(prepared.centre)
-        loss = prepared.compressed or dataclasses.replace(objective.loss, target=prepared.target)
-        return dataclasses.replace(objective, loss=loss)
+        objective = self._streamed().objective(prepared.centre, prepared.target)
+        return dataclasses.replace(objective, loss=prepared.compressed or objective.loss)
 
     def _kept_gram(self) -> Array | None:
         return None if self.prepared is None else self.prepared[0].gram
