@@ -89,8 +89,8 @@ class LinearLoss(Smooth):
 class RegressionLoss(LinearLoss):
     """A loss that the regressions' default can take. A new one is one subclass.
 
-    It defines `loss`, `slope`, `curvature` and `gap`. Unless it is quadratic, it also says where it
-    falls for ever, by `margins` and `lacks_a_class`. The rest have defaults.
+    It defines `loss`, `slope` and `curvature`. Unless it is quadratic, it also bounds its `gap`,
+    and says where it falls for ever, by `margins` and `lacks_a_class`. The rest have defaults.
     """
 
     is_quadratic: ClassVar[bool] = False

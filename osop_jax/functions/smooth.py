@@ -63,9 +63,6 @@ class LeastSquares(RegressionLoss):
     def curvature(self, z: Array) -> Array:
         return jnp.ones_like(z)
 
-    def gap(self, z: Array, share: Array) -> Array:
-        return (1 - share) ** 2 * self.loss(z)
-
     @staticmethod
     def level_of(target: Array, weights: Array) -> Array:
         """The point of the targets' range that is nearest to zero."""

@@ -142,7 +142,7 @@ class Objective:
         unit = jnp.where(penalised, tau, size)
         steepness = blocks.norms(gradient)
         share = 1 / jnp.max(jnp.where(penalised, divide(steepness, unit), 0), initial=1)
-        gap = self.total(self.loss.gap(z, share)) + (1 - share) ** 2 * ridge / 2
+        gap = self._loss_gap(z, share) + (1 - share) ** 2 * ridge / 2
         # The excess over `tau` is a surcharge. Without it, a coefficient that falls short of its
         # optimum would show only at second order, and pass with half the digits.
         lengths = blocks.lengths(w)
@@ -150,6 +150,11 @@ class Objective:
         gap += sum_of(jnp.where(penalised, share * gradient * w + slack, tau * lengths))
         cosine = jnp.max(jnp.where(penalised, 0, divide(jnp.abs(gradient), unit)), initial=0)
         return Fit(w, z, value, gradient, unit, jnp.maximum(divide(gap, value), cosine), penalised)
+
+    def _loss_gap(self, z: Array, share: Array) -> Array:
+        if self.loss.is_quadratic:  # This sum is the value's too, and so is formed once.
+            return (1 - share) ** 2 * self.total(self.loss.excess(z))
+        return self.total(self.loss.gap(z, share))
 
 
 @pytree
