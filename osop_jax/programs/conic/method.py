@@ -153,6 +153,8 @@ class ConicDRS(ProgramMethod, PhasedMethod):
 
     def step(self, program: ScaledProgram, state: State) -> State:
         """A block of splitting, or the Newton steps that `observe` has chosen in its place."""
+        phase = jnp.where(state.best.rank < jnp.inf, state.schedule.phase, SPLITTING)
+        state = state._replace(schedule=state.schedule._replace(phase=phase))
         whole_block = Budget(state.progress.tol, jnp.int32(schedule.BLOCK))
         return self.iterate(program, state, whole_block)[0]
 

@@ -226,19 +226,25 @@ def _is_open(program: ConicForm, v: Array, t: Array) -> Array:
     return ~(jnp.abs(part) <= epsilon(t) ** 0.25 * max_abs(t))
 
 
-def if_unique(program: ConicForm, v: Array, y: Array) -> Array:
+def if_unique(program: ConicForm, v: Array, least: Array, y: Array) -> Array:
     """`y`, whose derivatives are NaN where dependent rows leave it open.
 
     The solve picks such multipliers by no rule that has a slope. A sum of them that every choice
-    gives alike still has its gradient.
+    gives alike still has its gradient. If only the rows marked `least` are open, they have the
+    multipliers of least norm, whose slope `AtSolution` gives.
     """
 
     def forward(_: Any, dy: Array) -> Array:
-        return jnp.where(_is_open(program, v, probe_vector(y.size, y.dtype)), jnp.nan, dy)
+        is_open = _is_open(program, v, probe_vector(y.size, y.dtype))
+        return jnp.where(is_open & jnp.any(is_open & ~least), jnp.nan, dy)
 
     def backward(_: Any, weights: Array) -> Array:
-        is_used = weights != 0
-        is_open = when(jnp.any(is_used), lambda _: _is_open(program, v, weights), is_used)
-        return jnp.where(jnp.any(is_open), jnp.nan, weights)
+        def is_undefined(_: Array) -> Array:
+            probe = probe_vector(y.size, y.dtype)
+            both = jax.vmap(lambda t: _is_open(program, v, t))(jnp.stack([probe, weights]))
+            return jnp.any(both[0] & ~least) & jnp.any(both[1])
+
+        undefined = when(jnp.any(weights != 0), is_undefined, jnp.bool_(False))
+        return jnp.where(undefined, jnp.nan, weights)
 
     return lax.custom_linear_solve(lambda dy: dy, y, forward, backward)

@@ -27,6 +27,7 @@ from osop_jax.programs.scaled import Candidate, PrimalDual, ScaledProgram, Scali
 # Multipliers this large, in equilibrated units, round away a column's error in float64.
 _HUGE_FORCE = 1e11
 _OUTGROWN = 1e3
+_SAME_UNITS = 1e-3  # Far below what would show in a slope.
 
 
 @pytree
@@ -180,7 +181,8 @@ class ConicProblem(Program):
         start = Point(x / units.columns, s, y)
         (x, s, y), is_exact = polish.for_derivative(program, start, solved, self.rounding)
         root = jnp.concatenate([x, s - y, on_bounds])
-        return root, _Verified(units, mixing, constants.sides, is_exact | ~solved)
+        least = program.is_equality & jnp.isclose(units.rows / old.rows, 1, rtol=_SAME_UNITS)
+        return root, _Verified(units, mixing, constants.sides, least, is_exact | ~solved)
 
     def _point(self, root: Array) -> Point:
         """In the solution's own units."""
@@ -212,17 +214,23 @@ class ConicProblem(Program):
         if self.cones.size:
             program = lax.stop_gradient(self)._form(constants.units, constants.mixing)
             v = lax.stop_gradient(self._split(root)[1])
-            point = point._replace(y=newton_system.if_unique(program, v, point.y))
+            point = point._replace(y=newton_system.if_unique(program, v, constants.least, point.y))
         x, _, y = constants.to_user(point)
         return Program.outputs(self, jnp.concatenate([x, y, self._split(root)[2]]), constants)
 
 
 class _Verified(NamedTuple):
-    """The constants of a derivative. It is NaN unless it is `sound`."""
+    """The constants of a derivative. It is NaN unless it is `sound`.
+
+    Attributes:
+        least: The equalities whose units are those of the solve. Where only they are dependent,
+            both the solve and the derivative take the multipliers of least norm in those units.
+    """
 
     units: Scaling
     mixing: Mixing
     sides: Array
+    least: Array
     sound: Array
 
     def to_user(self, point: Point) -> Point:
