@@ -58,21 +58,17 @@ def portfolio(assets: int = 100, factors: int = 5) -> None:
     )
 
 
-def network(nodes: int = 2000, arcs: int = 10_000, goods: int = 3) -> None:
-    """Ship several goods at the least cost, through a random network whose arcs they share."""
+def network(nodes: int = 4000, arcs: int = 20_000) -> None:
+    """The cheapest flow through a random network, on which a factorisation fills in."""
     rng = np.random.default_rng(0)
     places = rng.integers(nodes, size=2 * arcs), np.tile(np.arange(arcs), 2)
-    graph = sparse.csr_array((np.repeat([1.0, -1.0], arcs), places), (nodes, arcs))
-    # A plan that meets the demands and leaves some room, so that the program is feasible.
-    plan = rng.exponential(size=(goods, arcs)) * (rng.random((goods, arcs)) < 0.3)
-    demands = (plan @ graph.T).ravel()
-    capacities = plan.sum(0) + rng.uniform(0.1, 1, arcs)
-    loads = sparse.hstack([sparse.eye_array(arcs)] * goods)
-    A = sparse.vstack([sparse.block_diag([graph] * goods), loads])
-    rows = A, np.r_[demands, np.full(arcs, -np.inf)], np.r_[demands, capacities]
-    solve = functools.partial(osop.solve_qp, None, rng.uniform(1, 10, goods * arcs), *rows, lb=0)
-    title = f"A flow LP in {goods * arcs:,} variables, with and without learned steps"
-    compare(title, functools.partial(solve, max_iter=10_000), ["os_pdhg", "pdhg"])
+    A = sparse.csr_array((np.repeat([1.0, -1.0], arcs), places), (nodes, arcs))
+    capacities = rng.uniform(1, 10, arcs)
+    demands = A @ (capacities * rng.random(arcs))
+    costs = rng.uniform(1, 10, arcs)
+    solve = functools.partial(osop.solve_qp, None, costs, A, demands, demands, lb=0, ub=capacities)
+    title = f"A flow LP in {arcs:,} variables, with and without learned steps"
+    compare(title, functools.partial(solve, max_iter=30_000), ["os_pdhg", "pdhg"])
 
 
 def photograph(path: Path) -> None:
