@@ -212,7 +212,8 @@ def _draw(family: Family, A: np.ndarray, dtype: str, rng: np.random.Generator) -
     free[-k:] = True
     free[-1] = family.loss != "multinomial"  # Its intercepts have a common part that does nothing.
     curvature = np.exp(np.log(family.by_group(np.diag(first.hessian))).mean(axis=1))
-    stiffness = 10 ** rng.uniform(-1.5, 0.5, groups)
+    # A weak ridge on one class would leave the others with steeper slopes than its own.
+    stiffness = 10 ** (rng.uniform(-1.5, 0.5, groups) + 1.5 * family.is_entrywise)
     stiffness[0] = 10 ** rng.uniform(0, 4)
     if family.concave:  # Its pieces lie where the ridge is about 1, or none at all.
         stiffness[1:] = rng.choice([0, 0.1, 0.5, 2], groups - 1) / curvature[1:]

@@ -88,6 +88,11 @@ def _one_hot(labels: Any, classes: Any, dtype: np.dtype) -> Any:
     if classes is None:
         known = np.asarray(labels)
         classes = int(np.max(known, where=np.isfinite(known), initial=1)) + 1
+        if classes > max(known.size, 2):
+            raise ValueError(
+                f"`labels` reach {classes - 1}, with only {known.size} samples. Number the classes "
+                "from 0, or pass `classes`."
+            )
     if not (isinstance(classes, numbers.Integral) and int(classes) >= 2):
         raise ValueError(f"`classes` must be a whole number from 2 up, but is {classes!r}.")
     return (labels[:, None] == np.arange(int(classes))[None]).astype(dtype)

@@ -176,7 +176,9 @@ def test_traced_labels_of_groups_are_checked():
     assert "`groups`" in solved(jnp.array([0, 0, 2])).message
 
 
-def test_traced_classes_need_their_number():
+def test_labels_that_cannot_give_the_number_of_classes_are_refused():
+    with pytest.raises(ValueError, match="`labels` reach 2002"):
+        osop.solve_multinomial(A, CLASSES + 2000, 0.1)
     with pytest.raises(TypeError, match="Pass `classes`"):
         jax.eval_shape(lambda labels: osop.solve_multinomial(A, labels, 0.1), CLASSES)
 
