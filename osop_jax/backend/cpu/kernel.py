@@ -9,6 +9,7 @@ compile. Everywhere else it changes nothing, and results differ by rounding alon
 import contextlib
 import functools
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -145,8 +146,8 @@ def _marked(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         The mark goes on whatever made a value, so the copies keep any input from being a result.
         """
         whole = [v if v.size else jnp.zeros_like(v) for v in inputs]
-        reads = [v.ravel()[0] != 0 for v in whole if v.size]
-        return list(map(jnp.copy, call(*whole))), functools.reduce(jnp.logical_xor, reads, False)
+        reads: list[Any] = [v.ravel()[0] != 0 for v in whole if v.size]
+        return list(map(jnp.copy, call(*whole))), functools.reduce(operator.xor, reads, False)
 
     @custom_vmap
     def kernel(*inputs: Any) -> list[Any]:

@@ -268,7 +268,7 @@ def _refined(factored: Factored, qp: Vectors, state: _State) -> tuple[Array, Arr
     bounds = jnp.where(state.signs < 0, qp.lower[holder], qp.upper[holder])
     units = qp.units[-n:]
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         x, multipliers, _, passes = carry
         imbalance = factored.Q @ x + qp.q + multipliers @ normals
         response = imbalance @ directions
