@@ -93,7 +93,7 @@ def solve_by_filtering(product: Product, precondition: Product, b: Array) -> Arr
         image = precondition(source)
         x = jnp.where(is_first, x, x + image)
         image = product(jnp.where(is_first, image, x))
-        error = jnp.where(is_first, *fold([image]), error)
+        error = jnp.where(is_first, fold([image])[0], error)
         return x, jnp.where(is_first, image, b - image), error
 
     (size,) = fold([b])
