@@ -14,9 +14,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from osop_jax.backend.compile import compiled, deferred_ctrl_c, on_device, solver_settings
+from osop_jax.backend.processes import from_first_process, spans_processes
 from osop_jax.backend.tracing.precision import as_bits, from_bits
 from osop_jax.backend.tracing.pytree import count_entries
 from osop_jax.core import loop
@@ -65,7 +65,7 @@ def solve(
     pace = _pace_of(structure, entries)
     longest_first = min(_FIRST_ITERATIONS, _FIRST_READS // (entries + 1))
     seconds_left = math.inf if time_limit is None else time_limit
-    is_shared = any(isinstance(v, jax.Array) and not v.is_fully_addressable for v in leaves)
+    is_shared = spans_processes(leaves)
     is_compiling = True
     length = 1 if time_limit is not None or is_shared else max(1, min(pace.length, longest_first))
     done = 0
@@ -92,8 +92,7 @@ def solve(
                 continue
             per_second = (counts.iterations - done) / max(now - started, 1e-9)
             if is_shared:  # All processes must make the same slices, so they go by one clock.
-                readings = np.array([per_second, seconds_left], np.float32)
-                per_second, seconds_left = multihost_utils.broadcast_one_to_all(readings).tolist()
+                per_second, seconds_left = from_first_process(per_second, seconds_left)
             if counts.iterations > done:
                 pace.length = int(per_second * _SECONDS)
             if counts.status != RUNNING or seconds_left <= 0:
