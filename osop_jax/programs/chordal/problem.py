@@ -92,6 +92,10 @@ class _OfCliques(ConicProblem):
         unbounded = status == int(Status.DUAL_INFEASIBLE)
         size = jnp.where(unbounded, jnp.max(jnp.abs(x)), 1)
         x, s = x / size, s / size
+        # A linear row was judged with the slack that `x` leaves it.
+        region = self.whole.data().region.head(s.size)
+        left = region.b - jnp.clip(self.whole.A.apply(x), region.lower, region.upper)
+        s = jnp.where(unbounded, s, region.join(left, s))
         y = y / jnp.where(infeasible, jnp.max(jnp.abs(y)), 1)
         ray = PrimalDual(*map(jnp.where, (unbounded, infeasible, unbounded), (x, y, s), (0, 0, 0)))
 
