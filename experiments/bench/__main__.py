@@ -22,6 +22,8 @@ SELF_CONTAINED = (
     "layers",
     "conic_costs",
     "families",
+    "qp_unseen",
+    "reuse",
 )
 
 # For the lines of the README's table, a sample of the problems and the fastest peers.
@@ -45,14 +47,14 @@ def _is_there(folder: Path | None, otherwise: str) -> bool:
 
 def _whole(options: argparse.Namespace) -> Iterator[list[str]]:
     has_libsvm = _is_there(options.libsvm, "LIBSVM files, so scikit-learn's own sets stand in")
-    for name in "regression", "paths", "evaluations":
+    for name in "regression", "paths", "sparse_models", "evaluations":
         yield [name, str(options.libsvm)] if has_libsvm else [name]
     if _is_there(options.maros, "Maros-Mészáros problems, so they are left out"):
         yield ["qp_maros", "--data", str(options.maros)]
         yield ["qp_maros", "--large", "--data", str(options.maros)]
     yield from (suite.split() for suite in SELF_CONTAINED)
     if _is_there(options.cones, "conic programs, so they are left out"):
-        for name in "conic", "conic_ablation":
+        for name in "conic", "conic_ablation", "semidefinite":
             yield [name, "--data", str(options.cones)]
 
 

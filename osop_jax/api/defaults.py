@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from osop_jax import methods
-from osop_jax.backend.platform import Platform, follows_data, has_float64, platform
+from osop_jax.backend.platform import Platform, has_float64, platform
 from osop_jax.backend.tracing.closure import has_fixed_precision
 from osop_jax.backend.tracing.pytree import count_entries, is_traced
 from osop_jax.core import Method
@@ -16,9 +16,6 @@ from osop_jax.core.options import Options, make_options
 from osop_jax.linalg import Dense, Matrix, Sparse
 from osop_jax.linalg.solvers import SolverLimits, choose_solver
 from osop_jax.linalg.solvers.fill import can_factor
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -210,11 +207,6 @@ def names_method_for(given: Any, kind: str | None) -> bool:
 def _solves(method: Method, kind: str | None) -> bool:
     is_ours = kind is not None and kind in _ON_CPU
     return not is_ours if method.kinds is None else kind in method.kinds
-
-
-def front_door(solve: Callable[P, T]) -> Callable[P, T]:
-    """Make a solve follow its data's platform."""
-    return follows_data(solve)
 
 
 def _checked_dtype(given: Any) -> np.dtype:

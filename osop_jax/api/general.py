@@ -11,11 +11,10 @@ from osop_jax.api.defaults import (
     choose_method,
     choose_options,
     choose_working_dtype,
-    front_door,
     names_method_for,
 )
 from osop_jax.backend.compile import is_eager
-from osop_jax.backend.platform import has_float64
+from osop_jax.backend.platform import follows_data, has_float64
 from osop_jax.backend.tracing.closure import has_fixed_precision
 from osop_jax.composite.problem import Composite
 from osop_jax.core import Method, Problem, driver, implicit
@@ -28,7 +27,7 @@ from osop_jax.terms.method import PrimalDualMethod
 from osop_jax.terms.problem import SumOfTerms, TermsSolution, check_arguments
 
 
-@front_door
+@follows_data
 def solve_problem(
     problem: Problem,
     x0: Any,
@@ -71,7 +70,7 @@ def solve_problem(
     return driver.run(problem, chosen, (x, memory), options, time_limit)
 
 
-@front_door
+@follows_data
 def solve(
     f: Any,
     g: Any,

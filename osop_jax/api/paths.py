@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from osop_jax.api.defaults import front_door
 from osop_jax.api.regression import Setting, pose
 from osop_jax.backend.compile import is_eager, on_any_mesh
+from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import Method, driver, implicit, loop, precision
 from osop_jax.core.hints import hints_of
@@ -24,7 +24,7 @@ from osop_jax.regression.path import at, sweep, sweep_on_data, without_summary
 from osop_jax.regression.problem import RegressionSolution
 
 
-@front_door
+@follows_data
 def lasso_path(
     A: Any,
     b: Any,
@@ -59,7 +59,7 @@ def lasso_path(
     return _path(model, A, b, taus, method, working_dtype, tol, max_iter)
 
 
-@front_door
+@follows_data
 def logistic_path(
     A: Any,
     labels: Any,
@@ -82,7 +82,7 @@ def logistic_path(
     return _path(model, A, labels, taus, method, working_dtype, tol, max_iter)
 
 
-@front_door
+@follows_data
 def poisson_path(
     A: Any,
     counts: Any,
@@ -105,7 +105,7 @@ def poisson_path(
     return _path(model, A, counts, taus, method, working_dtype, tol, max_iter)
 
 
-@front_door
+@follows_data
 def multinomial_path(
     A: Any,
     labels: Any,

@@ -14,10 +14,10 @@ from osop_jax.api.defaults import (
     choose_method,
     choose_options,
     choose_working_dtype,
-    front_door,
     suited_to_size,
 )
 from osop_jax.backend.compile import is_eager
+from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.cones import Cones, as_cones
 from osop_jax.cones.geometry import geometry_of
@@ -47,7 +47,7 @@ _BRIEF_SPARSE_UNKNOWNS = 2**11
 _BRIEF_ITERATIONS = 2000
 
 
-@front_door
+@follows_data
 def solve_qp(
     Q: Any,
     q: Any,
@@ -215,7 +215,7 @@ _BRIEF_CONIC_ITERATIONS = 100_000
 _CONIC_PASSES = 20  # Of equilibration, which ends sooner once the columns are even.
 
 
-@front_door
+@follows_data
 def solve_conic(
     Q: Any,
     q: Any,

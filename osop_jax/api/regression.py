@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
-from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype, front_door
+from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype
 from osop_jax.backend.compile import compiled, is_eager, on_any_mesh
+from osop_jax.backend.platform import follows_data
 from osop_jax.backend.tracing.pytree import is_traced
 from osop_jax.core import Method, driver, implicit, precision
 from osop_jax.core.options import Options
@@ -17,7 +18,7 @@ from osop_jax.regression.arguments import Model, make_problem, starting_point
 from osop_jax.regression.problem import Regression, RegressionSolution
 
 
-@front_door
+@follows_data
 def solve_lasso(
     A: Any,
     b: Any,
@@ -70,7 +71,7 @@ def solve_lasso(
     return driver.run(*_for_a_solve(model, A, b, tau, method, init, time_limit, *keywords))
 
 
-@front_door
+@follows_data
 def solve_logistic(
     A: Any,
     labels: Any,
@@ -108,7 +109,7 @@ def solve_logistic(
     return driver.run(*_for_a_solve(model, A, labels, tau, method, init, time_limit, *keywords))
 
 
-@front_door
+@follows_data
 def solve_poisson(
     A: Any,
     counts: Any,
@@ -145,7 +146,7 @@ def solve_poisson(
     return driver.run(*_for_a_solve(model, A, counts, tau, method, init, time_limit, *keywords))
 
 
-@front_door
+@follows_data
 def solve_multinomial(
     A: Any,
     labels: Any,

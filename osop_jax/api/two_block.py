@@ -12,15 +12,15 @@ from osop_jax.api.defaults import (
     choose_method,
     choose_options,
     choose_working_dtype,
-    front_door,
     route,
 )
+from osop_jax.backend.platform import follows_data
 from osop_jax.core import driver
 from osop_jax.core.arrays import as_array, as_vector
 from osop_jax.core.solution import Solution
 
 
-@front_door
+@follows_data
 def solve_admm(
     phi: Any,
     psi: Any,

@@ -274,7 +274,7 @@ class SemidefiniteBatch(Batch):
     def _diagonal_rows(self, values: Array) -> Array:
         """The rows of diagonal matrices."""
         i, j = self.entries
-        return jnp.where(i == j, values[:, i], 0)
+        return jnp.where(i == j, values[:, i.astype(np.int32)], 0)
 
     def filled(self, V: Array, value: Array | float) -> Array:
         """The matrices, with a value on the diagonal of their padding."""

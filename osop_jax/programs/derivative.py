@@ -10,12 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from osop_jax.backend.cpu.kernel import single_kernel
-from osop_jax.backend.tracing.pytree import moving_part
 from osop_jax.linalg.krylov import Product
 from osop_jax.linalg.solvers.condensed import SmallSolver
 from osop_jax.programs.data import Data
@@ -68,29 +66,6 @@ def condition(data: Data, root: Array, sides: Array, slack: Array | None) -> Arr
 def objective(data: Data, x: Array) -> Array:
     """`½xᵀQx + qᵀx`."""
     return x @ (data.Q.apply(x) / 2 + data.q)
-
-
-@jax.custom_jvp
-def optimal_value(data: Data, root: Array, sides: Array) -> Array:
-    """The Lagrangian at a solution. It is stationary there, so its derivative needs no solve."""
-    n = data.q.size
-    x = root[:n]
-    y = root[n:]
-    return objective(data, x) + y @ _excess(data, x, sides)
-
-
-def _envelope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    data, root, sides = primals
-    rebuild, moving, dots = moving_part(data, tangents[0])
-
-    def lagrangian(moving: Any) -> Array:
-        return optimal_value.fun(rebuild(moving), root, sides)
-
-    _, slope = jax.jvp(lagrangian, (moving,), (dots,))
-    return optimal_value(*primals), slope
-
-
-optimal_value.defjvp(_envelope_rule, symbolic_zeros=True)
 
 
 def inverse(program: ScaledProgram, sides: Array, sound: Array, solve: BlockSolve) -> Product:

@@ -20,7 +20,7 @@ from osop_jax.linalg import Matrix
 from osop_jax.linalg.solvers.condensed import is_small
 from osop_jax.linalg.sparse_matrix import streamed
 from osop_jax.linalg.vectors import fold
-from osop_jax.programs import certificates, derivative, kkt
+from osop_jax.programs import certificates, kkt
 from osop_jax.programs.certificates import Findings
 from osop_jax.programs.data import Data, find_fault, is_convex
 from osop_jax.programs.derivative import Constants
@@ -143,7 +143,7 @@ class Program(Problem, CompileHints):
         raise NotImplementedError
 
     def results(self, x: Array, y: Array) -> dict[str, Array]:
-        """The result's differentiable fields but `value`, as functions of a point."""
+        """The result's `differentiable` fields at a point. `value.py` sees to the value."""
         raise NotImplementedError
 
     @staticmethod
@@ -324,11 +324,6 @@ class Program(Problem, CompileHints):
             sound=jnp.bool_(True),
         )
         return jnp.concatenate([point.x, point.y]), constants
-
-    def outputs(self, root: Array, constants: Constants) -> dict[str, Any]:
-        n = self.q.size
-        value = derivative.optimal_value(self.data(), root, constants.sides)
-        return {"value": value, **self.results(root[:n], root[n:])}
 
 
 def _start(point: PrimalDual, memory: Any, usable: Any) -> Start:

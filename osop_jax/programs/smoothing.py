@@ -71,7 +71,7 @@ class _Smoothed(Problem):
 
     @property
     def differentiable(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.exact.differentiable
+        return ("value", *self.exact.differentiable)
 
     def root(self, solution: Any) -> tuple[Array, _Exact]:
         root, constants = self.exact.root(solution)
@@ -135,12 +135,15 @@ def _attach_either(kappa: Array, problem: Program, solution: Any) -> Any:
     """A traced `kappa` may be zero."""
     smoothed = _Smoothed(problem, lax.stop_gradient(kappa))
 
-    def where_chosen(chosen: Array, source: Problem) -> Any:
+    def only_if(chosen: Array) -> Any:
         """Elsewhere the solve counts as failed, and so no work is spent on its derivative."""
         status = jnp.where(chosen, solution.status, int(Status.INVALID_DATA))
-        return implicit.attach(source, dataclasses.replace(solution, status=status))
+        return dataclasses.replace(solution, status=status)
 
-    both = where_chosen(kappa == 0, problem), where_chosen(kappa != 0, smoothed)
-    names = problem.differentiable
+    both = (
+        attach_exact(problem, only_if(kappa == 0)),
+        implicit.attach(smoothed, only_if(kappa != 0)),
+    )
+    names = smoothed.differentiable
     fields = {name: jnp.where(kappa == 0, *(getattr(s, name) for s in both)) for name in names}
     return dataclasses.replace(solution, **fields)

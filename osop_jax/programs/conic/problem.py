@@ -79,7 +79,7 @@ class ConicProblem(Program):
     cones: Cones
 
     kind = "conic"
-    differentiable = ("x", "value", "s", "y")
+    differentiable = ("x", "s", "y")
     find_centre = staticmethod(barrier.find_centre)
 
     @property
@@ -216,7 +216,7 @@ class ConicProblem(Program):
             v = lax.stop_gradient(self._split(root)[1])
             point = point._replace(y=newton_system.if_unique(program, v, constants.least, point.y))
         x, _, y = constants.to_user(point)
-        return Program.outputs(self, jnp.concatenate([x, y, self._split(root)[2]]), constants)
+        return self.results(x, y)
 
 
 class _Verified(NamedTuple):

@@ -81,7 +81,7 @@ class QuadraticProblem(Program):
     ub: Array
 
     kind = "qp"
-    differentiable = ("x", "value", "y", "y_bounds")
+    differentiable = ("x", "y", "y_bounds")
     find_centre = staticmethod(barrier.find_centre)
 
     def data(self) -> Data:
@@ -158,7 +158,7 @@ class QuadraticProblem(Program):
         fixed = lax.stop_gradient(self)
         program = fixed.scaled(fixed._without_costs(constants).units)
         y = newton_system.if_unique(program, constants.sides, self.rounding, root[n:])
-        return super().outputs(root, constants) | self.results(root[:n], y)
+        return self.results(root[:n], y)
 
 
 def _stack_bounds(on_rows: Array, on_x: Array, shape: tuple[int, int]) -> Array:
