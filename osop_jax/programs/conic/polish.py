@@ -107,15 +107,16 @@ def for_derivative(
 ) -> tuple[Point, Array]:
     """Polish a solution if that is `wanted`. Also return whether a derivative can rest on it.
 
-    Redundant rows may conflict by the data's `rounding`, and no step removes that.
+    Redundant rows may conflict by the data's `rounding`, and no step removes that. But a wrong face
+    may leave no more, so such a residual is accepted only once all steps have been tried.
     """
     eps = epsilon(start.x)
     x_size, y_size = fold([start.x, start.y])
     noise = 100 * eps * (1 + x_size + y_size)
-    exact = max(eps**0.6, rounding)
+    exact = eps**0.6
     aim = exact * jnp.minimum(x_size, 1) + noise  # A small solution needs a small residual.
     steps = jnp.where(wanted, _STEPS_FOR_DERIVATIVE, 0)
     point, error, _ = as_kernel(program, polish)(Task(program, start, aim, steps, steps))
     # A larger residual may be that of a wrong face, unless no other face is near.
     is_clear = (error <= eps**0.4) & program.geometry.is_strict(point.s, point.y, _CLEAR * error)
-    return point, is_clear | (error <= 4 * exact + noise)
+    return point, is_clear | (error <= 4 * max(exact, rounding) + noise)
