@@ -38,7 +38,7 @@ _CONTENTS = {
     "Solving": "methods regression qp conic large composite terms admm",
     "Building blocks": "functions operators",
     "Using JAX": "transformations gpu results families storage",
-    "With other tools": "layers sklearn files migration",
+    "With other tools": "layers sklearn files plots migration",
     "Notebooks": "../notebooks/*",
     "Reference": "api extending theory architecture ../CHANGELOG",
     "Measurements": "benchmarks reproduction*",

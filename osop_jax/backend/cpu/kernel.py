@@ -119,6 +119,11 @@ def single_kernel(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def for_a_kernel(rewrite: Callable[[T], T], value: T) -> T:
+    """The value in an equal form that only a kernel gains by, or as it is if there are none."""
+    return rewrite(value) if kernels_available() else value
+
+
 def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
     """The function, which a batch calls for each member in turn, to spare its memory."""
     return function if _TRACING.in_a_kernel else jax.custom_batching.sequential_vmap(function)

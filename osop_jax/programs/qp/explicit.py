@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from osop_jax.backend.cpu.kernel import kernels_available
+from osop_jax.backend.cpu.kernel import for_a_kernel
 from osop_jax.backend.tracing.pytree import pytree
 from osop_jax.linalg import Dense
 from osop_jax.linalg.solvers.condensed import SmallSolver
@@ -48,8 +48,10 @@ def written_out(qp: ScaledProgram) -> ScaledProgram:
 
     A kernel takes a batch's members in turn. Elsewhere each would hold a copy of shared matrices.
     """
-    if not (isinstance(qp.solver, SmallSolver) and kernels_available()):
-        return qp
+    return for_a_kernel(_explicit, qp) if isinstance(qp.solver, SmallSolver) else qp
+
+
+def _explicit(qp: Any) -> _Explicit:
     columns, rows, cost = qp.scaling
     Q = cost * columns[:, None] * qp.solver.Q.matrix * columns
     A = rows[:, None] * qp.solver.A.matrix * columns
