@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax.tree_util import Partial
 
 from osop_jax.api.defaults import choose_method, choose_options, choose_working_dtype
@@ -194,14 +193,7 @@ class Setting(NamedTuple):
 
     def attaching(self, attach: driver.Attach) -> driver.Attach:
         """What gives the solution its derivatives, in their own precision."""
-        if not self.widens:
-            return attach
-        options = dataclasses.replace(self.options, working=np.dtype(np.float64))
-        return Partial(precision.attached, Partial(_widened, attach), options=options)
-
-
-def _widened(attach: driver.Attach, problem: Regression, solution: Any) -> Any:
-    return attach(problem, precision.converted(solution, problem.tau.dtype))
+        return precision.widened(attach) if self.widens else attach
 
 
 def pose(

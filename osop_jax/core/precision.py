@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from osop_jax.backend.compile import compiled
 from osop_jax.backend.tracing.precision import as_bits, from_bits, in_float64, with_precision
@@ -103,3 +104,13 @@ def _attached(attach: Callable[[Any, Any], Any], problem: Any, found: Any, optio
         return _rounded(attach(problem, from_bits(found)), options)
 
     return in_float64(work, attach, problem, found)
+
+
+def widened(attach: Callable[[Any, Any], Any]) -> Partial:
+    """`attach` for a solve in float32, whose derivative is to be worked out in float64."""
+    options = Options(np.float32(0), np.int32(0), working=np.dtype(np.float64))
+    return Partial(attached, Partial(_attach_wide, attach), options=options)
+
+
+def _attach_wide(attach: Callable[[Any, Any], Any], problem: Any, solution: Any) -> Any:
+    return attach(problem, converted(solution, np.dtype(np.float64)))

@@ -5,7 +5,6 @@ float64. That happens only when a derivative is taken.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from osop_jax.backend.tracing.pytree import pytree, select
@@ -18,7 +17,6 @@ from osop_jax.terms.learned import os_primal_dual
 from osop_jax.terms.problem import Guess, SumOfTerms
 from osop_jax.terms.splitting import Pair
 
-_FLOAT64 = np.dtype(np.float64)
 # The defaults of a solve in float64.
 _TOL = 1e-6
 _MAX_ITER = 100_000
@@ -42,9 +40,4 @@ class _Resumed(SumOfTerms):
 
 def attach(problem: SumOfTerms, solution: Solution) -> Solution:
     """`implicit.attach`, for a problem and its solution in float32."""
-    options = Options(np.float32(0), np.int32(0), working=_FLOAT64)
-    return precision.attached(Partial(_attach), _Resumed(**vars(problem)), solution, options)
-
-
-def _attach(problem: SumOfTerms, solution: Solution) -> Solution:
-    return implicit.attach(problem, precision.converted(solution, _FLOAT64))
+    return precision.widened(Partial(implicit.attach))(_Resumed(**vars(problem)), solution)
