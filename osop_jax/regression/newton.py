@@ -128,10 +128,19 @@ class Expansion:
 
     def by_working_set(self, squares: Array) -> Step:
         """Solve for the support and the features nearest to joining it."""
-        plan = self.solvers.plan
-        indices, count, complete = working_set.choose(plan, self.objective, self.fit, squares)
-        hessian = self.curvature().gram(self.objective.loss.A, indices, count)
-        return self.by_gram(hessian, indices, rough=~complete)
+
+        def within(plan: Plan) -> Step:
+            indices, count, complete = working_set.choose(plan, self.objective, self.fit, squares)
+            hessian = self.curvature().gram(self.objective.loss.A, indices, count)
+            return self.by_gram(hessian, indices, rough=~complete)
+
+        wide = self.solvers.plan
+        narrow = wide.narrowed(self.objective)
+        if narrow is None:
+            return within(wide)
+        fits = working_set.support_fits(narrow, self.objective, self.fit)
+        step = when(fits, lambda _: within(narrow), Step.none(self.fit.w, self.learned))
+        return when(~fits, lambda _: within(wide), step)
 
     def _solve_stored(self, model: pivots.Model, indices: Array | None, rule: StoppingRule) -> Step:
         objective = self.objective

@@ -106,6 +106,15 @@ class Plan(NamedTuple):
             reuses_hessian=is_dear and not stands_alone,
         )
 
+    def narrowed(self, objective: Objective) -> "Plan | None":
+        """A plan for a small support of groups, if that pays. Their solver fills every place."""
+        blocks = objective.blocks
+        if self.parallel or self.order < 2 * _ALWAYS_AFFORDABLE or not isinstance(blocks, Grouped):
+            return None
+        size = _ALWAYS_AFFORDABLE * (self.size // self.order)
+        size -= size % blocks.width
+        return self._replace(size=size, order=_ALWAYS_AFFORDABLE) if size else None
+
 
 def _capacities(objective: Objective, parallel: bool) -> tuple[int, int]:
     """The most rows of a stored Hessian, and the coefficients that they stand for."""
