@@ -1,6 +1,7 @@
 """The default for programs: the methods that take turns, each from the point of the last."""
 
 import dataclasses
+import logging
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -122,8 +123,10 @@ def _turns(
 
 
 def _announced(turn: _Turn, verbose: Any) -> _Turn:
-    if verbose and turn.note:
-        print(turn.note, flush=True)
+    if turn.note:
+        logging.getLogger(__name__).info(turn.note)
+        if verbose:
+            print(turn.note, flush=True)
     return turn
 
 

@@ -1,5 +1,6 @@
 """From a file and the options to a solution and its summary."""
 
+import logging
 import re
 import sys
 import threading
@@ -82,6 +83,11 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
             print(f"{time.perf_counter() - start:5.0f} s  {stage}", file=sys.stderr)
             wait = min(1.2 * wait, _LONGEST_WAIT)
 
+    # The library logs which method it chose.
+    logger, notes = logging.getLogger("osop_jax"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(notes)
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()
     try:
@@ -91,6 +97,8 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[str], None]]:
     finally:
         done.set()
         reporter.join()
+        logger.removeHandler(notes)
+        logger.setLevel(level)
 
 
 def _message(solution: Solution, tol: float | None) -> str:

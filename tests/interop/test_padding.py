@@ -64,7 +64,9 @@ def test_padded_cones_project_as_the_given_ones():
 def test_conic_verdicts_duals_and_certificates():
     kinds = ["quadratic", "infeasible", "unbounded"]
     for kind, spread, seed in itertools.product(kinds, (0, 4), (1, 3, 5, 7)):
-        Q, q, A, b, _, _, _, value = conic_families.planted(CONES, kind, seed, 9 + seed, spread)
+        Q, q, A, b, _, _, _, value = conic_families.planted(
+            CONES, kind, seed, 9 + seed, spread=spread
+        )
         data = sp.csc_array(Q), q, sp.csc_array(A), b, CONES
         found = solve_in_float64(padding.solve_conic, *data, linear_solver="sparse")
         assert found.status == conic_families.KINDS[kind]
