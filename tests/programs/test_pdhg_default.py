@@ -96,9 +96,10 @@ def test_an_energy_model_with_a_solution_of_1e8_is_solved(shared_data):
 
 @pytest.mark.full
 def test_the_command_line_keeps_its_output_clean(shared_data, no_factor_is_cheap, capsys):
-    assert cli.main(["solve", str(shared_data / "netlib" / "adlittle.mps.gz"), "--json"]) == 0
+    """The command stores a smaller program densely, and factors it in any case."""
+    assert cli.main(["solve", str(shared_data / "netlib" / "sctap1.mps.gz"), "--json"]) == 0
     printed = capsys.readouterr()
-    assert_allclose(json.loads(printed.out)["value"], 225494.96316, rtol=1e-6)
+    assert_allclose(json.loads(printed.out)["value"], 1412.25, rtol=1e-6)
     assert "os_pdhg" in printed.err
 
 
