@@ -28,9 +28,8 @@ _LEAST_TOL = 1e-11
 class _Resumed(SumOfTerms):
     def verify(self, root: Pair, constants: Anchor) -> tuple[Pair, Anchor]:
         """The default method goes on first, since it also learns the steps that the rest needs."""
-        stacking = self._packed.stacking
-        y = stacking.unpack(root.y)[: self.given]
-        start = Guess(root.x, y, memory=constants.tuning.unpacked(stacking))
+        # It learns them afresh. Those that suited a rough solve take longer, in all, than new ones.
+        start = Guess(root.x, self._packed.stacking.unpack(root.y)[: self.given])
         tol = jnp.maximum(_TOL / swamping(root.x), _LEAST_TOL)
         options = Options(tol, jnp.where(constants.solved, _MAX_ITER, 0))
         solution = loop.complete(loop.Task(self, os_primal_dual()), self.setup(start), options)
