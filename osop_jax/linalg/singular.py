@@ -98,8 +98,9 @@ def solve_by_filtering(product: Product, precondition: Product, b: Array) -> Arr
 
     (size,) = fold([b])
     x, _, error = lax.fori_loop(0, 2 * _FILTER_PASSES, half_pass, (jnp.zeros_like(b), b, size))
-    # `M` magnifies rounding along the null space, so only a third of the digits are asked for.
-    settled = error <= epsilon(b) ** 0.33 * size
+    # `M` magnifies rounding along the null space, twice over. With a regularisation of ε^0.35 that
+    # leaves ε^0.3, so no more is asked for.
+    settled = error <= epsilon(b) ** 0.3 * size
     return jnp.where(settled, x, jnp.nan)
 
 

@@ -52,6 +52,8 @@ def solve_batch():
     return quick_jit(jax.vmap(solve, (0, None, None)))
 
 
+@pytest.mark.full
+@pytest.mark.optimised
 def test_it_solves_new_members_in_fewer_steps_than_the_best_scalar(method, solve_batch):
     members = FAMILY.members(SIZE, seed=1)
     learned = solve_batch(members, method, 2000)

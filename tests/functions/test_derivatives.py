@@ -185,6 +185,8 @@ def test_zero_groups_ties_and_repeated_spectra_have_the_true_derivative(name, y)
         ("least_squares", c, np.zeros_like(A)),
     ],
 )
+@pytest.mark.full
+@pytest.mark.optimised
 def test_kinks_have_finite_derivatives(name, y, first):
     compare(name, y=y, first=first, differentiable=False)
 

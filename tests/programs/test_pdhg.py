@@ -46,6 +46,8 @@ def least_cost(program):
 
 
 @pytest.mark.parametrize("method", ["os_pdhg", "pdhg"])
+@pytest.mark.full
+@pytest.mark.optimised
 def test_a_linear_program_gets_highs_value(method):
     solution = solve_flow(method)
     assert solution.success

@@ -54,6 +54,8 @@ def sweep(solve, cones, seeds, inside=0):
     return judge(programs, expected, jax.tree.map(lambda *parts: np.stack(parts), *found))
 
 
+@pytest.mark.full
+@pytest.mark.optimised
 def test_planted_programs_with_every_cone_get_their_verdict():
     right, false = sweep(solver(MIXED), MIXED, 8)
     assert not false.any()

@@ -235,6 +235,8 @@ def test_the_whole_block_goes_on_if_the_cliques_stall(monkeypatch):
     assert turns == [(ChordalProblem, "os_conic_drs", False), (ConicProblem, "os_conic_drs", True)]
 
 
+@pytest.mark.full
+@pytest.mark.optimised
 def test_a_decomposed_solve_is_that_of_the_whole_program():
     program = mixed()
     assert isinstance(posed(program), ChordalProblem)

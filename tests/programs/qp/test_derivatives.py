@@ -226,6 +226,8 @@ def test_badly_conditioned(storage, condition, seed):
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "cg"])
 @pytest.mark.parametrize("condition", [1e9, 1e10, 1e11, 1e12])
+@pytest.mark.full
+@pytest.mark.optimised
 def test_worse_conditioned_is_right_or_nan(storage, condition):
     rng = np.random.default_rng(0)
     problem, active = regular(rng, condition)
