@@ -182,7 +182,7 @@ class ConicProblem(Program):
         (x, s, y), is_exact = polish.for_derivative(program, start, solved, self.rounding)
         root = jnp.concatenate([x, s - y, on_bounds])
         least = program.is_equality & jnp.isclose(units.rows / old.rows, 1, rtol=_SAME_UNITS)
-        return root, _Verified(units, mixing, constants.sides, least, is_exact | ~solved)
+        return root, _Verified(units, mixing, least, is_exact | ~solved)
 
     def _point(self, root: Array) -> Point:
         """In the solution's own units."""
@@ -229,7 +229,6 @@ class _Verified(NamedTuple):
 
     units: Scaling
     mixing: Mixing
-    sides: Array
     least: Array
     sound: Array
 
